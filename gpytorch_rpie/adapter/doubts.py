@@ -1,0 +1,44 @@
+"""Warnings about models whose left-out residuals are valid but misleading."""
+
+from collections.abc import Sequence
+
+import torch
+
+from ..errors import warn
+from .layout import take_rows
+from .problem import Problem
+
+_MANY_REPEATS = 0.1
+_UNCORRELATED = 0.02
+
+
+def warn_about_data(problems: Sequence[Problem]) -> None:
+    """Warn once about repeated inputs, and once about a covariance that is nearly diagonal."""
+    first = problems[0]
+    frozen, n = first.frozen, first.n
+    place = torch.unique(first.features, dim=0, return_inverse=True)[1]
+    # Repeats inside one group are left out together, and so do no harm.
+    repeats = len(torch.unique(place * n + first.groups.labels)) - len(torch.unique(place))
+    if repeats >= _MANY_REPEATS * n:
+        warn(
+            f"{repeats} of {n} training inputs repeat another. Such twins flatter leave-one-out, so bounds "
+            "at new inputs may be too narrow. Pass groups= with one label for each distinct input."
+        )
+    rows = torch.arange(0, n, max(1, n // 32), device=frozen.device)
+    prior = frozen.new_prior(take_rows(frozen.inputs, rows), {})
+    correlation = prior.cross.abs() / prior.variance[..., None]
+    nearest = correlation.masked_fill(place[rows, None] == place, 0).amax(-1)
+    if first.has_lengthscale and (nearest.median(-1).values < _UNCORRELATED).any():
+        warn(
+            "The model looks untrained, or its inputs unscaled: most training points are uncorrelated with "
+            "all others, so it predicts little but its mean. Scale the inputs and train it, or call fit()."
+        )
+
+
+def warn_about_jitter(jitter: float) -> None:
+    """Say that the covariance needed help to be factorised."""
+    if jitter:
+        warn(
+            f"The covariance matrix is singular, so {jitter:g} of the prior variance was added to its "
+            "diagonal. To avoid that, remove repeated inputs or give the model some noise."
+        )

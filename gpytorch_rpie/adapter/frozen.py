@@ -1,0 +1,171 @@
+"""The prior of a frozen float64 model, as dense tensors."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch import settings
+from torch import Tensor
+
+from .layout import Inputs, Layout, take_rows
+from .outcome import Outcome
+from .parameters import Values, find_slots, substituted
+from .support import is_botorch, known_noise
+
+# Evaluation swaps parameters and settings in and out, so two threads must not do it at once.
+_LOCK = threading.RLock()
+# Larger covariance matrices are filled in blocks of rows, which bounds the kernel's temporaries.
+_BLOCK_ELEMENTS = 2**19
+
+
+class TrainPrior(NamedTuple):
+    """The prior at the training inputs: `mean` (B, n), `signal` (B, n, n) and `noise` (B, n)."""
+
+    mean: Tensor
+    signal: Tensor
+    noise: Tensor
+
+
+class NewPrior(NamedTuple):
+    """The prior at m new inputs: `cross` is (B, m, n); the rest are (B, m). `noise` is the learned part."""
+
+    mean: Tensor
+    cross: Tensor
+    variance: Tensor
+    noise: Tensor
+
+
+@contextmanager
+def exact_settings(device: torch.device, prior: bool) -> Iterator[None]:
+    """Override, for the block, each of the caller's settings that could change a result."""
+    with _LOCK, ExitStack() as stack:
+        for setting in (
+            settings.prior_mode(prior),
+            settings.lazily_evaluate_kernels(True),
+            settings.debug(False),
+            settings.trace_mode(False),
+            settings.fast_computations(False, False, False),
+            settings.fast_pred_var(False),
+            settings.skip_posterior_variances(False),
+            settings.max_cholesky_size(math.inf),
+            settings.observation_nan_policy("ignore"),
+        ):
+            stack.enter_context(setting)
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        yield
+
+
+class FrozenModel:
+    """Takes over `module`, a result of `copy_model`, and evaluates it at any hyper-parameters.
+
+    `inputs` are as the user gave them; `targets` (B, n) and everything returned are in the model's units.
+    """
+
+    def __init__(self, module: Any) -> None:
+        self.module = module
+        self.inputs: Inputs = tuple(x[:, None] if x.ndim == 1 else x for x in module.train_inputs)
+        self.device = self.inputs[0].device
+        self.n = self.inputs[0].shape[-2]
+        module.eval()
+        self.slots = find_slots(module)
+        module.requires_grad_(False)
+        with self.evaluating({}):
+            prior = module(*self.encode(take_rows(self.inputs, slice(2)), training=True))
+        self.batch_shape = torch.broadcast_shapes(prior.batch_shape, module.train_targets.shape[:-1])
+        self.outputs = self.batch_shape.numel()
+        self.targets = self.flatten(module.train_targets.double())
+        noise = known_noise(module)
+        self.known_noise = None if noise is None else self.flatten(noise)
+        columns = getattr(module, "_num_outputs", 1) if is_botorch(module) else 1
+        self.layout = Layout(self.inputs, self.batch_shape, columns)
+        self.outcome = Outcome(module, self.batch_shape, columns)
+
+    def flatten(self, tensor: Tensor, event_dims: int = 1) -> Tensor:
+        """Broadcast the batch dimensions of `tensor`, and merge them into one of size B."""
+        event = tensor.shape[tensor.ndim - event_dims :]
+        return tensor.expand(*self.batch_shape, *event).reshape(self.outputs, *event)
+
+    def stretch(self, factor: float, values: Values | None = None) -> Values:
+        """`values`, or the model's own, with every lengthscale multiplied by `factor`."""
+        values = dict(values or {})
+        for name, slot in self.slots.items():
+            if slot.role == "lengthscale":
+                values[name] = factor * values.get(name, slot.value)
+        return values
+
+    @contextmanager
+    def evaluating(self, values: Values) -> Iterator[None]:
+        """A block in which calling `module` gives its prior at `values`."""
+        with exact_settings(self.device, prior=True), substituted(self.slots, values):
+            yield
+
+    def encode(self, inputs: Inputs, training: bool = False) -> Inputs:
+        """Apply a BoTorch model's input transform, which may treat training inputs differently."""
+        if not (is_botorch(self.module) and hasattr(self.module, "input_transform")):
+            return inputs
+        transform = self.module.input_transform
+        return (transform.preprocess_transform(inputs[0]) if training else transform(inputs[0]),)
+
+    def train_prior(self, values: Values, rows: Tensor | None = None) -> TrainPrior:
+        """The prior at the training inputs, or at some `rows` of them; differentiable in `values`."""
+        with self.evaluating(values):
+            inputs = self.encode(self.inputs if rows is None else take_rows(self.inputs, rows), training=True)
+            prior = self.module(*inputs)
+            signal = self.flatten(self._dense(prior.lazy_covariance_matrix), 2)
+            noise = self._learned_noise(inputs)
+        if self.known_noise is not None:
+            noise = noise + (self.known_noise if rows is None else self.known_noise[:, rows])
+        return TrainPrior(self.flatten(prior.mean), signal, noise)
+
+    def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
+        """The prior at new inputs and between them and the training inputs; differentiable in `inputs`."""
+        n = self.n
+        with self.evaluating(values):
+            inputs = self.encode(inputs)
+            prior = self.module(*map(_stack_rows, self.encode(self.inputs, training=True), inputs))
+            covariance = prior.lazy_covariance_matrix
+            cross, among_new = covariance[..., n:, :n].to_dense(), covariance[..., n:, n:]
+            try:
+                variance = among_new.diagonal(dim1=-2, dim2=-1)
+            except RuntimeError:  # a user's kernel need not implement diag=True
+                variance = among_new.to_dense().diagonal(dim1=-2, dim2=-1)
+            noise = self._learned_noise(inputs)
+        return NewPrior(
+            self.flatten(prior.mean[..., n:]), self.flatten(cross, 2), self.flatten(variance), noise
+        )
+
+    def _dense(self, covariance: Any) -> Tensor:
+        n = covariance.shape[-1]
+        step = max(64, _BLOCK_ELEMENTS // n)
+        if n <= step or torch.is_grad_enabled():
+            dense = covariance.to_dense()
+            # Callers write into the result, which a user's kernel may have stored or expanded.
+            return dense if torch.is_grad_enabled() else dense.clone(memory_format=torch.contiguous_format)
+        dense = self.targets.new_empty(covariance.shape)
+        for start in range(0, n, step):
+            stop = min(start + step, n)
+            dense[..., start:stop, start:stop] = covariance[..., start:stop, start:stop].to_dense()
+            if start:
+                block = covariance[..., start:stop, :start].to_dense()
+                dense[..., start:stop, :start] = block
+                dense[..., :start, start:stop] = block.mT
+        return dense
+
+    def _learned_noise(self, inputs: Inputs) -> Tensor:
+        likelihood, m = self.module.likelihood, inputs[0].shape[-2]
+        if type(likelihood).__name__ == "HadamardGaussianLikelihood":
+            tasks = inputs[-1][..., getattr(likelihood, "task_feature_index", None) or 0]
+            return self.flatten(likelihood.noise[tasks.long()])
+        source = likelihood.noise_covar if self.known_noise is None else likelihood.second_noise_covar
+        if source is None:
+            return self.targets.new_zeros(self.outputs, m)
+        return self.flatten(source.noise).expand(-1, m)
+
+
+def _stack_rows(first: Tensor, second: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    return torch.cat([x.expand(*batch, *x.shape[-2:]) for x in (first, second)], -2)

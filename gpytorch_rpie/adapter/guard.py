@@ -1,0 +1,136 @@
+"""Freezing a user's model, with proof that our algebra reproduces its own posterior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import RPIEError
+from ..kriging.factor import Factor
+from ..runtime.memory import require_matrices
+from ..runtime.tensors import algebra_device
+from .copying import copy_model
+from .frozen import FrozenModel, exact_settings
+from .layout import take_rows
+from .support import check_architecture, check_data, is_botorch, known_noise, refuse
+
+_POINTS = 8
+_TOLERANCE = 1e-5
+# GPyTorch adds jitter to a matrix that is nearly singular, and then is no reference.
+_WORST_CONDITION = 1e7
+
+
+def freeze(model: Any, task: str, matrices: Callable[[int, int], float]) -> FrozenModel:
+    """Check `model`, refuse `task` if `matrices(n, outputs)` n×n matrices do not fit, and copy it."""
+    check_architecture(model)
+    check_data(model)
+    device = algebra_device(model.train_targets.device)
+    n = model.train_targets.shape[-1]
+    require_matrices(matrices(n, model.train_targets.numel() // n), n, device, task)
+    # A forward pass that draws random numbers is refused below, and must not advance the user's stream.
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        try:
+            frozen = FrozenModel(copy_model(model, device))
+            _check_pointwise(frozen)
+            _check_posterior(frozen)
+        except (RPIEError, torch.OutOfMemoryError):
+            raise
+        except (RuntimeError, TypeError, IndexError, AttributeError) as error:
+            refuse(
+                model,
+                f"calling a float64 copy on some of its training inputs failed ({error}). Its forward must "
+                "take any number of rows, need no other argument, and not cast to a fixed dtype or device.",
+            )
+    return frozen
+
+
+def _differ(ours: Tensor, theirs: Tensor, scale: Tensor) -> bool:
+    return ours.shape != theirs.shape or not ((ours - theirs).abs() <= _TOLERANCE * scale).all()
+
+
+def _spread_rows(frozen: FrozenModel, count: int) -> Tensor:
+    count = min(count, frozen.n)
+    return torch.arange(count, device=frozen.device) * frozen.n // count
+
+
+def _check_pointwise(frozen: FrozenModel) -> None:
+    """The prior at a few points must be the same alone as among all the others."""
+    rows = _spread_rows(frozen, min(_POINTS, frozen.n - 1))
+    few = take_rows(frozen.inputs, rows)
+    for encoded in (frozen.encode(few), frozen.encode(few, training=True)):
+        if encoded[0].shape[-2] != len(rows):
+            refuse(frozen.module, "its input transform changes the number of points. Remove that transform.")
+    with frozen.evaluating({}):
+        whole = frozen.module(*frozen.encode(frozen.inputs, training=True))
+        if whole.event_shape != (frozen.n,):
+            refuse(frozen.module, "it gives several values a point. Use a batch of independent outputs.")
+        k = min(3, frozen.n - 1)
+        among = frozen.flatten(whole.lazy_covariance_matrix[..., :k, :k].to_dense(), 2)
+    alone = frozen.train_prior({}, torch.arange(k, device=frozen.device))
+    if not (among.isfinite().all() and whole.mean.isfinite().all()):
+        raise ValueError("The model's prior is NaN or infinite at its training inputs. Check its parameters.")
+    size = alone.signal.abs().amax((-2, -1))[:, None] + alone.noise
+    if _differ(alone.signal, among, size[..., None]) or _differ(
+        alone.mean, frozen.flatten(whole.mean)[:, :k], size.sqrt()
+    ):
+        refuse(
+            frozen.module,
+            "its forward depends on the other points in the batch, or is random, even in eval mode. "
+            "Store statistics of the training inputs as buffers instead of computing them in forward.",
+        )
+
+
+def _check_posterior(frozen: FrozenModel) -> None:
+    """Conditioned on a few training points, the model's own posterior must equal ours."""
+    rows = _spread_rows(frozen, _POINTS)
+    prior = frozen.train_prior({}, rows)
+    K, count = prior.signal + torch.diag_embed(prior.noise), len(rows)
+    while count > 1 and not (torch.linalg.cond(K[:, :count, :count]) < _WORST_CONDITION).all():
+        count //= 2
+    small = _conditioned_on(frozen, rows[:count])
+    x = take_rows(frozen.inputs, (rows[:3] + 1) % frozen.n)
+    # Going through stretch() puts the route that every λ takes under the same test.
+    train, new = small.train_prior(small.stretch(1.0)), small.new_prior(x, small.stretch(1.0))
+    mean, variance, noise = _own_posterior(small, x)
+    for b in range(small.outputs):
+        K, y = train.signal[b] + torch.diag(train.noise[b]), small.targets[b] - train.mean[b]
+        factor = Factor(K, y, K[:, :0])
+        ours = factor.predict(new.cross[b], new.variance[b], new.cross[b, :, :0])
+        size = new.variance[b] + train.noise[b].max()
+        if (
+            _differ(new.mean[b] + ours[0], mean[b], size.sqrt() + y.abs().max())
+            or _differ(ours[1], variance[b], size)
+            or _differ(train.noise[b], noise[b], train.noise[b] + _TOLERANCE * K.diagonal())
+        ):
+            refuse(
+                frozen.module,
+                "its own posterior differs from the one that its prior and its noise imply. Move any "
+                "scaling out of __call__ or posterior and into forward, and use a standard likelihood.",
+            )
+
+
+def _conditioned_on(frozen: FrozenModel, rows: Tensor) -> FrozenModel:
+    module = copy_model(frozen.module, frozen.device)
+    module.train_inputs = take_rows(frozen.inputs, rows)
+    module.train_targets = module.train_targets[..., rows].double()
+    noise = known_noise(module)
+    if noise is not None:
+        module.likelihood.noise_covar.noise = noise[..., rows]
+    if is_botorch(module) and hasattr(module, "outcome_transform"):
+        del module.outcome_transform  # compare in the model's units
+    return FrozenModel(module)
+
+
+def _own_posterior(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    """The latent mean and variance at `x`, and the training noise, all by the model's own code."""
+    module = frozen.module
+    with exact_settings(frozen.device, prior=False):
+        posterior = module(*frozen.encode(x))
+        variance = posterior.lazy_covariance_matrix.to_dense().diagonal(dim1=-2, dim2=-1)
+    with frozen.evaluating({}):
+        prior = module(*module.train_inputs)
+        # Where the likelihood reads a task index, that is the last input.
+        noisy = module.likelihood(prior, [module.train_inputs[-1]])
+        noise = (noisy.covariance_matrix - prior.covariance_matrix).diagonal(dim1=-2, dim2=-1)
+    return frozen.flatten(posterior.mean), frozen.flatten(variance), frozen.flatten(noise)

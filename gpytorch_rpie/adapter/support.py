@@ -1,0 +1,108 @@
+"""Checks on the user's model that need no copy and no algebra."""
+
+from typing import Any, NoReturn
+
+import gpytorch
+import torch
+from gpytorch import kernels, likelihoods
+
+from ..errors import UnsupportedModelError
+from ..runtime.tensors import require_finite
+from .outcome import transform_chain
+
+_EXACT_KERNEL = "Use an exact kernel, on a subset of the data if need be."
+_SEPARATE = "Use a batch of independent outputs, or the Hadamard form with the task as an input."
+_REFUSED_KERNELS = {
+    kernels.InducingPointKernel: f"an inducing-point approximation. {_EXACT_KERNEL}",
+    kernels.GridKernel: f"a grid or SKI approximation. {_EXACT_KERNEL}",
+    kernels.MultitaskKernel: f"a Kronecker multitask kernel. {_SEPARATE}",
+    kernels.LCMKernel: f"a Kronecker multitask kernel. {_SEPARATE}",
+    kernels.MultiDeviceKernel: "split over devices. Use its base kernel on one device.",
+}
+_LIKELIHOODS = ("GaussianLikelihood", "FixedNoiseGaussianLikelihood", "HadamardGaussianLikelihood")
+_FEWEST_POINTS = 3
+
+
+def refuse(model: Any, reason: str) -> NoReturn:
+    """Raise the `UnsupportedModelError` for `model`."""
+    raise UnsupportedModelError(f"{type(model).__name__} cannot be handled exactly: {reason}")
+
+
+def is_botorch(model: Any) -> bool:
+    """Recognised by its attributes, because importing BoTorch changes GPyTorch's global settings."""
+    return hasattr(model, "transform_inputs") and hasattr(model, "posterior")
+
+
+def check_architecture(model: Any) -> None:
+    """Raise unless `model` is a kind of exact GP whose posterior plain kriging reproduces."""
+    if not isinstance(model, torch.nn.Module):
+        raise TypeError(f"model must be a gpytorch.models.ExactGP, got {type(model).__name__}.")
+    if any(isinstance(module, gpytorch.models.ApproximateGP) for module in model.modules()):
+        refuse(model, "it is a variational GP. Train an ExactGP, on a subset of the data if need be.")
+    if not isinstance(model, gpytorch.models.ExactGP):
+        refuse(model, "it is not an ExactGP. If it holds ExactGPs, as a model list does, pass each in turn.")
+    for module in model.modules():
+        for kind, reason in _REFUSED_KERNELS.items():
+            if isinstance(module, kind):
+                refuse(model, f"its {type(module).__name__} is {reason}")
+    _check_likelihood(model)
+    if is_botorch(model) and hasattr(model, "_task_feature"):
+        refuse(model, "it is a BoTorch multitask model. Use a SingleTaskGP with several outputs.")
+    if getattr(model, "_is_fully_bayesian", False) or getattr(model, "_is_ensemble", False):
+        refuse(model, "its posterior is a mixture of models. Use a SingleTaskGP.")
+    transform_chain(model)
+
+
+def _check_likelihood(model: Any) -> None:
+    likelihood, name = model.likelihood, type(model.likelihood).__name__
+    if isinstance(likelihood, likelihoods.DirichletClassificationLikelihood):
+        refuse(model, f"its {name} is for classification. Intervals need a regression model.")
+    if isinstance(likelihood, likelihoods.MultitaskGaussianLikelihood):
+        refuse(model, f"its {name} makes it a Kronecker multitask model. {_SEPARATE}")
+    accepted = tuple(getattr(likelihoods, kind) for kind in _LIKELIHOODS if hasattr(likelihoods, kind))
+    if not isinstance(likelihood, accepted):
+        refuse(model, f"its likelihood is a {name}. Use one of {', '.join(_LIKELIHOODS)}.")
+    if isinstance(likelihood.noise_covar, likelihoods.HeteroskedasticNoise):
+        refuse(model, "a second GP predicts its noise. Give that noise to a FixedNoiseGaussianLikelihood.")
+
+
+def known_noise(model: Any) -> torch.Tensor | None:
+    """The per-point noise variances (..., n) that the model was given, if any."""
+    fixed = isinstance(model.likelihood, likelihoods.FixedNoiseGaussianLikelihood)
+    return model.likelihood.noise_covar.noise if fixed else None
+
+
+def result_like(model: Any) -> torch.Tensor:
+    """An empty tensor with the dtype and the device in which results go back to the user."""
+    tensors = (*(model.train_inputs or ()), model.train_targets, *model.parameters())
+    return next(t for t in tensors if t is not None and t.is_floating_point()).detach().new_empty(0)
+
+
+def check_data(model: Any) -> None:
+    """Raise a `ValueError` unless the model holds usable training data and parameters."""
+    inputs, y = model.train_inputs, model.train_targets
+    if not inputs or y is None:
+        raise ValueError("The model has no training data. Call model.set_train_data(x, y, strict=False).")
+    n = inputs[0].shape[-2]
+    if y.ndim == 0 or y.shape[-1] != n or any(x.shape[-2] != n for x in inputs):
+        raise ValueError(
+            f"Inputs of shape (..., n, d) need targets of shape (..., n), got inputs "
+            f"{[tuple(x.shape) for x in inputs]} and targets {tuple(y.shape)}. Squeeze or transpose them."
+        )
+    if n < _FEWEST_POINTS:
+        raise ValueError(f"Leaving points out needs at least {_FEWEST_POINTS} training points, got {n}.")
+    # A learned input transform spreads one NaN over every row, so look at the inputs as they were given.
+    given = getattr(model, "_original_train_inputs", None)
+    for x in inputs if given is None or not model._has_transformed_inputs else [given]:
+        require_finite(x, "The training inputs", -2)
+    require_finite(y, "The training targets", -1)
+    if (y.amax(-1) == y.amin(-1)).any():
+        raise ValueError("The training targets are constant, so they show no error. Check the target column.")
+    noise = known_noise(model)
+    if noise is not None:
+        if noise.shape[-1:] != (n,):
+            raise ValueError(f"The fixed noise needs one value for each of {n} points, got {noise.shape}.")
+        require_finite(noise, "The fixed noise", -1)
+    broken = [name for name, parameter in model.named_parameters() if parameter.isnan().any()]
+    if broken:
+        raise ValueError(f"The parameters {broken} are NaN, so training diverged. Train the model again.")

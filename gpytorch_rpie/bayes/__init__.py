@@ -1,0 +1,1 @@
+"""The full-Bayesian baseline: NUTS over the hyper-parameters."""

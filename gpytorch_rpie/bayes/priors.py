@@ -1,0 +1,45 @@
+"""Weak priors, scaled to the data, for the hyper-parameters that have none."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..adapter.frozen import FrozenModel
+from ..adapter.parameters import Slot
+from ..adapter.priors import priors_on
+from ..adapter.scales import typical_values
+from ..estimation.coordinates import Coordinates
+
+# For each role: the median as a multiple of the typical value, and the standard deviation in log units.
+_WEAK = {"lengthscale": (1.0, 1.5), "outputscale": (1.0, 2.0), "noise": (0.01, 3.0)}
+_OTHER_SD = 2.0
+
+
+def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callable[[Tensor], Tensor]:
+    """The part of the potential that the model's own priors leave out.
+
+    That is −log |Jacobian| for a parameter with a prior, and a normal prior on the coordinate itself for
+    one without. A parameter whose size the data do not suggest is centred on its current value.
+    """
+    slots, typical = coordinates.slots, typical_values(frozen)
+    # The median lies that far above the constraint's floor, so that it is always feasible.
+    medians = {
+        s.name: s.bounds()[0].clamp_min(0) + typical[s.name] * _WEAK[s.role][0]
+        for s in slots
+        if s.name in typical
+    }
+    boxed = torch.cat([s.bounds()[1].isfinite().flatten() for s in slots])
+    centre = coordinates.locate(medians)
+    centre = centre.clamp(max=0).where(boxed, centre)
+    sd = _each(slots, [_WEAK[s.role][1] if s.name in typical else _OTHER_SD for s in slots])
+    own = _each(slots, [float(bool(priors_on(frozen, slot))) for slot in slots]) > 0
+
+    def penalty(u: Tensor) -> Tensor:
+        return (-coordinates.log_jacobian(u)).where(own, ((u - centre) / sd).square() / 2).sum()
+
+    return penalty
+
+
+def _each(slots: Sequence[Slot], numbers: list[float]) -> Tensor:
+    return torch.cat([torch.full_like(s.value, x).flatten() for s, x in zip(slots, numbers, strict=True)])

@@ -1,0 +1,127 @@
+"""`sample_posterior`: NUTS over the hyper-parameters."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.models import ExactGP
+from pyro.infer import NUTS
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from torch import Tensor
+from tqdm import tqdm
+
+from ..adapter.guard import freeze
+from ..adapter.means import free_trend
+from ..adapter.problem import rebuild_problems
+from ..adapter.support import result_like
+from ..errors import warn
+from ..estimation.coordinates import Coordinates
+from ..estimation.minimise import minimise
+from ..estimation.objective import FLOOR, MATRICES, Objective
+from ..estimation.starts import best_start, data_starts
+from ..runtime.arguments import require_count, seeded
+from ..runtime.progress import progress_bar
+from ..runtime.tensors import own_autograd
+from .potential import Potential
+from .predictor import BayesianGP
+from .priors import negative_log_prior
+
+_MOST_R_HAT, _LEAST_ESS = 1.05, 100
+_MOST_MEAN_PARAMETERS = 32
+
+
+def sample_posterior(
+    model: ExactGP,
+    *,
+    num_samples: int = 500,
+    warmup: int = 250,
+    chains: int = 2,
+    seed: int = 0,
+    progress: bool | None = None,
+    target_accept: float = 0.8,
+) -> BayesianGP:
+    """Sample the trainable kernel and noise hyper-parameters with Pyro's NUTS; the trend is integrated out.
+
+    The model's priors are used where it has them. Elsewhere the prior is log-normal: lengthscales have
+    median √d times the spread of their input and log-sd 1.5, output scales var(y) and 2, the noise
+    var(y)/100 and 3, and any other parameter its current value and 2. A feature network stays fixed.
+    The chains start near one mode, so R-hat cannot see another.
+
+    Args:
+        model: An `ExactGP` with training data, trained or not. It is not changed.
+        num_samples: Draws kept from each chain.
+        warmup: Steps of each chain that tune the step size, and are dropped.
+        chains: How many chains to run, one after the other.
+        seed: Seeds the chains.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
+        target_accept: A higher value takes smaller steps, and has fewer divergences.
+    """
+    require_count(num_samples, "num_samples", 4)
+    require_count(warmup, "warmup", 0)
+    require_count(chains, "chains", 1)
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must be strictly between 0 and 1, got {target_accept}.")
+    seeds = torch.randint(2**62, (chains,), generator=seeded(seed), device="cpu").tolist()
+    with own_autograd(), progress_bar(progress, "Sampling", chains * (warmup + num_samples)) as bar:
+        frozen = freeze(model, "Sampling", lambda n, outputs: MATRICES * outputs)
+        trend, integrated = free_trend(frozen)
+        problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
+        mean_size = sum(s.value.numel() for s in frozen.slots.values() if s.role == "mean") / frozen.outputs
+        fixed = ("network", "mean") if integrated or mean_size > _MOST_MEAN_PARAMETERS else ("network",)
+        slots = [slot for slot in frozen.slots.values() if slot.trainable and slot.role not in fixed]
+        if not slots:
+            raise ValueError("The model has no trainable kernel or noise parameter to sample. Unfreeze one.")
+        coordinates = Coordinates(frozen, slots)
+        function = Objective(problems, coordinates, "reml", penalty=negative_log_prior(frozen, coordinates))
+        start = best_start(function, [coordinates.locate({}), *data_starts(frozen, coordinates)])
+        mode = minimise(function, start, iterations=200, tolerance=0.01, tick=lambda: None).point
+        potential = Potential(function, mode)
+        runs = [_chain(potential, len(mode), s, warmup, num_samples, target_accept, bar) for s in seeds]
+        draws = potential.unwhiten(torch.stack([run[0] for run in runs]))
+        values = [coordinates.values(u) for u in draws.flatten(0, 1).to(frozen.device)]
+        diagnostics = {
+            # Pyro's estimate is unstable on a few antithetic draws; the cap is Stan's.
+            "min_ess": min(
+                effective_sample_size(draws).abs().nan_to_num(0).min().item(),
+                len(values) * math.log10(len(values)),
+            ),
+            "max_r_hat": split_gelman_rubin(draws).nan_to_num(math.inf, math.inf).max().item(),
+            "divergences": sum(run[1] for run in runs),
+        }
+        samples = {slot.name: torch.stack([draw[slot.name] for draw in values]) for slot in slots}
+        result = BayesianGP(problems, {"samples": samples, "diagnostics": diagnostics}, result_like(model))
+    found = result.diagnostics
+    if found.divergences or found.max_r_hat > _MOST_R_HAT or found.min_ess < _LEAST_ESS:
+        warn(
+            f"The chains may not represent the posterior: effective sample size {found.min_ess:.0f} (want "
+            f"{_LEAST_ESS}), R-hat {found.max_r_hat:.3f} (want at most {_MOST_R_HAT}), {found.divergences} "
+            "divergences (want none). Raise num_samples, warmup or target_accept, or use tighter priors."
+        )
+    return result
+
+
+def _chain(
+    potential: Potential, size: int, seed: int, warmup: int, count: int, target_accept: float, bar: tqdm
+) -> tuple[Tensor, int]:
+    """`count` draws (count, P) and the number of divergences among them."""
+    # Pyro draws from the global generator of the CPU, so that is seeded here and put back afterwards.
+    with torch.random.fork_rng(devices=[]), torch.enable_grad(), torch.device("cpu"):
+        torch.default_generator.manual_seed(seed)
+        point: Any = {"w": torch.randn(size, dtype=torch.float64)}
+        if potential(point).isnan():
+            point = {"w": torch.zeros_like(point["w"])}
+        kernel = NUTS(
+            potential_fn=potential,
+            step_size=0.5,
+            adapt_mass_matrix=False,
+            target_accept_prob=target_accept,
+            max_tree_depth=8,
+        )
+        kernel.initial_params = point
+        kernel.setup(warmup)
+        draws = []
+        for _ in range(warmup + count):
+            point = kernel.sample(point)
+            draws.append(point["w"].detach())
+            bar.update()
+        return torch.stack(draws[warmup:]), len(kernel.diagnostics()["divergences"])

@@ -1,0 +1,1 @@
+"""The calibrators, and the predictor that they produce."""

@@ -1,0 +1,133 @@
+"""RPIE as published."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..errors import CalibrationError, FactorisationError
+from ..kriging.groups import Residuals
+from ..metrics import pinball_loss
+from ..prediction.levels import normal_quantile, outer_share, too_few
+from .roots import smoothed_coverage, variance_at
+from .stretch_search import StretchSearch
+from .task import Bound, Calibrator, Solution, Task
+
+# The ratios to the fitted model's left-out pinball loss and error that draw a warning.
+_WORSE_LOSS, _WORSE_ERROR = 1.25, 1.5
+
+
+@dataclass(frozen=True)
+class RPIE(Calibrator):
+    """Robust Prediction Interval Estimation (Acharki, Bertoncello and Garnier, 2023).
+
+    For each level a, σ²(λ) is the smallest variance at which the smoothed left-out coverage of the model
+    with lengthscales λθ₀ equals a; the nugget stays fixed. λ minimises the 2-Wasserstein distance to the
+    fitted model, and the bound is the a-quantile of the result. Level 0.5 is the fitted mean.
+
+    The coverage is right on the training residuals, and tends to fall short on new points.
+
+    Attributes:
+        delta: The width of the ramp that smooths the coverage. It must be below |Φ⁻¹(a)|.
+        max_lengthscale_factor: The range of λ widens by itself, up to this factor either way (at most 100).
+    """
+
+    name = "rpie"
+    delta: float = 0.01
+    max_lengthscale_factor: float = 100.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.delta < math.inf:
+            raise ValueError(f"delta must be a small positive number, such as 0.01, got {self.delta}.")
+        if not 1 <= self.max_lengthscale_factor <= 100:
+            raise ValueError(
+                f"max_lengthscale_factor must be from 1 to 100, got {self.max_lengthscale_factor}."
+            )
+
+    def matrices(self, n: int) -> float:
+        return 9.0
+
+    def solve(self, task: Task) -> Solution:
+        problem, z = task.problem, task.residuals.z
+        tails = [level for level in task.levels if level != 0.5]
+        for level in tails:
+            if abs(normal_quantile(level)) <= self.delta:
+                raise ValueError(
+                    f"Level {level:g} is too close to 0.5 for delta={self.delta:g}, which must be below "
+                    "|Φ⁻¹(level)|. Use 0.5 itself, or a smaller delta."
+                )
+        cautions = [too_few(outer_share(level), problem.n, level, "training points") for level in tails]
+        bounds = {0.5: Bound(z, 0.0, (z <= 0).double().mean().item(), wasserstein=0.0)}
+        if tails:
+            limit = self.max_lengthscale_factor if problem.has_lengthscale else 1.0
+            search = StretchSearch(task, tails, self.delta, limit)
+            search.run()
+            indices = range(len(tails))
+            results = task.workers.map(
+                lambda i: self._finish(task, search, i, tails[i]), indices, problem.device
+            )
+            for level, (bound, caution) in zip(tails, results, strict=True):
+                bounds[level] = bound
+                cautions.append(caution)
+        notes = [] if problem.has_lengthscale else ["The kernel has no lengthscale, so λ = 1."]
+        return Solution([bounds[level] for level in task.levels], z, {}, notes, list(filter(None, cautions)))
+
+    def _finish(
+        self, task: Task, search: StretchSearch, index: int, level: float
+    ) -> tuple[Bound, str | None]:
+        """The best node's model, with every figure taken from its own Cholesky factor."""
+        problem = task.problem
+        for node in sorted(search.nodes, key=lambda node: node.costs[index]):
+            if math.isinf(node.costs[index]):
+                break
+            stretch, variance = math.exp(node.log_stretch), variance_at(node.roots[index])
+            try:
+                factor = problem.factor(stretch, variance)
+            except FactorisationError:
+                continue
+            residuals, cost = problem.residuals(factor), node.costs[index]
+            coverage = smoothed_coverage(residuals.z, level, self.delta).item()
+            if abs(coverage - level) > 1e-4:
+                continue  # so ill-conditioned that two factorisations disagree
+            if node.anchor != node.roots[index]:
+                S, bures = problem.system(stretch)[0], search.bures
+                covariances = bures.distance(bures.eigenvalues(S, variance), variance * S.trace())
+                cost = (covariances + (factor.beta - task.fitted.beta).square().sum()).item()
+            curve = search.curve(index)
+            bound = Bound(
+                residuals.z,
+                normal_quantile(level),
+                coverage,
+                stretch,
+                variance,
+                wasserstein=cost,
+                curve=curve,
+            )
+            return bound, self._doubt(task, residuals, bound, level)
+        raise CalibrationError(self._why_no_root(task, level))
+
+    def _doubt(self, task: Task, residuals: Residuals, bound: Bound, level: float) -> str | None:
+        pair = (residuals, task.residuals)
+        loss, fitted_loss = (pinball_loss(r.error, bound.multiplier * r.sd, level) for r in pair)
+        error, fitted_error = (r.error.norm().item() for r in pair)
+        if loss > _WORSE_LOSS * fitted_loss or error > _WORSE_ERROR * fitted_error:
+            return (
+                f"At level {level:g} the chosen model (λ = {bound.stretch:.3g}, variance × {bound.variance:.3g}) "
+                f"predicts much worse than the fitted one: {loss / fitted_loss:.2f} times its left-out pinball "
+                f'loss and {error / fitted_error:.2f} times its error. Use method="rpie+".'
+            )
+        limit = self.max_lengthscale_factor
+        if limit > 1 and math.isclose(abs(math.log(bound.stretch)), math.log(limit)):
+            return f'At level {level:g} the best λ is at its limit, {bound.stretch:.3g}. Use method="rpie+".'
+        return None
+
+    def _why_no_root(self, task: Task, level: float) -> str:
+        side = "above" if level > 0.5 else "below"
+        outside = (task.residuals.z * (level - 0.5) > 0).double().mean().item()
+        if outside < 1 - outer_share(level):
+            cause = f"only {outside:.0%} of the left-out residuals lie {side} zero, which is too few"
+        elif torch.any(task.problem.system()[1] > 0):
+            cause = "the nugget (the noise) alone is too wide for that tail, and this method keeps it fixed"
+        else:
+            cause = "no variance reaches that coverage before the covariance matrix becomes singular"
+        return f'RPIE has no solution at level {level:g}: {cause}. Use method="rpie+", which always has one.'

@@ -1,0 +1,129 @@
+"""Left-out residuals under hyper-parameters that did not see the left-out points."""
+
+import torch
+from torch import Tensor
+
+from ..adapter.frozen import TrainPrior
+from ..adapter.priors import log_prior
+from ..errors import FactorisationError
+from ..estimation.coordinates import Coordinates
+from ..estimation.minimise import minimise
+from ..estimation.objective import Objective
+from ..kriging.groups import Residuals, invert, times
+from .task import Task
+
+# The curvature of a weak prior on each coordinate, which holds those that the data say nothing about.
+_RIDGE = 0.1
+_STEP = 1e-5
+
+
+def refit_folds(task: Task, coordinates: Coordinates) -> Residuals:
+    """Refit on each of ten folds, and take the closed-form residuals of the fold's points under that fit.
+
+    A model may have stopped short of its optimum, and a plain refit would then improve it for the wrong
+    reason. Subtracting the full-data gradient g from the fold's objective makes the fitted values the
+    full-data optimum. A ridge of |g| keeps that tilted objective bounded below.
+    """
+    problem, origin = task.problem, coordinates.locate({})
+    folds = task.folds()
+    slope = Objective([problem], coordinates, "mle")(origin)[1]
+
+    def refit(fold: Tensor) -> Residuals:
+        rows = (~fold).nonzero()[:, 0]
+        tilt = slope * len(rows) / problem.n
+
+        def penalty(u: Tensor) -> Tensor:
+            return (tilt.abs() * (u - origin).square()).sum() / 2 - tilt @ (u - origin)
+
+        objective = Objective([problem], coordinates, "mle", rows=rows, penalty=penalty)
+        point = minimise(objective, origin, iterations=40, tolerance=0.03, tick=lambda: None).point
+        try:
+            return problem.residuals(problem.factor(values=coordinates.values(point)))
+        except FactorisationError:
+            return task.residuals
+
+    refits = task.workers.map(refit, folds, problem.device)
+    return Residuals(
+        *(torch.stack(part).where(torch.stack(folds), 0).sum(0) for part in zip(*refits, strict=True))
+    )
+
+
+def newton_step(task: Task, coordinates: Coordinates) -> Residuals:
+    """Move each residual to first order, by θ₋G = θ − H⁻¹∇ log p(y_G | y₋G, θ).
+
+    H is the average information ½(∂K α)ᵀK̄(∂K α), plus the curvature of the priors and a ridge.
+    The derivatives follow from dK̄ = −K̄ dK K̄, at one matrix product a parameter.
+    """
+    problem, alpha, groups = task.problem, task.fitted.alpha, task.problem.groups
+    origin, P = coordinates.locate({}), task.fitted.precision()
+    covariances = [invert(block) for block in groups.blocks(P)]
+    error, sd = task.residuals
+    tangent = _Tangents(task, coordinates)
+
+    def derivatives(j: int) -> Tensor:
+        d_mean, dK, d_noise = tangent(j)
+        dK.diagonal().add_(d_noise)
+        pull, PdK = dK @ alpha, P @ dK
+        d_alpha = -P @ (pull + d_mean)
+        d_errors, d_variances, scores = [], [], []
+        for rows, C in zip(groups.buckets, covariances, strict=True):
+            d_block, e = -PdK[rows] @ P[rows].mT, error[rows]
+            d_errors.append(times(C, d_alpha[rows] - times(d_block, e)))
+            d_variances.append(-(C @ d_block @ C).diagonal(dim1=-2, dim2=-1))
+            # log p = ½ log|K̄_GG| − ½ α_Gᵀ(K̄_GG)⁻¹α_G
+            score = (C * d_block).sum((-2, -1)) / 2 + (e * (times(d_block, e) / 2 - d_alpha[rows])).sum(-1)
+            scores.append(score[:, None].expand_as(rows))
+        return torch.stack([*map(groups.join, (d_errors, d_variances, scores)), pull, d_mean])
+
+    columns = task.workers.map(derivatives, range(len(origin)), problem.device)
+    d_error, d_variance, score, pull, d_mean = torch.stack(columns, -1)
+    H = (
+        pull.T @ P @ pull / 2
+        + d_mean.T @ P @ d_mean
+        + torch.diag(_prior_curvature(task, coordinates) + _RIDGE)
+    )
+    steps = -torch.linalg.solve(H, score.T).T
+    # The linear model of an outlier's effect is good for a step of about one, in log units.
+    steps = steps / steps.abs().amax(1, keepdim=True).clamp_min(1)
+    return Residuals(error + (d_error * steps).sum(1), sd * ((d_variance * steps).sum(1) / (2 * sd**2)).exp())
+
+
+def _prior_curvature(task: Task, coordinates: Coordinates) -> Tensor:
+    def energy(u: Tensor) -> Tensor:
+        return -log_prior(task.problem.frozen, coordinates.values(u))
+
+    return torch.autograd.functional.hessian(energy, coordinates.locate({})).diagonal().clamp_min(0)
+
+
+class _Tangents:
+    """The derivative of the training prior along each coordinate.
+
+    A vector-Jacobian product is linear in its vector, so differentiating it again gives the columns of the
+    Jacobian from one graph. A kernel without that second derivative gets central differences.
+    """
+
+    def __init__(self, task: Task, coordinates: Coordinates) -> None:
+        self._problem, self._coordinates, self._origin = task.problem, coordinates, coordinates.locate({})
+        with torch.enable_grad():
+            u = self._origin.clone().requires_grad_()
+            prior = self._prior(u)
+            self._probes = [torch.zeros_like(part, requires_grad=True) for part in prior]
+            total = sum((part * probe).sum() for part, probe in zip(prior, self._probes, strict=True))
+            (self._pulled,) = torch.autograd.grad([total], u, create_graph=True)  # type: ignore[list-item]
+
+    def _prior(self, u: Tensor) -> TrainPrior:
+        prior = self._problem.frozen.train_prior(self._coordinates.values(u))
+        return TrainPrior(*(part[self._problem.output] for part in prior))
+
+    def __call__(self, j: int) -> list[Tensor]:
+        unit = (torch.arange(len(self._origin), device=self._origin.device) == j).double()
+        try:
+            parts = torch.autograd.grad(
+                self._pulled, self._probes, unit, retain_graph=True, materialize_grads=True
+            )
+            if parts[1].isfinite().all():
+                return [part.detach() for part in parts]
+        except (NotImplementedError, RuntimeError):
+            pass
+        ahead, behind = (self._prior(self._origin + side * _STEP * unit) for side in (1, -1))
+        return [(a - b) / (2 * _STEP) for a, b in zip(ahead, behind, strict=True)]

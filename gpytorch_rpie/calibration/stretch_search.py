@@ -1,0 +1,175 @@
+"""The search for the λ whose calibrated model is nearest to the fitted one."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import FactorisationError
+from ..kriging.spectrum import Spectrum
+from ..kriging.wasserstein import Bures
+from .roots import (
+    LOG_VARIANCES,
+    between_columns,
+    lagrange_weights,
+    smallest_root,
+    usable_columns,
+    variance_at,
+)
+from .task import Task
+
+# The values of |log λ| through which the range widens.
+_LATTICE = (0.2, 0.5, 0.85, 1.25, 1.7, 2.2, 2.75, 3.35, 4.0, math.log(100))
+_FINE_STEP = 0.0025
+# Nodes nearer than this would magnify each other's errors in an interpolation.
+_APART = 0.04
+# A promised gain in W₂² below this share is not worth an eigendecomposition.
+_GAIN = 0.007
+_ROUNDS = 6
+
+
+class Node(NamedTuple):
+    """Everything that one eigendecomposition tells about one λ.
+
+    `z` (G, n) and `cost` (G,) are tables over log v, NaN outside the `usable` columns. `roots` are
+    positions in them, one a level. The cost is exact at position `anchor`, and extrapolated elsewhere.
+    """
+
+    log_stretch: float
+    z: Tensor
+    cost: Tensor
+    usable: tuple[int, int]
+    roots: list[float]
+    costs: list[float]
+    least_cost: float
+    anchor: float
+
+
+class StretchSearch:
+    """Finds, for all `levels` together, exact nodes close to the minimum of W₂²(λ).
+
+    Residuals and W₂² are smooth in (log λ, log v); only the root is jagged. So the tables of a few nodes
+    are interpolated to a fine grid of λ, and the best λ there becomes the next exact node.
+    """
+
+    def __init__(self, task: Task, levels: list[float], delta: float, limit: float) -> None:
+        self._task, self._levels, self._delta = task, levels, delta
+        self._lattice = [t for t in _LATTICE if t < math.log(limit)] + [math.log(limit)] * (limit > 1)
+        self.bures = Bures(task.fitted.L, task.problem.system()[1])
+        self.nodes: list[Node] = []
+        self._tried: set[float] = set()
+
+    def run(self) -> None:
+        """Fill `nodes`."""
+        self._add([(t, None) for t in (0.0, *self._lattice[:2], *(-t for t in self._lattice[:2]))])
+        while wider := self._wider():
+            self._add([(t, None) for t in wider])
+        for _ in range(_ROUNDS):
+            wanted: dict[float, int | None] = {}
+            for index in range(len(self._levels)):
+                stretches, costs = self._fine_grid(index, self._best(index))
+                good = [
+                    t for t, cost in zip(stretches, costs, strict=True) if cost <= min(costs) * (1 + _GAIN)
+                ]
+                fresh = sorted((c, t) for t, c in zip(stretches, costs, strict=True) if t not in self._tried)
+                if fresh and fresh[0][0] < self._best(index) * (1 - _GAIN) and not wanted.keys() & good:
+                    wanted[fresh[0][1]] = index
+            if not wanted:
+                break
+            self._add(list(wanted.items()))
+
+    def curve(self, index: int) -> Tensor:
+        """λ and W₂² (2, k) for one level over the whole searched range; infinite where there is no root."""
+        points = dict(zip(*self._fine_grid(index, math.inf, 8 * _FINE_STEP), strict=True))
+        points |= {node.log_stretch: node.costs[index] for node in self.nodes}
+        return self._task.fitted.L.new_tensor([(math.exp(t), points[t]) for t in sorted(points)]).T
+
+    def _best(self, index: int) -> float:
+        return min((node.costs[index] for node in self.nodes), default=math.inf)
+
+    def _add(self, requests: list[tuple[float, int | None]]) -> None:
+        self._tried.update(t for t, _ in requests)
+        nodes = self._task.workers.map(
+            lambda request: self._node(*request), requests, self._task.problem.device
+        )
+        self.nodes += [node for node in nodes if node is not None]
+
+    def _wider(self) -> list[float]:
+        """The next λ on each side where some variance could still beat some level's best."""
+        worst = max(self._best(index) for index in range(len(self._levels)))
+        wider = []
+        for side in (1, -1):
+            edge = max((node for node in self.nodes), key=lambda node: side * node.log_stretch, default=None)
+            beyond = [side * t for t in self._lattice if side * t not in self._tried]
+            if beyond and (edge is None or edge.least_cost < worst):
+                wider.append(beyond[0])
+        return wider
+
+    def _node(self, log_stretch: float, asked_by: int | None) -> Node | None:
+        problem = self._task.problem
+        S, noise, y = problem.system(math.exp(log_stretch))
+        variances = y.new_tensor(LOG_VARIANCES).exp()
+        try:
+            residuals, beta = Spectrum(S, noise, y, problem.F, problem.groups).at(variances)
+        except (FactorisationError, torch.linalg.LinAlgError):
+            return None
+        z = residuals.z
+        start, stop = usable_columns(z)
+        if stop - start < 2:
+            return None
+        table = z[None, start:stop]
+        found = torch.cat([smallest_root(table, a, self._delta, beam=3, rounds=4) for a in self._levels])
+        roots = (found + start).tolist()
+        real = sorted(root for root in roots if root < math.inf) or [float(LOG_VARIANCES.index(0))]
+        anchor = roots[asked_by] if asked_by is not None and roots[asked_by] in real else real[len(real) // 2]
+        eigenvalues = self.bures.eigenvalues(S, variance_at(anchor))
+        moved = self.bures.extrapolate(eigenvalues, variances / variance_at(anchor))
+        cost = self.bures.distance(moved, variances * S.trace()) + (
+            beta - self._task.fitted.beta
+        ).square().sum(-1)
+        scan = torch.arange(16 * (stop - start - 1) + 1, dtype=y.dtype, device=y.device) / 16
+        costs = _cost_at(cost[None, start:stop], torch.cat([found, scan])[None])[0]
+        *at_roots, least = torch.cat([costs[: len(found)], costs.min()[None]]).tolist()
+        return Node(log_stretch, z, cost, (start, stop), roots, at_roots, least, anchor)
+
+    def _fine_grid(
+        self, index: int, ceiling: float, step: float = _FINE_STEP
+    ) -> tuple[list[float], list[float]]:
+        """Interpolated log λ and W₂² at the root, wherever that could be below `ceiling`."""
+        knots: list[Node] = []
+        for node in sorted(self.nodes, key=lambda node: abs(node.log_stretch) not in self._lattice):
+            if all(abs(node.log_stretch - other.log_stretch) >= _APART for other in knots):
+                knots.append(node)
+        knots.sort(key=lambda node: node.log_stretch)
+        stretches: list[float] = []
+        costs = []
+        for i in range(len(knots) - 1):
+            ends = knots[i : i + 2]
+            near = knots[max(0, min(i - 1, len(knots) - 4)) :][:4]
+            roots = [node.roots[index] for node in ends if node.roots[index] < math.inf]
+            if not roots or min(node.least_cost for node in ends) > ceiling:
+                continue
+            margin = 4 if len(roots) == 2 else 16
+            start = max(int(min(roots)) - margin, *(node.usable[0] for node in near))
+            stop = min(int(max(roots)) + margin + 2, *(node.usable[1] for node in near))
+            low, high = (node.log_stretch / step for node in ends)
+            grid = [k * step for k in range(math.ceil(low), math.ceil(high))]
+            if stop - start < 2 or not grid:
+                continue
+            like = near[0].cost
+            weights = lagrange_weights(
+                like.new_tensor([node.log_stretch for node in near]), like.new_tensor(grid)
+            )
+            z = torch.tensordot(weights, torch.stack([node.z[start:stop] for node in near]), 1)
+            found = smallest_root(z, self._levels[index], self._delta, beam=1, rounds=3)
+            table = weights @ torch.stack([node.cost[start:stop] for node in near])
+            stretches += grid
+            costs.append(_cost_at(table, found[:, None])[:, 0])
+        return stretches, torch.cat(costs).tolist() if costs else []
+
+
+def _cost_at(table: Tensor, positions: Tensor) -> Tensor:
+    """Interpolate (B, G) at (B, k) positions; an infinite position costs infinitely much."""
+    costs = between_columns(table[..., None], positions.nan_to_num(posinf=0))[..., 0]
+    return costs.clamp_min(0).where(positions.isfinite(), torch.inf)

@@ -1,0 +1,1 @@
+"""Hyper-parameters as a vector, criteria with cheap gradients, and their minimisation."""

@@ -1,0 +1,71 @@
+"""Some of a model's parameters as one unconstrained vector."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..adapter.frozen import FrozenModel
+from ..adapter.parameters import Slot, Values
+from ..adapter.priors import feasible_range
+
+# A value on its bound has no coordinate, so it is moved inside by this share.
+_INSIDE = 1e-9
+
+
+class Coordinates:
+    """A vector u (P,) for `slots`: value = bound ± eᵘ, a sigmoid between two bounds, or a multiple of u.
+
+    Logarithms, unlike GPyTorch's softplus, make a step in u mean the same in any units.
+    """
+
+    def __init__(self, frozen: FrozenModel, slots: Sequence[Slot]) -> None:
+        self.slots = list(slots)
+        ranges = [feasible_range(frozen, slot) for slot in slots]
+        lower, upper = (torch.cat([pair[side].flatten() for pair in ranges]) for side in (0, 1))
+        self._below, self._above = lower.isfinite(), upper.isfinite()
+        self._boxed, self._free = self._below & self._above, ~self._below & ~self._above
+        self._edge = lower.where(self._below, upper.where(self._above, 0))
+        spread = frozen.targets.std(-1).mean()
+        unit = torch.cat([torch.ones_like(s.value).flatten() * (spread if _in_y(s) else 1) for s in slots])
+        direction = torch.ones_like(unit).where(self._below, -1)
+        self._span = (upper - lower).where(self._boxed, unit.where(self._free, direction))
+        self._active = torch.arange(len(unit), device=unit.device)
+        self._whole = self.locate({})
+
+    def __len__(self) -> int:
+        return len(self._active)
+
+    def locate(self, values: Values) -> Tensor:
+        """The u of `values`, with the model's own for those left out. Infeasible ones move inside."""
+        flat = torch.cat([values.get(s.name, s.value).expand_as(s.value).flatten() for s in self.slots])
+        ratio = (flat - self._edge) / self._span
+        one_sided = torch.maximum(ratio, _INSIDE * self._edge.abs() + 1e-300).log()
+        share = ratio.clamp(1e-300, 1 - _INSIDE).maximum(_INSIDE * (self._edge / self._span).abs())
+        return share.logit().where(self._boxed, ratio.where(self._free, one_sided))[self._active]
+
+    def values(self, u: Tensor) -> Values:
+        """The parameters at `u`; differentiable."""
+        u = self._whole.index_put((self._active,), u)
+        # Masking before exp keeps an overflow in the unused branch out of the gradient.
+        one_sided = u.masked_fill(self._boxed | self._free, 0).exp()
+        flat = self._edge + self._span * u.sigmoid().where(self._boxed, u.where(self._free, one_sided))
+        parts = flat.split([slot.value.numel() for slot in self.slots])
+        return {slot.name: part.view(slot.value.shape) for slot, part in zip(self.slots, parts, strict=True)}
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        """log |d value / du| of each coordinate (P,), up to a constant."""
+        boxed, free = self._boxed[self._active], self._free[self._active]
+        return (logsigmoid(u) + logsigmoid(-u)).where(boxed, u.masked_fill(free, 0))
+
+    def restricted(self, keep: Tensor) -> "Coordinates":
+        """The coordinates where the (P,) mask `keep` is set; the others stay at the model's values."""
+        part = copy.copy(self)
+        part._active = self._active[keep]
+        return part
+
+
+def _in_y(slot: Slot) -> bool:
+    return slot.role == "mean" and slot.name.endswith(("constant", "bias"))

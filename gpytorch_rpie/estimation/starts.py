@@ -1,0 +1,36 @@
+"""Starting points for the optimiser."""
+
+import math
+
+from torch import Tensor
+
+from ..adapter.frozen import FrozenModel
+from ..adapter.scales import typical_values
+from ..errors import FactorisationError
+from .coordinates import Coordinates
+from .minimise import Function, evaluate
+
+# Multiples of the typical lengthscale and of the targets' variance, from rough and noisy to smooth.
+_GUESSES = ((0.3, 0.1), (1.0, 0.1), (2.0, 0.01))
+
+
+def data_starts(frozen: FrozenModel, coordinates: Coordinates) -> list[Tensor]:
+    """A few points, in the units of the data, that differ in smoothness and noise."""
+    typical = typical_values(frozen)
+    starts = []
+    for stretch, noise in _GUESSES:
+        factors = {"lengthscale": stretch, "noise": noise, "outputscale": 1.0}
+        values = {name: value * factors[frozen.slots[name].role] for name, value in typical.items()}
+        starts.append(coordinates.locate(values))
+    return starts
+
+
+def best_start(function: Function, starts: list[Tensor]) -> Tensor:
+    """The one of `starts` where `function` is least."""
+    values = [evaluate(function, start)[0] for start in starts]
+    if math.isinf(min(values)):
+        raise FactorisationError(
+            "The objective must be finite at some starting point, but every factorisation failed. "
+            "Check that the kernel is positive definite, or give the model some noise."
+        )
+    return starts[values.index(min(values))]

@@ -1,0 +1,1 @@
+"""Dense float64 kriging algebra: tensors in, tensors out, no GPyTorch."""

@@ -1,0 +1,68 @@
+"""Left-out residuals at every signal variance, from one eigendecomposition."""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from .factor import cholesky
+from .groups import Groups, Residuals
+
+# Beyond this condition number the small eigenvalues are rounding error.
+_WORST_CONDITION = 1e13
+# Dividing by noise more uneven than this would cost the eigendecomposition too many digits.
+_EVEN_NOISE = 1e4
+_BLOCK_ELEMENTS = 2**22
+
+
+class Spectrum:
+    """The family K(v) = vS + N, for a signal covariance `S` (n, n) and diagonal `noise` (n,).
+
+    One V has VᵀSV = diag(e) and VᵀNV = diag(t), so K(v)⁻¹ = V diag(1 / (ve + t)) Vᵀ and the residuals
+    at any v cost O(n²). The trend `F` (n, p) enters as a rank-p update, which also gives β.
+    """
+
+    def __init__(self, S: Tensor, noise: Tensor, y: Tensor, F: Tensor, groups: Groups) -> None:
+        least, most = torch.stack([noise.min(), noise.max()]).tolist()
+        if least * _EVEN_NOISE > most:
+            scale = noise.rsqrt()
+            e, U = torch.linalg.eigh((S * scale).mul_(scale[:, None]))
+            self.V, self.e, self.t = U.mul_(scale[:, None]), e.clamp_min(0), torch.ones_like(e)
+        else:
+            # Whiten by S + N instead. With no noise at all, that already diagonalises both.
+            L = cholesky(S + torch.diag(noise))
+            self.V = solve_triangular(L.T, torch.diag(torch.ones_like(y)), upper=True)
+            self.t = torch.zeros_like(y)
+            if most > 0:
+                t, U = torch.linalg.eigh(self.V.T @ (noise[:, None] * self.V))
+                self.V, self.t = self.V @ U, t.clamp(0, 1)
+            self.e = 1 - self.t
+        self._y, self._F, self._groups = self.V.T @ y, self.V.T @ F, groups
+        self._squares = self.V.square()
+
+    def at(self, variances: Tensor) -> tuple[Residuals, Tensor]:
+        """Residuals (c, n) and β (c, p) at c values of v. They are NaN where K(v) is too ill-conditioned."""
+        n, p = self._F.shape
+        width = n * (p + 1) + sum(n * rows.numel() for rows in self._groups.buckets if rows.shape[1] > 1)
+        parts = [self._at(chunk) for chunk in variances.split(max(1, _BLOCK_ELEMENTS // width))]
+        error, sd, beta = (torch.cat(column) for column in zip(*parts, strict=True))
+        return Residuals(error, sd), beta
+
+    def _at(self, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        D = (variances[:, None] * self.e + self.t).reciprocal()
+        root = D.sqrt()
+        Q, R = torch.linalg.qr(root[:, :, None] * self._F)
+        white = (root * self._y)[:, :, None]
+        along_trend = Q.mT @ white
+        alpha = (root * (white - Q @ along_trend)[..., 0]) @ self.V.T
+        T = (Q.mT * root[:, None, :]).contiguous() @ self.V.T  # K̄ = K⁻¹ − TᵀT
+        blocks = []
+        for rows in self._groups.buckets:
+            if rows.shape[1] == 1:
+                block = (D @ self._squares.T)[:, rows, None]
+            else:
+                block = (self.V[rows] * D[:, None, None, :]) @ self.V[rows].mT
+            part = T[:, :, rows]
+            blocks.append(block - (part[..., None] * part[..., None, :]).sum(1))
+        error, sd = self._groups.residuals(blocks, alpha)
+        reliable = D.amax(1, keepdim=True) < _WORST_CONDITION * D.amin(1, keepdim=True)
+        return error.where(reliable, torch.nan), sd, solve_triangular(R, along_trend, upper=True)[..., 0]

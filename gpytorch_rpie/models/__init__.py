@@ -1,0 +1,1 @@
+"""A ready kriging model, and training for any supported model."""

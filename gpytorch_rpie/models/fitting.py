@@ -1,0 +1,150 @@
+"""Training any supported model with exact algebra."""
+
+from dataclasses import dataclass
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from ..adapter.frozen import FrozenModel
+from ..adapter.guard import freeze
+from ..adapter.means import free_trend, shifted_mean
+from ..adapter.parameters import Slot, Values, write_values
+from ..adapter.problem import Problem, rebuild_problems
+from ..adapter.scales import per_output
+from ..errors import warn
+from ..estimation.coordinates import Coordinates
+from ..estimation.minimise import Minimum, minimise
+from ..estimation.objective import FLOOR, MATRICES, Objective
+from ..estimation.starts import best_start, data_starts
+from ..kriging.objectives import CRITERIA
+from ..runtime.arguments import require_count, seeded
+from ..runtime.progress import progress_bar
+from ..runtime.tensors import own_autograd
+
+_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """How training ended.
+
+    Attributes:
+        converged: Whether the optimiser reached a minimum.
+        loss: The negative log-likelihood a point (restricted for "reml"), without the priors, or for
+            "loo_mse" the left-out mean squared error. It is in the model's units, averaged over outputs.
+        evaluations: How often the objective was evaluated.
+    """
+
+    converged: bool
+    loss: float
+    evaluations: int
+
+
+def fit(
+    model: ExactGP,
+    *,
+    objective: str = "mle",
+    seed: int = 0,
+    progress: bool | None = None,
+    restarts: int = 0,
+    max_iterations: int = 500,
+) -> FitResult:
+    """Train `model` in place by L-BFGS, from the best of its own values and some that suit the data.
+
+    Priors, constraints and frozen parameters are respected. A free constant or linear mean is estimated
+    in closed form. The model changes only at the very end, so an error or Ctrl-C leaves it as it was.
+
+    Args:
+        model: An `ExactGP` with training data.
+        objective: "mle", "reml" (the trend integrated out), or "loo_mse". The last minimises the left-out
+            squared error, which leaves the scale open, and then sets the scale so that mean(z²) = 1.
+            A known, non-zero noise already fixes the scale.
+        seed: Seeds the restarts.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
+        restarts: How many further runs to start from random points.
+        max_iterations: The limit for each run.
+    """
+    if objective not in CRITERIA:
+        raise ValueError(f"objective must be one of {tuple(CRITERIA)}, got {objective!r}.")
+    require_count(restarts, "restarts", 0)
+    require_count(max_iterations, "max_iterations", 1)
+    generator = seeded(seed)
+    with own_autograd(), progress_bar(progress, "Fitting") as bar:
+        frozen = freeze(model, "Fitting", lambda n, outputs: MATRICES * outputs)
+        trend, profiled = free_trend(frozen)
+        problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
+        closed_form = {slot.name for slot in profiled}
+        slots = [s for s in frozen.slots.values() if s.trainable and s.name not in closed_form]
+        values: Values = {}
+        runs: list[Minimum] = []
+        if slots:
+            coordinates = Coordinates(frozen, slots)
+            function = Objective(problems, coordinates, objective)
+            guesses = data_starts(frozen, coordinates)
+            starts = [best_start(function, [coordinates.locate({}), *guesses])]
+            for run in range(restarts):
+                jolt = torch.randn(len(coordinates), generator=generator, dtype=torch.float64, device="cpu")
+                starts.append(guesses[run % len(guesses)] + jolt.to(frozen.device))
+            for start in starts:
+                runs.append(
+                    minimise(
+                        function, start, iterations=max_iterations, tolerance=_TOLERANCE, tick=bar.update
+                    )
+                )
+            runs.sort(key=lambda run: run.value)
+            values = coordinates.values(runs[0].point)
+            if objective == "loo_mse":
+                values = coordinates.values(coordinates.locate(_with_unit_z(problems, slots, values)))
+        beta, loss = _summarise(problems, values, objective)
+        values = _with_floor_as_noise(frozen, values)
+        write_values(model, frozen.slots, {**values, **shifted_mean(trend, profiled, beta)})
+    converged = not runs or runs[0].converged
+    if not converged:
+        warn(
+            f"fit did not converge in {runs[0].evaluations} evaluations; the model holds the best values "
+            "found. Call fit again, raise max_iterations, or give the model some noise."
+        )
+    return FitResult(converged, loss, sum(run.evaluations for run in runs))
+
+
+def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple[Tensor, float]:
+    betas, losses = [], []
+    for problem in problems:
+        factor = problem.factor(values=values)
+        betas.append(factor.beta)
+        if objective == "loo_mse":
+            losses.append(problem.residuals(factor).error.square().mean())
+        else:
+            losses.append(factor.negative_log_likelihood(restricted=objective == "reml") / problem.n)
+    return torch.stack(betas), torch.stack(losses).mean().item()
+
+
+def _with_unit_z(problems: list[Problem], slots: list[Slot], values: Values) -> Values:
+    """The paper's rule for the variance: multiply K by mean(z²), which changes no prediction."""
+    frozen = problems[0].frozen
+    z = torch.stack([problem.residuals(problem.factor(values=values)).z for problem in problems])
+    ratios = z.square().mean(-1)
+    scaled = dict(values)
+    for slot in slots:
+        if slot.role in ("outputscale", "noise"):
+            scaled[slot.name] = values[slot.name] * per_output(ratios, slot)
+    # Where some part of K cannot be scaled, the squared error has already chosen the variance.
+    before, after = _variances(frozen, values), _variances(frozen, scaled)
+    return scaled if torch.allclose(after, before * ratios[:, None, None], rtol=1e-6, atol=0) else values
+
+
+def _with_floor_as_noise(frozen: FrozenModel, values: Values) -> Values:
+    """The jitter acted as noise during the search, so a learned noise takes it over."""
+    floor, result = FLOOR * _variances(frozen, values)[..., 0].mean(-1), dict(values)
+    for name, value in values.items():
+        if frozen.slots[name].role == "noise":
+            result[name] = (value + per_output(floor, frozen.slots[name])).minimum(
+                frozen.slots[name].bounds()[1]
+            )
+    return result
+
+
+def _variances(frozen: FrozenModel, values: Values) -> Tensor:
+    prior = frozen.train_prior(values, torch.arange(3, device=frozen.device))
+    return torch.stack([prior.signal.diagonal(dim1=-2, dim2=-1), prior.noise], -1)

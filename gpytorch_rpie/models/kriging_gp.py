@@ -1,0 +1,203 @@
+"""A ready kriging model in raw units."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, ProductKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from ..adapter.layout import Layout
+from ..adapter.outcome import Log
+from ..adapter.trend import BasisMean, call_basis
+from ..runtime.tensors import as_tensor, list_rows, require_finite
+from .kernels import ExchangeableKernel, continuous_kernel, log_scale
+
+_TRENDS = ("none", "constant", "linear")
+# The least estimated noise, as a share of the targets' variance.
+_LEAST_NOISE = 1e-8
+
+
+class _Normal(MultivariateNormal):
+    """Keeps small variances, which GPyTorch rounds up to a floor that ignores units."""
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0).expand(self.mean.shape)
+
+
+class _TrendMean(BasisMean):
+    """offset + scale · basis(x)·weights, with the basis scaled so that weights are of order one."""
+
+    centre: Tensor
+    size: Tensor
+    offset: Tensor
+    scale: Tensor
+
+    def __init__(self, trend: str | Callable[..., Any], x: Tensor, y: Tensor, columns: list[int]) -> None:
+        super().__init__()
+        self.trend, self.columns = trend, columns
+        self.register_buffer("centre", x.mean(0))
+        self.register_buffer("offset", y.mean() * (trend in ("constant", "linear")))
+        self.register_buffer("scale", y.std())
+        size = self._columns(x).square().mean(0).sqrt()
+        self.register_buffer("size", size.where(size > 0, 1))
+        self.weights = torch.nn.Parameter(torch.zeros_like(size))
+
+    def _columns(self, x: Tensor) -> Tensor:
+        if callable(self.trend):
+            return (
+                call_basis(self.trend, (x.reshape(-1, x.shape[-1]),)).to(x.dtype).unflatten(0, x.shape[:-1])
+            )
+        ones = torch.ones_like(x[..., : int(self.trend != "none")])
+        return torch.cat([ones, (x - self.centre)[..., self.columns]], -1) if self.trend == "linear" else ones
+
+    def basis(self, x: Tensor) -> Tensor:
+        return self.scale * self._columns(x) / self.size
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.offset + (self.basis(x) * self.weights).sum(-1)
+
+
+class KrigingGP(ExactGP):
+    """y = f(x)ᵀβ + Z(x) + ε, as an `ExactGP` that takes and returns raw units. Train it with `fit`.
+
+    The kernel sees standardised inputs, so its lengthscales are in standard deviations of their column.
+    The output scale and the noise are in the units of y squared.
+
+    Args:
+        train_x: (n, d) or (n,) inputs, as a tensor or an array.
+        train_y: (n,) targets. The model is float32 if both are, else float64.
+        kernel: "matern12", "matern32", "matern52", "rbf" or "powerexp", with one lengthscale a column;
+            any of them with "_product" for the tensor product; or a GPyTorch kernel, which is copied.
+        trend: "none", "constant", "linear", or a function from raw (m, d) inputs to an (m, p) basis.
+        noise: `None` estimates the noise variance, a number or (n,) values fix it, 0.0 interpolates.
+        categorical: Columns of integer codes. Each gets an exchangeable kernel, which λ leaves alone.
+        transform: "log" models log y. Then `train_targets` and `model(x)` are logarithms, calibrated
+            quantiles are in the units of y, and a known noise v counts as v / y² on the log scale.
+        standardise: `False` gives the kernel the raw inputs.
+    """
+
+    input_centre: Tensor
+    input_scale: Tensor
+
+    def __init__(
+        self,
+        train_x: Any,
+        train_y: Any,
+        *,
+        kernel: str | Kernel = "matern52",
+        trend: str | Callable[..., Any] = "constant",
+        noise: Any = None,
+        categorical: Sequence[int] = (),
+        transform: str | None = None,
+        standardise: bool = True,
+    ) -> None:
+        if not callable(trend) and trend not in _TRENDS:
+            raise ValueError(
+                f"trend must be one of {_TRENDS} or a function that gives a basis, got {trend!r}."
+            )
+        x, raw_y = _read_data(train_x, train_y)
+        y = _transformed(raw_y, transform)
+        codes = _read_categorical(categorical, x)
+        super().__init__(x, y, _likelihood(noise, y, raw_y if transform else None))
+        # What `load` needs to build this architecture again; None stands for code.
+        self.rpie_recipe = {
+            "kernel": kernel if isinstance(kernel, str) else None,
+            "trend": trend if isinstance(trend, str) else None,
+            "noise": None if noise is None else 0.0,
+            "categorical": codes,
+            "transform": transform,
+            "standardise": bool(standardise),
+        }
+        if transform:
+            self.outcome_transform = Log()
+        columns = [j for j in range(x.shape[1]) if j not in codes]
+        varying = [j for j, varies in enumerate((x.amax(0) > x.amin(0)).tolist()) if varies and j in columns]
+        centre, scale = torch.zeros_like(x[0]), torch.ones_like(x[0])
+        if standardise:
+            centre[columns], scale[varying] = x.mean(0)[columns], x.std(0)[varying]
+        self.register_buffer("input_centre", centre)
+        self.register_buffer("input_scale", scale)
+        self.mean_module = _TrendMean(trend, x, y, varying)
+        parts = [continuous_kernel(kernel, columns, not codes)] if columns else []
+        parts += [ExchangeableKernel(active_dims=[j]) for j in codes]
+        base = parts[0] if len(parts) == 1 else ProductKernel(*parts)
+        self.covar_module = ScaleKernel(base, outputscale_constraint=log_scale())
+        self.to(dtype=x.dtype).to(x.device)
+        self.covar_module.raw_outputscale.data.copy_(y.var().log())
+        if any(isinstance(module, ScaleKernel) for module in base.modules()):
+            self.covar_module.raw_outputscale.requires_grad_(False)  # it only carries the units
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return _Normal(self.mean_module(x), self.covar_module((x - self.input_centre) / self.input_scale))
+
+    def __call__(self, x: Any) -> MultivariateNormal:
+        like = self.train_inputs[0]
+        if not (isinstance(x, Tensor) and x.shape[-1:] == like.shape[-1:] and x.ndim > 1):
+            x = Layout((like,), torch.Size(), 1).read_inputs(x)[0][0]
+        # GPyTorch's iterative solvers stop at tolerances that ignore units.
+        with settings.max_cholesky_size(math.inf):
+            return super().__call__(x.to(like.dtype))
+
+
+def _read_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+    x, y = as_tensor(train_x, "train_x").detach(), as_tensor(train_y, "train_y").detach()
+    shapes = f"{tuple(x.shape)} and {tuple(y.shape)}"
+    x, y = x[:, None] if x.ndim == 1 else x, y[:, 0] if y.shape[1:] == (1,) else y
+    if x.ndim != 2 or y.shape != x.shape[:1] or not x.shape[1]:
+        raise ValueError(f"train_x and train_y must have shapes (n, d) and (n,), got {shapes}.")
+    if len(y) < 3:
+        raise ValueError(f"Kriging needs at least 3 training points, got {len(y)}.")
+    require_finite(x, "train_x", 0)
+    require_finite(y, "train_y", 0)
+    if y.amax() == y.amin():
+        raise ValueError("train_y is constant, so there is nothing to learn. Check the target column.")
+    dtype = torch.float32 if x.dtype == y.dtype == torch.float32 else torch.float64
+    return x.to(dtype, copy=True), y.to(x.device, dtype, copy=True)
+
+
+def _transformed(y: Tensor, transform: str | None) -> Tensor:
+    if transform not in (None, "log"):
+        raise ValueError(f'transform must be None or "log", got {transform!r}.')
+    if transform and (y <= 0).any():
+        raise ValueError(
+            f'transform="log" needs positive targets, got zero or less in {list_rows(y <= 0)}. '
+            "Drop them, shift the targets, or leave the transform out."
+        )
+    return y.log() if transform else y
+
+
+def _read_categorical(categorical: Sequence[int], x: Tensor) -> list[int]:
+    d, given = x.shape[1], as_tensor(categorical, "categorical").flatten().tolist()
+    if any(type(j) is not int or not -d <= j < d for j in given):
+        raise ValueError(f"categorical must list column numbers from 0 to {d - 1}, got {given}.")
+    codes = sorted({j % d for j in given})
+    for j in codes:
+        if (x[:, j] != x[:, j].round()).any():
+            raise ValueError(f"Categorical column {j} must hold integer codes, but has fractions. Encode it.")
+    return codes
+
+
+def _likelihood(noise: Any, y: Tensor, before_log: Tensor | None) -> Any:
+    if noise is None:
+        variance = y.var().item()
+        likelihood = GaussianLikelihood(noise_constraint=log_scale(_LEAST_NOISE * variance)).to(y.dtype)
+        likelihood.raw_noise.data.fill_(math.log(0.1 * variance))
+        return likelihood
+    known = as_tensor(noise, "noise").detach().to(y.dtype).to(y.device)
+    if known.shape not in ((), y.shape, (*y.shape, 1)):
+        raise ValueError(f"noise must be a number or have shape {tuple(y.shape)}, got {tuple(known.shape)}.")
+    known = known.flatten().expand_as(y).clone()
+    require_finite(known, "noise", 0)
+    if (known < 0).any():
+        raise ValueError(f"noise is a variance and must not be negative, but is in {list_rows(known < 0)}.")
+    likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(y))
+    # The constructor would round small values up, whatever their units.
+    likelihood.noise_covar.noise = known if before_log is None else known / before_log.square()
+    return likelihood

@@ -1,0 +1,1 @@
+"""What the calibrated and the Bayesian predictor share: shapes, units, devices and files."""

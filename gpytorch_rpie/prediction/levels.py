@@ -1,0 +1,85 @@
+"""Reading coverages and quantile levels, and the ranks that they need."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+from ..runtime.tensors import as_tensor
+
+# Wide enough for a level that went through float32.
+_TOLERANCE = 1e-7
+
+
+def read_probabilities(given: Any, name: str) -> tuple[list[float], bool]:
+    """The numbers in `given`, each strictly between 0 and 1, and whether it was a single number."""
+    values = as_tensor(given, name)
+    numbers = [float(value) for value in values.flatten().tolist()]
+    if values.ndim > 1 or not numbers or not all(0 < value < 1 for value in numbers):
+        raise ValueError(
+            f"{name} must be a number strictly between 0 and 1, or a list of them, got {given!r}. "
+            "Write 95% as 0.95."
+        )
+    return numbers, values.ndim == 0
+
+
+def read_levels(coverage: Any, quantiles: Any) -> tuple[list[float], list[float]]:
+    """The sorted, distinct levels that both arguments ask for, and the coverages."""
+    if coverage is None and quantiles is None:
+        coverage = 0.9
+    coverages = [] if coverage is None else _distinct(read_probabilities(coverage, "coverage")[0])
+    levels = [level for value in coverages for level in tails(value)]
+    levels += [] if quantiles is None else read_probabilities(quantiles, "quantiles")[0]
+    return _distinct(levels), coverages
+
+
+def tails(coverage: float) -> tuple[float, float]:
+    """The levels of the two ends of a central interval."""
+    return round((1 - coverage) / 2, 12), round((1 + coverage) / 2, 12)
+
+
+def position(value: float, among: Sequence[float]) -> int | None:
+    """Where `value` stands in `among`, within the tolerance."""
+    return next((i for i, other in enumerate(among) if abs(other - value) <= _TOLERANCE), None)
+
+
+def require_position(level: float, levels: Sequence[float]) -> int:
+    """Where `level` stands among the calibrated `levels`."""
+    index = position(level, levels)
+    if index is None:
+        raise ValueError(
+            f"Level {level:g} was not calibrated; the levels are {', '.join(f'{a:g}' for a in levels)}. "
+            "Ask for it in calibrate(), through coverage= or quantiles=."
+        )
+    return index
+
+
+def normal_quantile(level: float) -> float:
+    """Φ⁻¹(level)."""
+    return NormalDist().inv_cdf(level)
+
+
+def outer_share(level: float) -> float:
+    """The share of observations that lies on the inner side of the bound at `level`."""
+    return max(level, 1 - level)
+
+
+def conformal_rank(share: float, n: int) -> int:
+    """⌈share · (n + 1)⌉: a new score is at most the one of this rank with probability `share` or more."""
+    return math.ceil((share - _TOLERANCE) * (n + 1))
+
+
+def too_few(share: float, n: int, level: float, what: str) -> str | None:
+    """The complaint, if n scores hold none of the rank that `share` needs."""
+    if conformal_rank(share, n) <= n:
+        return None
+    needed = math.ceil((share - _TOLERANCE) / (1 - share + _TOLERANCE))
+    return f"Level {level:g} needs at least {needed} {what}, got {n}. Ask for less coverage, or add data."
+
+
+def _distinct(values: list[float]) -> list[float]:
+    kept: list[float] = []
+    for value in values:
+        if position(value, kept) is None:
+            kept.append(0.5 if position(value, [0.5]) == 0 else value)
+    return sorted(kept)

@@ -1,0 +1,15 @@
+"""Progress bars."""
+
+import sys
+
+from tqdm import tqdm
+
+_PATIENCE_SECONDS = 2.0
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None = None) -> tqdm:
+    """A bar that `True` forces, `False` hides, and `None` shows only to a person, once the work is long."""
+    if progress is None:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return tqdm(desc=description, total=total, disable=not watched, delay=_PATIENCE_SECONDS, leave=False)
+    return tqdm(desc=description, total=total, disable=not progress)

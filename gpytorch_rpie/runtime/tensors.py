@@ -1,0 +1,80 @@
+"""Getting tensors into float64 on the right device, and checking their values."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import warn
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor from a tensor, array, data frame, list or number. Python floats stay float64."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        # The copy accepts read-only arrays and negative strides.
+        return torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, got {type(value).__name__} ({error}). "
+            "Encode text as integer codes, and give every row the same length."
+        ) from error
+
+
+def to_double(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move, then widen: the source device may have no float64. Integers stay integers."""
+    tensor = tensor.to(device)
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def algebra_device(device: torch.device) -> torch.device:
+    """`device` if it has float64, else the CPU, with a warning."""
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        warn(
+            f"The algebra needs float64, which the device {device} lacks, so it runs on the CPU. "
+            "Results come back on the model's device. Move the model to the CPU to silence this."
+        )
+        return torch.device("cpu")
+    return device
+
+
+@contextmanager
+def own_autograd() -> Iterator[None]:
+    """Leave the caller's `inference_mode`, with gradients off until a routine asks for them."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def map_tensors(function: Callable[[Any], Any], tree: Any, leaf: type = Tensor) -> Any:
+    """Apply `function` to each `leaf` in nested dicts, lists and tuples."""
+    if isinstance(tree, leaf):
+        return function(tree)
+    if isinstance(tree, dict):
+        return {key: map_tensors(function, value, leaf) for key, value in tree.items()}
+    if isinstance(tree, (list, tuple)):
+        items = [map_tensors(function, value, leaf) for value in tree]
+        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+    return tree
+
+
+def list_rows(mask: Tensor) -> str:
+    """The positions where the 1-D `mask` is set, for a message."""
+    rows = mask.nonzero().flatten().tolist()
+    more = f" and {len(rows) - 10} more" if len(rows) > 10 else ""
+    return ("row " if len(rows) == 1 else "rows ") + ", ".join(map(str, rows[:10])) + more
+
+
+def require_finite(tensor: Tensor, name: str, row_dim: int) -> None:
+    """Raise a `ValueError` that lists the rows with a NaN or an infinity."""
+    bad = ~torch.isfinite(tensor)
+    if bad.any():
+        rows = bad.movedim(row_dim, 0).reshape(tensor.shape[row_dim], -1).any(1)
+        raise ValueError(
+            f"{name} must be finite, got NaN or infinite values in {list_rows(rows)}. Drop or impute them."
+        )

@@ -1,0 +1,112 @@
+"""Dividing independent pieces of work among the ranks of a process group."""
+
+import builtins
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import errors
+from .tensors import map_tensors
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass
+class _Blank:
+    """Stands for a tensor in a pickled message; the values follow by broadcast, on the device."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+
+class Workers:
+    """Maps a function over items, alone or with the other ranks of `group`.
+
+    Use it as a context manager around all of the shared work. Every meeting of the ranks, the one on
+    leaving the block included, starts with the same collective, which carries any error. A rank that
+    fails therefore answers whichever meeting the others have reached, and none waits for ever.
+    """
+
+    def __init__(self, group: Any, bar: tqdm) -> None:
+        self.group, self.bar = group, bar
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self._stopped = False
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
+        self.bar.close()
+        if self.group is None or self._stopped:
+            return
+        if error is None:
+            self._meet("end", None)
+        else:
+            self._gather(("error", (type(error).__name__, str(error))))
+
+    def alone(self) -> "Workers":
+        """Workers for use inside one piece, which must call no collective."""
+        return Workers(None, self.bar)
+
+    def everyones(self, value: Any) -> list[Any]:
+        """Each rank's small, picklable `value`."""
+        return [value] if self.group is None else self._meet("values", value)
+
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], device: torch.device
+    ) -> list[Result]:
+        """`[function(item) for item in items]`, on every rank. Tensors in the results live on `device`."""
+        own = []
+        for item in items[self.rank :: self.size]:
+            own.append(function(item))
+            self.bar.update()
+        if self.group is None:
+            return own
+        outlines = self._meet(f"{len(items)} pieces", map_tensors(lambda t: _Blank(t.shape, t.dtype), own))
+        shares = [
+            self._broadcast(own if rank == self.rank else outline, rank, device)
+            for rank, outline in enumerate(outlines)
+        ]
+        return [shares[i % self.size][i // self.size] for i in range(len(items))]
+
+    def _broadcast(self, tree: Any, rank: int, device: torch.device) -> Any:
+        def send(tensor: Tensor) -> Tensor:
+            tensor = tensor.contiguous()
+            dist.broadcast(tensor, dist.get_global_rank(self.group, rank), group=self.group)
+            return tensor
+
+        if rank != self.rank:
+            tree = map_tensors(lambda b: torch.empty(b.shape, dtype=b.dtype, device=device), tree, _Blank)
+        return map_tensors(send, tree)
+
+    def _gather(self, message: tuple[str, Any]) -> list[Any]:
+        messages: list[Any] = [None] * self.size
+        dist.all_gather_object(messages, message, group=self.group)
+        return messages
+
+    def _meet(self, topic: str, payload: Any) -> list[Any]:
+        messages = self._gather((topic, payload))
+        self._stopped = any(other != topic for other, _ in messages)
+        for rank, (other, content) in enumerate(messages):
+            if other == "error":
+                raise _rebuild(rank, *content)
+        if self._stopped:
+            raise errors.RPIEError(
+                f"The ranks must do the same work, but reached {[other for other, _ in messages]}. "
+                "Give every rank the same model and arguments."
+            )
+        return [content for _, content in messages]
+
+
+def _rebuild(rank: int, name: str, message: str) -> Exception:
+    """Another rank's error, of the same class where callers are likely to catch that class."""
+    known = name in ("ValueError", "TypeError", "RuntimeError")
+    kind = getattr(builtins, name) if known else getattr(errors, name, errors.RPIEError)
+    return kind(f"Rank {rank} failed with {name}: {message}")
