@@ -26,7 +26,7 @@ from .rpie import RPIE
 from .rpie_plus import RPIEPlus, Scale
 from .task import Calibrator, Task
 
-_METHODS = {kind.name: kind for kind in (RPIEPlus, RPIE, Scale, JackknifePlus)}
+METHODS = {kind.name: kind for kind in (RPIEPlus, RPIE, Scale, JackknifePlus)}
 
 
 def calibrate(
@@ -111,10 +111,10 @@ def read_method(method: Any) -> Calibrator:
     """The calibrator that `method` names or is."""
     if isinstance(method, Calibrator):
         return method
-    if not isinstance(method, str) or method not in _METHODS:
+    if not isinstance(method, str) or method not in METHODS:
         error = ValueError if isinstance(method, str) else TypeError
-        raise error(f"method must be one of {tuple(_METHODS)} or an object such as RPIE(), got {method!r}.")
-    return _METHODS[method]()
+        raise error(f"method must be one of {tuple(METHODS)} or an object such as RPIE(), got {method!r}.")
+    return METHODS[method]()
 
 
 def _require_same_everywhere(workers: Workers, frozen: FrozenModel, labels: Tensor, arguments: tuple) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..errors import CalibrationError
 from ..kriging.groups import Groups, times
 from ..prediction.levels import conformal_rank, normal_quantile, outer_share, too_few
-from .task import Bound, Calibrator, Solution, Task
+from .task import Bound, Calibrator, Solution, Task, variance_scale
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,10 @@ class JackknifePlus(Calibrator):
             # The report describes the bound by what it comes to where no single point matters.
             t = order_statistic(torch.zeros_like(z), torch.ones_like(z), z, level, central).item()
             q = normal_quantile(level)
-            scale = (t / q) ** 2 if t * q > 0 else 1.0
-            bounds.append(Bound(z / scale**0.5, t, (z <= t).double().mean().item(), scale=scale))
+            scale, excess = variance_scale(t, q), (z - t) * task.residuals.sd
+            bounds.append(
+                Bound(q + (z - t) / scale**0.5, excess, t, (z <= t).double().mean().item(), scale=scale)
+            )
         return Solution(bounds, z, {}, [], [])
 
 

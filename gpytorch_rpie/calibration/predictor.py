@@ -9,7 +9,7 @@ from torch import Tensor
 from ..adapter.frozen import NewPrior
 from ..adapter.layout import Inputs
 from ..adapter.problem import Problem, features
-from ..prediction.base import Predictor, chunk_size, chunks
+from ..prediction.base import Interval, Predictor, chunk_size, chunks
 from ..prediction.levels import position, require_position
 from .factors import Factors
 from .holdout import Holdout, conformal_shift, widen_to_order
@@ -61,6 +61,17 @@ class CalibratedGP(Predictor):
         solutions = [self._solution(problem.output) for problem in self._problems]
         jitter = max(problem.jitter for problem in self._problems)
         return Report(self._state["method"], self.levels, solutions, self._frozen.batch_shape, jitter)
+
+    def loo_interval(self, coverage: float | None = None) -> Interval:
+        """Each training point's left-out interval, before any holdout step. Compare it with `train_y`."""
+        frozen, ends = self._frozen, []
+        for level in self._tails(coverage):
+            index = require_position(level, self.levels)
+            excess = torch.stack(
+                [solution["bounds"][index]["excess"] for solution in self._state["solutions"]]
+            )
+            ends.append(self._present(frozen.targets - excess, torch.Size([frozen.n])))
+        return Interval(torch.minimum(*ends), torch.maximum(*ends))
 
     def extra_repr(self) -> str:
         return f"method={self._state['method']!r}, levels={self.levels}"

@@ -57,7 +57,7 @@ class RPIE(Calibrator):
                     "|Φ⁻¹(level)|. Use 0.5 itself, or a smaller delta."
                 )
         cautions = [too_few(outer_share(level), problem.n, level, "training points") for level in tails]
-        bounds = {0.5: Bound(z, 0.0, (z <= 0).double().mean().item(), wasserstein=0.0)}
+        bounds = {0.5: Bound(z, task.residuals.error, 0.0, (z <= 0).double().mean().item(), wasserstein=0.0)}
         if tails:
             limit = self.max_lengthscale_factor if problem.has_lengthscale else 1.0
             search = StretchSearch(task, tails, self.delta, limit)
@@ -93,10 +93,11 @@ class RPIE(Calibrator):
                 S, bures = problem.system(stretch)[0], search.bures
                 covariances = bures.distance(bures.eigenvalues(S, variance), variance * S.trace())
                 cost = (covariances + (factor.beta - task.fitted.beta).square().sum()).item()
-            curve = search.curve(index)
+            curve, q = search.curve(index), normal_quantile(level)
             bound = Bound(
                 residuals.z,
-                normal_quantile(level),
+                residuals.error - q * residuals.sd,
+                q,
                 coverage,
                 stretch,
                 variance,

@@ -12,7 +12,7 @@ from . import correction
 from .candidates import STRETCHES, Family
 from .choice import cross_fitted_coverage, multiplier, scores
 from .local_width import ANCHORS, FEWEST_GROUPS, fit_local_width
-from .task import Bound, Calibrator, Solution, Task
+from .task import Bound, Calibrator, Solution, Task, variance_scale
 
 # Above this many points the search costs many times the rest, and a trained model rarely loses it.
 _LARGEST_FOR_SEARCH = 3000
@@ -93,11 +93,10 @@ class RPIEPlus(Calibrator):
             except FactorisationError:
                 continue
             z, t = residuals.z[best], multipliers[best].item() if self.free_nugget else q
-            # A bound on the far side of the mean is a shift, which no factor on K describes.
-            scale = (t / q) ** 2 if t * q > 0 else 1.0
+            scale, excess = variance_scale(t, q), (z - t) * residuals.sd[best]
             coverage = cross_fitted_coverage(residuals, level, self.correction, folds)
             far = multiplier(z * g, level, self.correction).item()
-            return Bound(z * q / t if t * q > 0 else z + q - t, t, coverage, *models[best], scale, far)
+            return Bound(q + (z - t) / scale**0.5, excess, t, coverage, *models[best], scale, far)
         raise CalibrationError(f"Every solution at level {level:g} is singular. Use free_nugget=True.")
 
 

@@ -36,10 +36,12 @@ class Bound(NamedTuple):
 
     The mean and the sd are those of K = `variance` · S(λ = `stretch`) + N, and g is the local width, if
     any. Far from the data, `multiplier` · g gives way to `far_multiplier` where that is wider.
-    `z` (n,) holds the calibrated left-out residuals, and `curve` (2, k) the search's λ and W₂².
+    `z` (n,) holds the calibrated left-out residuals, `excess` (n,) each target less its left-out bound, and
+    `curve` (2, k) the search's λ and W₂².
     """
 
     z: Tensor
+    excess: Tensor
     multiplier: float
     loo_coverage: float
     stretch: float = 1.0
@@ -49,6 +51,11 @@ class Bound(NamedTuple):
     shift: float = 0.0
     wasserstein: float | None = None
     curve: Tensor | None = None
+
+
+def variance_scale(multiplier: float, q: float) -> float:
+    """The factor on K that turns the normal quantile `q` into `multiplier`; 1 where only a shift can."""
+    return (multiplier / q) ** 2 if multiplier * q > 0 else 1.0
 
 
 class Solution(NamedTuple):

@@ -41,6 +41,11 @@ class Predictor(torch.nn.Module):
         self._problems, self._state = problems, state
         self.register_buffer("_like", like, persistent=False)
 
+    @property
+    def train_y(self) -> Tensor:
+        """The training targets, in the user's units and in the shape of a prediction."""
+        return self._present(self._frozen.targets, torch.Size([self._frozen.n]))
+
     def interval(self, x: Any, coverage: float | None = None, *, noise: Any = None) -> Interval:
         """The central interval, each end (m,).
 
@@ -49,12 +54,7 @@ class Predictor(torch.nn.Module):
             coverage: A share such as 0.9. It may be left out where only one was calibrated.
             noise: The noise variance at `x`, for a model that was given per-point noise.
         """
-        coverages, single = read_probabilities(
-            self._only_coverage() if coverage is None else coverage, "coverage"
-        )
-        if not single:
-            raise ValueError(f"coverage must be one number, got {coverage!r}. Call interval once for each.")
-        return Interval(*self.quantile(x, list(tails(coverages[0])), noise=noise).unbind(-1))
+        return Interval(*self.quantile(x, self._tails(coverage), noise=noise).unbind(-1))
 
     def quantile(self, x: Any, level: Any, *, noise: Any = None) -> Tensor:
         """The quantile (m,) at `level`, or (m, L) for a list of levels. Quantiles never cross."""
@@ -82,6 +82,14 @@ class Predictor(torch.nn.Module):
         """What `save` writes: tensors on the CPU and builtins."""
         with own_autograd():
             return describe(self._kind, self._problems, self._state, self._like.dtype)
+
+    def _tails(self, coverage: float | None) -> list[float]:
+        shares, single = read_probabilities(
+            self._only_coverage() if coverage is None else coverage, "coverage"
+        )
+        if not single:
+            raise ValueError(f"coverage must be one number, got {coverage!r}. Make one call for each.")
+        return list(tails(shares[0]))
 
     def _only_coverage(self) -> float:
         raise NotImplementedError

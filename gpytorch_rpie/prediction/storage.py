@@ -31,7 +31,11 @@ def describe(kind: str, problems: list[Problem], state: dict[str, Any], dtype: t
         "jitter": [problem.jitter for problem in problems],
         "state": state,
     }
-    # Cloning also keeps a view from dragging its whole storage into the file.
+    return on_host(contents)
+
+
+def on_host(contents: dict[str, Any]) -> dict[str, Any]:
+    """A copy on the CPU. Cloning keeps a view from dragging its whole storage into the file."""
     return map_tensors(lambda tensor: tensor.detach().cpu().clone(), contents)
 
 

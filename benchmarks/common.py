@@ -1,0 +1,77 @@
+"""Timing, running many small jobs, and printing tables."""
+
+import json
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from statistics import NormalDist
+
+import gpytorch
+import torch
+
+import gpytorch_rpie as rpie
+
+
+def seconds(function, repeats=1):
+    """The least wall time of `repeats` calls, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def print_table(header, rows):
+    """A Markdown table."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def add_job_arguments(parser):
+    parser.add_argument("--jobs", type=int, default=2, help="processes of one thread each")
+    parser.add_argument("--store", type=Path, help="a file of finished jobs, to resume from and add to")
+
+
+def run_jobs(function, jobs, arguments, done):
+    """Fill `done` with `{job: function(*job)}`, for tuples of strings and numbers."""
+    store = arguments.store
+    if store and store.exists():
+        done |= {tuple(job): result for job, result in map(json.loads, store.read_text().splitlines())}
+    left = [job for job in jobs if job not in done]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(arguments.jobs, context, initializer=_one_quiet_thread) as pool:
+        futures = [pool.submit(function, *job) for job in left]
+        for job, future in zip(left, futures, strict=True):
+            done[job] = result = future.result()
+            if store:
+                with store.open("a") as file:
+                    file.write(json.dumps([job, result]) + "\n")
+
+
+def _one_quiet_thread():
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+
+
+def fitted(x, y, objective="mle", **options):
+    model = rpie.KrigingGP(x, y, **options)
+    rpie.fit(model, objective=objective)
+    return model
+
+
+def plain_intervals(model, x, coverages):
+    """The model's own Gaussian intervals for an observation, by exact algebra."""
+    with torch.no_grad(), gpytorch.settings.max_cholesky_size(10**6):
+        posterior = model.eval()(x)
+        sd = (posterior.variance + model.likelihood.noise.mean()).sqrt()
+    halves = [NormalDist().inv_cdf((1 + coverage) / 2) * sd for coverage in coverages]
+    return [(posterior.mean - half, posterior.mean + half) for half in halves]

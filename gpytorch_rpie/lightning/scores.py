@@ -1,0 +1,61 @@
+"""The figures that the callback logs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from .. import metrics
+from ..calibration.predictor import CalibratedGP
+from ..prediction.levels import tails
+
+# For each name, the sum over points and their number, so that batches and ranks can be pooled.
+Sums = dict[str, tuple[float, int]]
+
+
+def left_out_scores(calibrated: CalibratedGP) -> Sums:
+    """Coverage, width and interval score on the left-out training points."""
+    sums, report = {}, calibrated.report
+    for coverage in calibrated.coverages:
+        sums |= _interval_sums(
+            calibrated, "loo", coverage, calibrated.train_y, calibrated.loo_interval(coverage)
+        )
+        low, high = (torch.as_tensor(report[level].loo_coverage).mean().item() for level in tails(coverage))
+        sums[_name(calibrated, "loo", "coverage", coverage)] = (high - low, 1)  # the cross-fitted estimate
+    return sums
+
+
+def batch_scores(calibrated: CalibratedGP, stage: str, x: Any, y: torch.Tensor, noise: Any = None) -> Sums:
+    """The same on one batch of new points."""
+    sums: Sums = {}
+    for coverage in calibrated.coverages:
+        interval = calibrated.interval(x, coverage, noise=noise)
+        truth = y[..., 0] if y.shape == (*interval.lower.shape, 1) else y
+        sums |= _interval_sums(calibrated, stage, coverage, truth, interval)
+    return sums
+
+
+def pooled(parts: Sequence[Sums]) -> dict[str, float]:
+    """The mean of each figure over all the points of `parts`."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    pairs = {name: [part[name] for part in parts if name in part] for name in names}
+    return {
+        name: sum(total for total, _ in each) / sum(count for _, count in each)
+        for name, each in pairs.items()
+    }
+
+
+def _interval_sums(calibrated: CalibratedGP, stage: str, coverage: float, y: Any, interval: Any) -> Sums:
+    means = {
+        "coverage": metrics.coverage(y, *interval),
+        "width": metrics.mean_width(*interval),
+        "interval_score": metrics.interval_score(y, interval.lower, interval.upper, coverage),
+    }
+    return {
+        _name(calibrated, stage, what, coverage): (mean * y.numel(), y.numel())
+        for what, mean in means.items()
+    }
+
+
+def _name(calibrated: CalibratedGP, stage: str, what: str, coverage: float) -> str:
+    return f"{stage}_{what}" + f"_{100 * coverage:g}" * (len(calibrated.coverages) > 1)

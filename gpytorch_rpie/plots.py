@@ -1,0 +1,132 @@
+"""Diagnostic plots. Each draws on `ax`, or on new axes, and returns it. They need the `plot` extra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import torch
+
+from . import metrics
+from .errors import needs_extra
+from .prediction.levels import normal_quantile
+from .runtime.tensors import as_tensor
+
+_MISS = "tab:red"
+
+
+def residual_distribution(calibrated: Any, level: float | None = None, *, ax: Any = None) -> Any:
+    """The distribution of left-out residuals before and after calibration at `level`, against the normal.
+
+    `level` defaults to the highest. The calibrated curve passes through the marked point.
+    """
+    level = calibrated.levels[-1] if level is None else level
+    row, ax = calibrated.report[level], _axes(ax)
+    grid = np.linspace(-4, 4, 200)
+    ax.plot(grid, scipy.stats.norm.cdf(grid), color="black", linewidth=1, label="standard normal")
+    for label, z in (("before", row.residuals_before), ("after", row.residuals)):
+        ax.ecdf(_array(z), label=label)
+    ax.plot(normal_quantile(level), level, "o", color="black", label=f"level {level:g}")
+    ax.set(xlim=(-4, 4), ylim=(-0.02, 1.02))
+    return _finish(ax, "standardised left-out residual", "share at or below")
+
+
+def wasserstein_curve(calibrated: Any, level: float | None = None, *, ax: Any = None) -> Any:
+    """W₂²(λ) with its minimum, for `level` or for every level, from `method="rpie"`. Gaps have no root."""
+    report = calibrated.report
+    rows = {a: report[a] for a in (calibrated.levels if level is None else [level])}
+    rows = {a: row for a, row in rows.items() if row.wasserstein_curve is not None}
+    if not rows:
+        raise ValueError(
+            'The W₂² curve needs method="rpie", one output and a level other than 0.5, got '
+            f"{report.method!r} at levels {calibrated.levels}."
+        )
+    ax = _axes(ax)
+    for a, row in rows.items():
+        stretch, cost = map(_array, row.wasserstein_curve)
+        (line,) = ax.loglog(stretch, np.where(np.isfinite(cost), cost, np.nan), label=f"level {a:g}")
+        label = f"minimum, λ = {row.lengthscale_factor:.3g}"
+        ax.plot(row.lengthscale_factor, row.wasserstein, "o", color=line.get_color(), label=label)
+    low, high = ax.get_xlim()
+    ticks = [t for t in (0.01, 0.03, 0.1, 0.3, 0.5, 1, 2, 3, 10, 30, 100) if low <= t <= high]
+    ax.set_xticks(ticks, [f"{t:g}" for t in ticks])
+    ax.set_xticks([], minor=True)
+    return _finish(ax, "lengthscale factor λ", "W₂² to the fitted model")
+
+
+def sorted_intervals(y: Any, lower: Any, upper: Any, *, ax: Any = None) -> Any:
+    """Intervals (m,) against the truth, sorted by their centres, with the misses marked."""
+    covered = metrics.coverage(y, lower, upper)
+    order = np.argsort(_array(lower) + _array(upper))
+    y, lower, upper = (_array(part)[order] for part in (y, lower, upper))
+    rank, ax = np.arange(len(y)), _axes(ax)
+    ax.fill_between(rank, lower, upper, step="mid", alpha=0.35, linewidth=0, label="interval")
+    _observations(ax, rank, y, (y < lower) | (y > upper))
+    ax.set_title(f"covers {covered}")
+    return _finish(ax, "points, sorted by the centre of their interval", "y")
+
+
+def calibration_curve(
+    y: Any, intervals: Mapping[float, Sequence[Any]], *, label: str = "observed", ax: Any = None
+) -> Any:
+    """Observed against nominal coverage, with 95% binomial bars. `intervals` maps coverage to (lower, upper)."""
+    nominal = sorted(intervals)
+    observed = [metrics.coverage(y, *intervals[share]) for share in nominal]
+    bars = np.abs(np.array([share.confidence_interval() for share in observed]).T - np.array(observed))
+    ax = _axes(ax)
+    if not ax.lines:
+        ax.axline((nominal[0], nominal[0]), slope=1, color="black", linewidth=1, label="ideal")
+    ax.errorbar(nominal, np.array(observed), yerr=bars, marker="o", capsize=3, label=label)
+    return _finish(ax, "nominal coverage", "observed coverage")
+
+
+def band(
+    predictor: Any,
+    x: Any,
+    coverage: float | None = None,
+    *,
+    data: Any = None,
+    noise: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The prediction and its band over the (m,) values `x` of a model's only input.
+
+    `data` is an optional `(x, y)` to draw, with the points outside the band marked.
+    """
+    x = as_tensor(x, "x")
+    if x.ndim == 0 or x.numel() != len(x):
+        raise ValueError(f"band needs one input, of shape (m,) or (m, 1), got {tuple(x.shape)}.")
+    grid, order = _array(x), np.argsort(_array(x))
+    with torch.no_grad():
+        lower, upper = (_array(end)[order] for end in predictor.interval(x, coverage, noise=noise))
+        centre = _array(predictor.predict(x))[order]
+    grid, ax = grid[order], _axes(ax)
+    ax.fill_between(grid, lower, upper, alpha=0.35, linewidth=0, label="interval")
+    ax.plot(grid, centre, label="prediction")
+    if data is not None:
+        at, y = map(_array, data)
+        _observations(ax, at, y, (y < np.interp(at, grid, lower)) | (y > np.interp(at, grid, upper)))
+    return _finish(ax, "x", "y")
+
+
+def _array(values: Any) -> np.ndarray:
+    return as_tensor(values, "The values to plot").detach().cpu().double().flatten().numpy()
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    with needs_extra("plot"):
+        from matplotlib import pyplot
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _observations(ax: Any, x: np.ndarray, y: np.ndarray, missed: np.ndarray) -> None:
+    ax.plot(x[~missed], y[~missed], ".", color="0.25", markersize=3, label="covered")
+    ax.plot(x[missed], y[missed], "x", color=_MISS, markersize=4, label="missed")
+
+
+def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.legend()
+    return ax
