@@ -134,8 +134,8 @@ def main():
         *(("Methods", names, 450, "mle", ten, PEERS, coverage) for coverage in (0.8, 0.95)),
         ("Parts", names, 450, "mle", ten, PARTS, 0.9),
         ("n = 40", small, 40, "mle", thirty, PEERS[:-1], 0.9),
-        ("Parts, n = 40", small, 40, "mle", thirty, PARTS, 0.9),
-        ("50 Adam steps", names, 450, "adam", ten, [*plain_and_ours, "no search"], 0.9),
+        ("Parts, n = 40", small, 40, "mle", thirty, PARTS[:2], 0.9),
+        ("50 Adam steps", names, 450, "adam", ten, plain_and_ours, 0.9),
         ("A fixed split, n = 50", ["irsn5d"], 450, "mle", ten[:1], PEERS, 0.9),
         ("Bootstrap", ["unconv_synthetic"], 450, "mle", ten, [*plain_and_ours, "forest", "boosting"], 0.9),
     ]

@@ -158,7 +158,7 @@ class FrozenModel:
     def _learned_noise(self, inputs: Inputs) -> Tensor:
         likelihood, m = self.module.likelihood, inputs[0].shape[-2]
         if type(likelihood).__name__ == "HadamardGaussianLikelihood":
-            tasks = inputs[-1][..., getattr(likelihood, "task_feature_index", None) or 0]
+            tasks = inputs[0][..., getattr(likelihood, "task_feature_index", None) or 0]
             return self.flatten(likelihood.noise[tasks.long()])
         source = likelihood.noise_covar if self.known_noise is None else likelihood.second_noise_covar
         if source is None:

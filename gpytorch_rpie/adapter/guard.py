@@ -130,7 +130,6 @@ def _own_posterior(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, 
         variance = posterior.lazy_covariance_matrix.to_dense().diagonal(dim1=-2, dim2=-1)
     with frozen.evaluating({}):
         prior = module(*module.train_inputs)
-        # Where the likelihood reads a task index, that is the last input.
-        noisy = module.likelihood(prior, [module.train_inputs[-1]])
+        noisy = module.likelihood(prior, module.train_inputs)
         noise = (noisy.covariance_matrix - prior.covariance_matrix).diagonal(dim1=-2, dim2=-1)
     return frozen.flatten(posterior.mean), frozen.flatten(variance), frozen.flatten(noise)

@@ -74,7 +74,7 @@ def sample_posterior(
         coordinates = Coordinates(frozen, slots)
         function = Objective(problems, coordinates, "reml", penalty=negative_log_prior(frozen, coordinates))
         start = best_start(function, [coordinates.locate({}), *data_starts(frozen, coordinates)])
-        mode = minimise(function, start, iterations=200, tolerance=0.01, tick=lambda: None).point
+        mode = minimise(function, start, iterations=200, tolerance=0.01).point
         potential = Potential(function, mode)
         runs = [_chain(potential, len(mode), s, warmup, num_samples, target_accept, bar) for s in seeds]
         draws = potential.unwhiten(torch.stack([run[0] for run in runs]))

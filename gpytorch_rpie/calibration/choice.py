@@ -1,6 +1,7 @@
 """Choosing a candidate model and its multiplier by the left-out pinball loss."""
 
 import math
+from statistics import NormalDist
 
 import scipy.stats
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..kriging.groups import Residuals
 from ..metrics import pinball
-from ..prediction.levels import outer_share
+from ..prediction.levels import normal_quantile, outer_share
 
 # A rival must also gain this share of the loss, so that rounding never decides.
 _LEAST_GAIN = 0.005
@@ -17,16 +18,31 @@ _LEAST_GAIN = 0.005
 def multiplier(z: Tensor, level: float, finite_sample: bool) -> Tensor:
     """The `level` quantile (...,) of residuals (..., n): at rank a(n + 1), or else at the central an + ½.
 
-    Beyond the last rank it is the most extreme residual or Student's quantile, whichever is wider.
+    At rank a(n + 1), a tail with few residuals also borrows from the other one: it gives up a share of its
+    difference d from the symmetric quantile. That share is s² / (d² + s²), with s the standard error of d,
+    and fades once the tail holds more than four residuals.
     """
-    n, side = z.shape[-1], 1 if level >= 0.5 else -1
-    rank = outer_share(level) * (n + 1) if finite_sample else outer_share(level) * n + 0.5
+    side, share = 1 if level >= 0.5 else -1, outer_share(level)
+    own = _quantile(side * z, share, finite_sample)
+    if not finite_sample or level == 0.5:
+        return side * own
+    both, q = _quantile(z.abs(), 2 * share - 1, True), normal_quantile(share)
+    # The standard error for Gaussian residuals whose symmetric quantile is the one observed.
+    error = both / q * math.sqrt((1 - share) / (2 * z.shape[-1])) / NormalDist().pdf(q)
+    gap = own - both
+    fade = 1 + ((1 - share) * z.shape[-1] / 4) ** 2
+    return side * (own - gap * error**2 / (gap**2 + error**2).clamp_min(1e-300) / fade)
+
+
+def _quantile(values: Tensor, share: float, finite_sample: bool) -> Tensor:
+    """Beyond the last rank, the greatest value or Student's quantile, whichever is larger."""
+    n = values.shape[-1]
+    rank = max(1, share * (n + 1) if finite_sample else share * n + 0.5)
     below = min(math.floor(rank), n)
-    top = (side * z).topk(n - below + 1).values
+    top = values.topk(n - below + 1).values
     if rank > n + 1e-9:
-        student = scipy.stats.t.ppf(outer_share(level), max(n - 1, 1))
-        return side * top[..., 0].maximum(student * z.square().mean(-1).sqrt())
-    return side * top[..., -1].lerp(top[..., max(-2, -top.shape[-1])], rank - below)
+        return top[..., 0].maximum(scipy.stats.t.ppf(share, max(n - 1, 1)) * values.square().mean(-1).sqrt())
+    return top[..., -1].lerp(top[..., max(-2, -top.shape[-1])], rank - below)
 
 
 def scores(candidates: Residuals, level: float, finite_sample: bool) -> tuple[Tensor, Tensor]:

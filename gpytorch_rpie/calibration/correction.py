@@ -16,8 +16,8 @@ from .task import Task
 # Above this many points the correction moves the coverage by less than its sampling error.
 LARGEST = 3000
 _LARGEST_FOR_REFITS = 600
-# With fewer groups a parameter than this, one Newton step falls short.
-_GROUPS_A_PARAMETER = 20
+# With fewer points a parameter than this, data are scarce.
+_SCARCE = 10
 _MOST_PARAMETERS = 150
 
 
@@ -31,7 +31,7 @@ class Correction(NamedTuple):
 
 
 def correct(task: Task) -> Correction:
-    """Correct by refits where data are scarce, by a Newton step where they are not, or not at all."""
+    """Correct by refits at small n, by a Newton step at moderate n, and not at all at large n."""
     problem = task.problem
     slots, left_alone = _fitted_slots(problem)
     coordinates = _acting(problem, Coordinates(problem.frozen, slots)) if slots else None
@@ -41,9 +41,11 @@ def correct(task: Task) -> Correction:
         note = f"No correction for fitted hyper-parameters: it is dropped above {LARGEST:,} points."
         left_alone += count * (problem.n < 50 * count)
     elif coordinates is not None and count:
-        refit = problem.n <= _LARGEST_FOR_REFITS and problem.groups.count < _GROUPS_A_PARAMETER * count
-        kind, how = ("refits", "refits on folds") if refit else ("newton", "one Newton step")
-        residuals = (refit_folds if refit else newton_step)(task, coordinates)
+        if problem.n <= _LARGEST_FOR_REFITS:
+            scarce = problem.groups.count < _SCARCE * count
+            residuals, kind, how = refit_folds(task, coordinates, scarce), "refits", "refits on folds"
+        else:
+            residuals, kind, how = newton_step(task, coordinates), "newton", "one Newton step"
         note = f"Residuals are corrected for {count} fitted hyper-parameters, by {how}."
     caution = None
     if left_alone and not task.has_holdout:
@@ -70,7 +72,7 @@ def _fitted_slots(problem: Problem) -> tuple[list[Slot], int]:
         else:
             left_alone += size
     few = [slot for slot in slots if slot.role == "network"]
-    if left_alone and left_alone <= min(room, problem.n // _GROUPS_A_PARAMETER):
+    if left_alone and left_alone <= min(room, problem.n // _SCARCE):
         return kept + few, 0
     return kept, left_alone
 

@@ -1,5 +1,7 @@
 """Left-out residuals under hyper-parameters that did not see the left-out points."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
@@ -9,24 +11,31 @@ from ..errors import FactorisationError
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import minimise
 from ..estimation.objective import Objective
+from ..estimation.starts import data_starts
 from ..kriging.groups import Residuals, invert, times
 from .task import Task
 
 # The curvature of a weak prior on each coordinate, which holds those that the data say nothing about.
 _RIDGE = 0.1
 _STEP = 1e-5
+# A fresh fit that is worse than the other by more log-likelihood than this is no rival to it.
+_RIVAL = 3.0
 
 
-def refit_folds(task: Task, coordinates: Coordinates) -> Residuals:
+def refit_folds(task: Task, coordinates: Coordinates, afresh: bool) -> Residuals:
     """Refit on each of ten folds, and take the closed-form residuals of the fold's points under that fit.
 
     A model may have stopped short of its optimum, and a plain refit would then improve it for the wrong
     reason. Subtracting the full-data gradient g from the fold's objective makes the fitted values the
     full-data optimum. A ridge of |g| keeps that tilted objective bounded below.
+
+    With scarce data the likelihood has several optima. A refit from the fitted values stays in the one that
+    the fold's points helped to choose, and is too kind. One from values that suit the data may end in a
+    model unlike the user's, and is too harsh. With `afresh`, the residuals of both are averaged.
     """
-    problem, origin = task.problem, coordinates.locate({})
-    folds = task.folds()
+    problem, origin, folds = task.problem, coordinates.locate({}), task.folds()
     slope = Objective([problem], coordinates, "mle")(origin)[1]
+    starts = [origin, *(data_starts(problem.frozen, coordinates)[1:2] if afresh else [])]
 
     def refit(fold: Tensor) -> Residuals:
         rows = (~fold).nonzero()[:, 0]
@@ -36,11 +45,15 @@ def refit_folds(task: Task, coordinates: Coordinates) -> Residuals:
             return (tilt.abs() * (u - origin).square()).sum() / 2 - tilt @ (u - origin)
 
         objective = Objective([problem], coordinates, "mle", rows=rows, penalty=penalty)
-        point = minimise(objective, origin, iterations=40, tolerance=0.03, tick=lambda: None).point
-        try:
-            return problem.residuals(problem.factor(values=coordinates.values(point)))
-        except FactorisationError:
-            return task.residuals
+        fits = [minimise(objective, start, iterations=40, tolerance=0.1) for start in starts]
+        results = []
+        for fit in fits:
+            if fit.value <= fits[0].value + _RIVAL:
+                with suppress(FactorisationError):
+                    results.append(problem.residuals(problem.factor(values=coordinates.values(fit.point))))
+        each = Residuals(*map(torch.stack, zip(*results or [task.residuals], strict=True)))
+        sd = each.sd.log().mean(0).exp()
+        return Residuals(each.z.mean(0) * sd, sd)
 
     refits = task.workers.map(refit, folds, problem.device)
     return Residuals(

@@ -37,7 +37,12 @@ def evaluate(function: Function, point: Tensor) -> tuple[float, Tensor]:
 
 
 def minimise(
-    function: Function, start: Tensor, *, iterations: int, tolerance: float, tick: Callable[[], object]
+    function: Function,
+    start: Tensor,
+    *,
+    iterations: int,
+    tolerance: float,
+    tick: Callable[[], object] = lambda: None,
 ) -> Minimum:
     """Minimise from `start` until five steps together gain less than `tolerance`; `tick` marks a step.
 

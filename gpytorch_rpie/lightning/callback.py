@@ -97,7 +97,9 @@ class RPIECallback(_Callback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         find_model(pl_module, self.attribute)  # a wrong name should fail now, not after the training
 
-    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         model = find_model(pl_module, self.attribute)
         if model.training and getattr(model, "_has_transformed_inputs", False) and not self._warned_of_mode:
             self._warned_of_mode = True

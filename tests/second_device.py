@@ -1,0 +1,96 @@
+"""A stand-in for a second torch device. It rests on private torch APIs, and says nothing about speed.
+
+Its tensors hold real values on the CPU, report another device, and refuse to mix with CPU tensors.
+"""
+
+import contextlib
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+DEVICE = torch.device("meta")
+MAY_MIX = {"copy_", "_to_copy", "index", "index_put_"}
+# On CUDA these make the host wait: they return a number, a size that depends on values, or check an error.
+WAITS = {
+    "_local_scalar_dense",
+    "nonzero",
+    "equal",
+    "allclose",
+    "_unique2",
+    "unique_dim",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "_linalg_check_errors",
+}
+# The size of each tensor that went to the host; zero for a mere wait.
+transfers = []
+
+
+class Elsewhere(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, t):
+        out = torch.Tensor._make_wrapper_subclass(
+            cls, t.shape, strides=t.stride(), storage_offset=t.storage_offset(), dtype=t.dtype, device=DEVICE
+        )
+        out.inner = t
+        return out
+
+    def __repr__(self):
+        return f"Elsewhere({self.inner})"
+
+    def tolist(self):
+        transfers.append(self.numel())
+        return self.inner.tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return _route(func, args, kwargs or {})
+
+
+def _route(func, args, kwargs):
+    name = func.__name__.split(".")[0]
+    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    away = any(isinstance(t, Elsewhere) for t in tensors)
+    if away and name not in MAY_MIX and any(not isinstance(t, Elsewhere) and t.dim() for t in tensors):
+        raise RuntimeError(f"mixed devices in {func}")
+    if away and (name in WAITS or (name == "index" and any(t.dtype == torch.bool for t in tensors[1:]))):
+        transfers.append(0)
+    if kwargs.get("device") is not None:
+        if away and name == "_to_copy" and torch.device(kwargs["device"]) != DEVICE:
+            transfers.append(tensors[0].numel())
+        away = torch.device(kwargs["device"]) == DEVICE
+        kwargs = {**kwargs, "device": torch.device("cpu")}
+    args_, kwargs_ = tree_map(lambda t: t.inner if isinstance(t, Elsewhere) else t, (args, kwargs))
+    out = func(*args_, **kwargs_)
+    if name.endswith("_") and not name.endswith("__") and torch.Tag.inplace_view not in func.tags:
+        return args[0]
+    return tree_map(lambda t: Elsewhere(t) if away and isinstance(t, torch.Tensor) else t, out)
+
+
+class _Dispatch(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return _route(func, args, kwargs or {})
+
+
+class _Constructors(TorchFunctionMode):
+    """Constructors from Python data bypass the dispatcher: build on the CPU, then move."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func == torch.Tensor.data.__set__ and isinstance(args[1], Elsewhere):
+            args[0].inner = args[1].inner  # `param.data = ...`, as in Module.double()
+        if func is torch.Tensor.new_tensor and isinstance(args[0], Elsewhere):
+            func, args, kwargs = torch.tensor, args[1:], {"dtype": args[0].dtype, "device": DEVICE, **kwargs}
+        if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") in (DEVICE, "meta"):
+            return func(*args, **{**kwargs, "device": None}).to(DEVICE)
+        return func(*args, **kwargs)
+
+
+@contextlib.contextmanager
+def elsewhere():
+    with _Constructors(), _Dispatch():
+        yield DEVICE

@@ -1,0 +1,66 @@
+"""Small models and data for the tests."""
+
+import gpytorch
+import torch
+from gpytorch import kernels, likelihoods, means
+
+import gpytorch_rpie as rpie
+
+METHODS = ("rpie+", "rpie", "scale", "jackknife+")
+# Without refits, for tests that are about something else.
+QUICK = rpie.RPIEPlus(correction=False)
+
+
+class GP(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel=None, mean=None, likelihood=None, features=None):
+        super().__init__(x, y, likelihood or likelihoods.GaussianLikelihood())
+        self.centre = mean or means.ConstantMean()
+        self.spread = kernel or kernels.ScaleKernel(kernels.MaternKernel())
+        self.features = features or torch.nn.Identity()
+
+    def forward(self, x):
+        x = self.features(x)
+        return gpytorch.distributions.MultivariateNormal(self.centre(x), self.spread(x))
+
+
+def data(n=60, d=2, seed=0, noise=0.2):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.rand(n, d, generator=generator, dtype=torch.float64)
+    return x, torch.sin(5 * x[:, 0]) + x[:, -1] ** 2 + noise * torch.randn(
+        n, generator=generator, dtype=x.dtype
+    )
+
+
+def matern(x, y, lengthscale=0.5, variance=1.0, noise=0.02, **parts):
+    """A Matérn 5/2 model with the given values; `noise` 0 or a tensor is fixed."""
+    fixed = isinstance(noise, torch.Tensor) or noise == 0
+    likelihood = likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(y)) if fixed else None
+    model = GP(x, y, likelihood=likelihood, **parts).to(x.dtype)
+    model.spread.base_kernel.lengthscale = x.new_tensor(lengthscale)
+    model.spread.outputscale = x.new_tensor(variance)
+    if fixed:
+        model.likelihood.noise_covar.noise = torch.zeros_like(y) + noise
+    else:
+        model.likelihood.noise = x.new_tensor(noise)
+    return model
+
+
+def adam(model, steps=25):
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (-likelihood(model(*model.train_inputs), model.train_targets, model.train_inputs).sum()).backward()
+        optimiser.step()
+    return model
+
+
+def state(model):
+    """All that a call must leave alone."""
+    tensors = [*model.state_dict().values(), *model.train_inputs, model.train_targets]
+    flags = [module.training for module in model.modules()] + [p.requires_grad for p in model.parameters()]
+    return [(t.dtype, t.tolist()) for t in tensors], flags, torch.get_rng_state().tolist()
+
+
+def bounds(predictor, x, *arguments, **options):
+    return torch.stack(tuple(predictor.interval(x, *arguments, **options)))
