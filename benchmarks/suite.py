@@ -7,7 +7,10 @@ of the others test it. "Score" is the mean interval score over that of the same 
 
 import argparse
 import functools
+import itertools
+import weakref
 from pathlib import Path
+from unittest import mock
 
 import gpytorch
 import numpy as np
@@ -18,6 +21,7 @@ from protocol import FUNCTIONS, SUITE, split
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
+from gpytorch_rpie.calibration import correction
 
 COVERAGES = (0.8, 0.9, 0.95)
 OURS = {
@@ -32,6 +36,7 @@ OURS = {
 }
 PARTS = ["rpie+", *list(OURS)[4:]]
 PEERS = ["plain", "rpie+", "rpie", "scale", "jackknife+", "MAPIE jackknife+", "MAPIE CQR"]
+CORRECTIONS = weakref.WeakKeyDictionary()
 
 
 class TutorialGP(gpytorch.models.ExactGP):
@@ -60,6 +65,17 @@ def trained(folder, name, most, training, seed):
 
 
 def calibrated_intervals(model, x, method):
+    def correct_once(task, correct=correction.correct):
+        # The correction is most of the time, and the same for every variant of a model.
+        if model not in CORRECTIONS:
+            CORRECTIONS[model] = correct(task)
+        return CORRECTIONS[model]
+
+    with mock.patch.object(correction, "correct", correct_once):
+        return intervals_with_a_solution(model, x, method)
+
+
+def intervals_with_a_solution(model, x, method):
     try:
         calibrated = [rpie.calibrate(model, COVERAGES, method=method)] * len(COVERAGES)
     except rpie.CalibrationError:  # some coverages may still have a solution
@@ -143,19 +159,16 @@ def main():
     def present(name):
         return name in FUNCTIONS or any(Path(folder, name + end).exists() for end in (".csv", "_train.csv"))
 
-    results = {}
+    shown, jobs, results = [], set(), {}
     for title, names, most, training, seeds, methods, coverage in tables:
         names = [name for name in names if present(name)]
         methods = [method for method in methods if method in (arguments.methods or methods)]
-        jobs = [
-            (folder, name, most, training, seed, method)
-            for name in names
-            for seed in seeds
-            for method in methods
-        ]
-        if jobs:
-            run_jobs(measure, jobs, arguments, results)
-            show(results, folder, title, names, most, training, seeds, methods, coverage)
+        jobs |= set(itertools.product([folder], names, [most], [training], seeds, methods))
+        if names and methods:
+            shown.append((title, names, most, training, seeds, methods, coverage))
+    run_jobs(measure, sorted(jobs), arguments, results)  # in this order, neighbours share their model
+    for table in shown:
+        show(results, folder, *table)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Can these intervals be trusted? Four plots on Morokoff's function: python diagnostics.py [diagnostics.png]"""
+"""Can these intervals be trusted? Four plots: python diagnostics.py [diagnostics.png]"""
 
 import sys
 
@@ -10,9 +10,8 @@ x, y = rpie.testfunctions.sample_morokoff_caflisch(500)
 model = rpie.KrigingGP(x[:200], y[:200])
 rpie.fit(model)
 left_out = rpie.loo(model)
-print(
-    f"Q² {rpie.metrics.q2(y[:200], left_out.mean):.3f}, left-out coverage {rpie.metrics.loo_coverage(left_out.z)}"
-)
+print(f"Q² {rpie.metrics.q2(y[:200], left_out.mean):.3f}")
+print("left-out coverage at 90%:", rpie.metrics.loo_coverage(left_out.z))
 print(rpie.metrics.shapiro_wilk(left_out.z))
 
 published = rpie.calibrate(model, 0.9, method="rpie")

@@ -22,30 +22,38 @@ class Model(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-table = torch.column_stack([torch.tensor(part).float() for part in load_diabetes(return_X_y=True)])
-table = table[torch.randperm(len(table), generator=torch.Generator().manual_seed(0))]
-n = 100  # little data is the usual case, and it leaves many points to test on
-table = (table - table[:n].mean(0)) / table[:n].std(0)
-train_x, train_y, test_x, test_y = table[:n, :-1], table[:n, -1], table[n:, :-1], table[n:, -1]
+def train(x, y):
+    model = Model(x, y)
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
+    for _ in range(200):
+        optimiser.zero_grad()
+        (-likelihood(model(x), y)).backward()
+        optimiser.step()
+    return model.eval()
 
-model = Model(train_x, train_y)
-likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-for _ in range(200):
-    optimiser.zero_grad()
-    (-likelihood(model(train_x), train_y)).backward()
-    optimiser.step()
 
-with torch.no_grad():
-    plain = model.likelihood(model.eval()(test_x))
-intervals = {"plain GP": (plain.mean - 1.645 * plain.stddev, plain.mean + 1.645 * plain.stddev)}
-for method in ("rpie", "rpie+"):
-    calibrated = rpie.calibrate(model, 0.9, method=method)
-    intervals[method] = calibrated.interval(test_x)
-    print(calibrated.report, end="\n\n")
+rows = torch.column_stack([torch.tensor(part).float() for part in load_diabetes(return_X_y=True)])
+n, splits, results = 50, 5, {"before": [], "after": []}
+print(f"90% intervals from {n} training points, on the other {len(rows) - n}; widths in sd of the target")
+# With so little data one split says little, so this takes several.
+for seed in range(splits):
+    table = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))]
+    table = (table - table[:n].mean(0)) / table[:n].std(0)
+    model, test_x, test_y = train(table[:n, :-1], table[:n, -1]), table[n:, :-1], table[n:, -1]
 
-print(f"90% intervals on {len(test_y)} held-out points; widths are in standard deviations of the target")
-for name, interval in intervals.items():
-    print(
-        f"{name:>8}: coverage {rpie.metrics.coverage(test_y, *interval)}, width {rpie.metrics.mean_width(*interval):.2f}"
-    )
+    with torch.no_grad():
+        plain = model.likelihood(model(test_x))
+    before = (plain.mean - 1.645 * plain.stddev, plain.mean + 1.645 * plain.stddev)
+    calibrated = rpie.calibrate(model, 0.9)
+    after = calibrated.interval(test_x)
+
+    for name, interval in (("before", before), ("after", after)):
+        coverage, width = rpie.metrics.coverage(test_y, *interval), rpie.metrics.mean_width(*interval)
+        results[name].append((coverage, width))
+        print(f"split {seed} {name:>6}: coverage {coverage}, width {width:.2f}")
+
+print(f"\n{calibrated.report}\n")
+for name, figures in results.items():
+    coverage, width = torch.tensor(figures).mean(0)
+    print(f"mean {name:>6}: coverage {coverage:.1%}, width {width:.2f}")

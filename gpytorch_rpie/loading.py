@@ -34,7 +34,7 @@ def load(
 
 
 def from_contents(contents: Any, model: Any, trend: Callable[..., Any] | None) -> CalibratedGP | BayesianGP:
-    """The predictor whose `contents()` these are."""
+    """The predictor that the contents of a file describe."""
     check_format(contents)
     try:
         with own_autograd():

@@ -48,7 +48,10 @@ def wasserstein_curve(calibrated: Any, level: float | None = None, *, ax: Any = 
         label = f"minimum, λ = {row.lengthscale_factor:.3g}"
         ax.plot(row.lengthscale_factor, row.wasserstein, "o", color=line.get_color(), label=label)
     low, high = ax.get_xlim()
-    ticks = [t for t in (0.01, 0.03, 0.1, 0.3, 0.5, 1, 2, 3, 10, 30, 100) if low <= t <= high]
+    steps = (1, 3) if high > 20 * low else (1, 1.5, 2, 3, 5, 7)
+    ticks = [
+        step * 10.0**power for power in range(-2, 3) for step in steps if low <= step * 10.0**power <= high
+    ]
     ax.set_xticks(ticks, [f"{t:g}" for t in ticks])
     ax.set_xticks([], minor=True)
     return _finish(ax, "lengthscale factor λ", "W₂² to the fitted model")
@@ -69,7 +72,7 @@ def sorted_intervals(y: Any, lower: Any, upper: Any, *, ax: Any = None) -> Any:
 def calibration_curve(
     y: Any, intervals: Mapping[float, Sequence[Any]], *, label: str = "observed", ax: Any = None
 ) -> Any:
-    """Observed against nominal coverage, with 95% binomial bars. `intervals` maps coverage to (lower, upper)."""
+    """Observed against nominal coverage, with 95% bars. `intervals` maps a coverage to (lower, upper)."""
     nominal = sorted(intervals)
     observed = [metrics.coverage(y, *intervals[share]) for share in nominal]
     bars = np.abs(np.array([share.confidence_interval() for share in observed]).T - np.array(observed))

@@ -19,7 +19,7 @@ _MOROKOFF_CORRELATIONS = {
 
 
 def wing_weight(x: Tensor) -> Tensor:
-    """The weight of a light aircraft's wing (Forrester and others, 2008), from (..., 10); x₄ is in degrees."""
+    """A light aircraft's wing weight (Forrester and others, 2008), from (..., 10); x₄ is in degrees."""
     area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = x.unbind(-1)
     cos = sweep.deg2rad().cos()
     shape = (aspect / cos**2) ** 0.6 * taper**0.04 * (100 * thickness / cos) ** -0.3

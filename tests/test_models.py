@@ -16,6 +16,7 @@ from reference import Kriging
 from zoo import GP, METHODS, QUICK, adam, bounds, data, matern, state
 
 import gpytorch_rpie as rpie
+from gpytorch_rpie.adapter.guard import freeze
 
 X, Y = data(40)
 NEW = data(7, seed=1)[0]
@@ -89,6 +90,7 @@ SUPPORTED = {
     ),
     "shared kernel": shared_kernel,
     "constrained": lambda: GP(X, Y, kernels.RBFKernel(lengthscale_constraint=Interval(0.3, 0.31))),
+    "arc": lambda: GP(X, Y, kernels.ArcKernel(kernels.MaternKernel())),
     "spectral mixture": lambda: GP(X, Y, kernels.SpectralMixtureKernel(1, ard_num_dims=2)),
     "deep kernel": deep_kernel,
     "fixed noise": fixed,
@@ -259,6 +261,13 @@ def test_shared_and_constrained_lengthscales_are_scaled_once():
     chosen = Kriging(X, Y, kernel.lengthscale.item(), 2).scaled(row.lengthscale_factor, row.variance_factor)
     assert abs(row.lengthscale_factor - 1) > 0.01
     np.testing.assert_allclose(calibrated.quantile(NEW, 0.9), chosen.quantile(NEW, 0.9), atol=1e-8)
+
+
+def test_nested_and_categorical_lengthscales_are_not_stretched():
+    for name, expected in (("arc", ["ArcKernel"]), ("botorch mixed", ["RBFKernel"] * 2)):
+        frozen = freeze(SUPPORTED[name]().double(), "", lambda n, outputs: 1)
+        owners = [type(frozen.slots[slot].owners[0][0]).__name__ for slot in frozen.stretch(2)]
+        assert owners == expected
 
 
 def test_a_deep_kernel_is_told_to_use_a_holdout():

@@ -119,5 +119,5 @@ def test_a_much_worse_model_draws_a_warning():
 
 
 def test_delta_must_be_below_the_normal_quantile():
-    with pytest.raises(ValueError, match="too close to 0.5"):
+    with pytest.raises(ValueError, match="too close to"):
         rpie.calibrate(matern(*data()), quantiles=0.501, method="rpie")

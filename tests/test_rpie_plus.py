@@ -150,6 +150,8 @@ def test_the_width_follows_the_error_and_never_narrows_far_away():
     ours, theirs = (metrics.interval_score(test_y, *each.interval(test_x)) for each in (local, even))
     assert ours < 0.8 * theirs
     assert metrics.coverage(test_y, *local.interval(test_x)) == pytest.approx(0.9, abs=0.04)
+    quiet = bounds(local, torch.linspace(0, 0.3, 500)).diff(dim=0)
+    assert quiet.max() < 0.5 * bounds(even, x).diff(dim=0).min()  # a small gap in the data is not far
     far = torch.tensor([-50.0, -2.0, -0.2, 1.2, 9.0])
     assert (bounds(local, far).diff(dim=0) >= bounds(even, far).diff(dim=0) - 1e-9).all()
 

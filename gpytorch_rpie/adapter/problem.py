@@ -104,7 +104,7 @@ class Problem:
         return features(self.frozen, self.frozen.inputs, self.output)
 
     def shuffled_groups(self, seed: int) -> Tensor:
-        """For each row, its group's place (n,) in a seeded shuffle that ignores row order, labels and units."""
+        """Each row's group's place (n,) in a seeded shuffle that ignores row order, labels and units."""
         order = torch.arange(self.n, device=self.device)
         for key in (*self.features.T[:32], self.targets):
             order = order[torch.argsort(key[order], stable=True)]

@@ -13,6 +13,7 @@ from ..adapter.parameters import Values
 from ..metrics import Coverage
 from ..prediction.base import Predictor, chunk_size, chunks
 from ..prediction.levels import read_probabilities
+from ..runtime.progress import tracked
 from ..runtime.tensors import own_autograd
 from .mixture import mixture_quantile
 
@@ -89,14 +90,14 @@ class BayesianGP(Predictor):
     def _components(self, inputs: Inputs) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """The means and variances (draws, B, m) of each block of points."""
         draws = list(self._draws())
-        tracked = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         for rows, block in chunks(inputs, max(1, _BLOCK_ELEMENTS // (len(draws) * len(self._problems)))):
             # A graph would hold every draw's factor, so the backward pass computes each again.
             moments = [
                 checkpoint(self._moments, values, *block, use_reentrant=False, preserve_rng_state=False)
-                if tracked
+                if with_graph
                 else self._moments(values, *block)
-                for values in draws
+                for values in tracked(draws, "Predicting")
             ]
             mean, variance = torch.stack(moments, 1)
             yield rows, mean, variance

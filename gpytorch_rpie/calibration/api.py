@@ -82,6 +82,7 @@ def calibrate(
         def solve(problem: Problem, crew: Workers) -> tuple[dict[str, Any], float]:
             fitted = problem.fitted()
             factors.offer(fitted, problem.output)
+            crew.bar.update()
             job = Task(
                 problem, fitted, problem.residuals(fitted), levels, central, seed, unseen is not None, crew
             )

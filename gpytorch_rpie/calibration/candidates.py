@@ -25,7 +25,7 @@ class Candidates(NamedTuple):
 
 
 class Family:
-    """Left-out residuals over `stretches` and a grid of v, each adjusted as `adjusted` is at the fitted model.
+    """Left-out residuals over `stretches` and a grid of v, each adjusted as the fitted model's were.
 
     The adjustment is the correction and the local width: a shift of each error and a factor on each sd.
     """

@@ -18,6 +18,8 @@ _MEMBERS = (
     (("kernel", 0.1, 0.4), ("inputs", 0.1, 1.0), ("mean", 0.1, 1.0), ("spread", 0.05, 1.0)),
     (("kernel", 0.03, 1.0), ("inputs", 0.03, 1.0), ("mean", 0.03, 1.0)),
 )
+# A point within this many standard deviations of a training input is never far, however dense the data.
+_NEAR = 0.1
 ANCHORS = 1024
 FEWEST_GROUPS = 30
 # The least √g, the weight of the log score, and the head start of a constant width in that score.
@@ -129,7 +131,13 @@ def _describe(task: Task, anchors: Tensor) -> tuple[dict[str, Any], dict[str, Te
     prior, cross = S.diagonal().clone(), S[:, anchors]
     del S
     gaps = _input_distances(problem, x[anchors], x)
-    reach = gaps.masked_fill_(gaps < 1e-12, torch.inf).amin(1).nan_to_num(posinf=1).quantile(0.95)
+    reach = (
+        gaps.masked_fill_(gaps < 1e-12, torch.inf)
+        .amin(1)
+        .nan_to_num(posinf=1)
+        .quantile(0.95)
+        .clamp_min(_NEAR**2)
+    )
     state = {
         "anchors": anchors,
         "prior": prior[anchors],

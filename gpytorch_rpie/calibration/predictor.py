@@ -11,6 +11,7 @@ from ..adapter.layout import Inputs
 from ..adapter.problem import Problem, features
 from ..prediction.base import Interval, Predictor, chunk_size, chunks
 from ..prediction.levels import position, require_position
+from ..runtime.progress import tracked
 from .factors import Factors
 from .holdout import Holdout, conformal_shift, widen_to_order
 from .jackknife import JackknifePlus, left_out_predictions, order_statistic
@@ -119,7 +120,7 @@ class CalibratedGP(Predictor):
 
     def _quantiles(self, inputs: Inputs, levels: list[float], known_noise: Tensor) -> Tensor:
         wanted = [require_position(level, self.levels) for level in levels]
-        # Every level takes part in the ordering, so that a bound does not depend on which others are asked for.
+        # Every level takes part in the ordering, so that a bound does not depend on the others asked for.
         bounds = torch.stack([self._bounds(b, inputs, known)[0] for b, known in enumerate(known_noise)])
         ordered = widen_to_order(bounds, self.levels) if self._state["holdout"] else bounds.sort(-1).values
         return torch.stack([ordered[..., index] for index in wanted], -1)
@@ -145,15 +146,14 @@ class CalibratedGP(Predictor):
             return [mean, sd, *local_width(solution.local, problem, x, mean, sd, prior.cross, prior.variance)]
 
         mean, sd, g, far = self._map(output, inputs, known, with_width, 4).unbind(-1)
-        models, columns, unit = {(1.0, 1.0): (mean, sd)}, [], sd * g
+        models, columns = {(1.0, 1.0): torch.stack([mean, sd])}, []
+        unit = sd * (g + far * (1 - g).clamp_min(0))
         for bound, level in zip(solution.bounds, self.levels, strict=True):
             model = (bound.stretch, bound.variance)
             if model not in models:
-                models[model] = tuple(self._map(output, inputs, known, moments, 2, model).T)  # type: ignore[assignment]
+                models[model] = self._map(output, inputs, known, moments, 2, model).T
             t, side = bound.multiplier * g, (level > 0.5) - (level < 0.5)
-            if solution.local is not None:
-                unit = sd * (g + far * (1 - g).clamp_min(0))
-                t = t + side * far * (side * (bound.far_multiplier - t)).clamp_min(0)
+            t = t + side * far * (side * (bound.far_multiplier - t)).clamp_min(0)
             columns.append(models[model][0] + t * models[model][1] + bound.shift * unit)
         return torch.stack(columns, -1), unit
 
@@ -184,7 +184,7 @@ class CalibratedGP(Predictor):
         """(m, columns): `function` of the prediction of the model (λ, v), a chunk of points at a time."""
         problem, (stretch, variance) = self._problems[output], model
         factor, result = self._factors.get(output, *model), known.new_empty(len(known), columns)
-        for rows, part in chunks(inputs, chunk_size(problem.n)):
+        for rows, part in tracked(list(chunks(inputs, chunk_size(problem.n))), "Predicting"):
             prior = problem.new_prior(part, stretch, variance)
             mean, latent, w = factor.predict(
                 prior.cross, prior.variance, problem.trend.at(part)[output], weights=weights

@@ -27,7 +27,7 @@ class LevelReport:
         holdout_shift: What the holdout added, in standard deviations.
         residuals_before: The fitted model's left-out z, (n,) after any batch shape.
         residuals: The calibrated model's.
-        wasserstein_curve: For "rpie" and one output, rows of λ and W₂² (2, k), interpolated between the nodes.
+        wasserstein_curve: For "rpie" and one output, rows of λ and W₂² (2, k), interpolated between nodes.
     """
 
     lengthscale_factor: Any

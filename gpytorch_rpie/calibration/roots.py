@@ -27,7 +27,7 @@ def usable_columns(z: Tensor) -> tuple[int, int]:
 
 
 def smoothed_coverage(z: Tensor, level: float, delta: float) -> Tensor:
-    """ψ (...,) of residuals (..., n): the share below Φ⁻¹(level), with a ramp of width δ on the inner side."""
+    """ψ (...,) of residuals (..., n): the share below Φ⁻¹(level), with a ramp of width δ inside it."""
     return ((normal_quantile(level) - z) / delta + (level < 0.5)).clamp(0, 1).mean(-1)
 
 

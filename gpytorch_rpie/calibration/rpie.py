@@ -113,9 +113,10 @@ class RPIE(Calibrator):
         error, fitted_error = (r.error.norm().item() for r in pair)
         if loss > _WORSE_LOSS * fitted_loss or error > _WORSE_ERROR * fitted_error:
             return (
-                f"At level {level:g} the chosen model (λ = {bound.stretch:.3g}, variance × {bound.variance:.3g}) "
-                f"predicts much worse than the fitted one: {loss / fitted_loss:.2f} times its left-out pinball "
-                f'loss and {error / fitted_error:.2f} times its error. Use method="rpie+".'
+                f"At level {level:g} the chosen model (λ = {bound.stretch:.3g}, variance × "
+                f"{bound.variance:.3g}) predicts much worse than the fitted one: {loss / fitted_loss:.2f} "
+                f"times its left-out pinball loss and {error / fitted_error:.2f} times its error. "
+                'Use method="rpie+".'
             )
         limit = self.max_lengthscale_factor
         if limit > 1 and math.isclose(abs(math.log(bound.stretch)), math.log(limit)):

@@ -15,7 +15,7 @@ from .local_width import ANCHORS, FEWEST_GROUPS, fit_local_width
 from .task import Bound, Calibrator, Solution, Task, variance_scale
 
 # Above this many points the search costs many times the rest, and a trained model rarely loses it.
-_LARGEST_FOR_SEARCH = 3000
+_LARGEST_FOR_SEARCH = 2000
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,8 @@ class RPIEPlus(Calibrator):
             scale, excess = variance_scale(t, q), (z - t) * residuals.sd[best]
             coverage = cross_fitted_coverage(residuals, level, self.correction, folds)
             far = multiplier(z * g, level, self.correction).item()
-            return Bound(q + (z - t) / scale**0.5, excess, t, coverage, *models[best], scale, far)
+            stretch, variance = models[best]
+            return Bound(q + (z - t) / scale**0.5, excess, t, coverage, stretch, variance, scale, far)
         raise CalibrationError(f"Every solution at level {level:g} is singular. Use free_nugget=True.")
 
 

@@ -121,8 +121,8 @@ class _Tangents:
             u = self._origin.clone().requires_grad_()
             prior = self._prior(u)
             self._probes = [torch.zeros_like(part, requires_grad=True) for part in prior]
-            total = sum((part * probe).sum() for part, probe in zip(prior, self._probes, strict=True))
-            (self._pulled,) = torch.autograd.grad([total], u, create_graph=True)  # type: ignore[list-item]
+            total = torch.stack([(a * b).sum() for a, b in zip(prior, self._probes, strict=True)]).sum()
+            (self._pulled,) = torch.autograd.grad(total, u, create_graph=True)
 
     def _prior(self, u: Tensor) -> TrainPrior:
         prior = self._problem.frozen.train_prior(self._coordinates.values(u))

@@ -47,7 +47,7 @@ class Bound(NamedTuple):
     stretch: float = 1.0
     variance: float = 1.0
     scale: float = 1.0
-    far_multiplier: float | None = None
+    far_multiplier: float = 0.0
     shift: float = 0.0
     wasserstein: float | None = None
     curve: Tensor | None = None

@@ -42,7 +42,7 @@ def checkpoint_entry(
 ) -> dict[str, Any]:
     """The calibration of these very weights or, if there is none, all that is needed to make it."""
     if calibrated is not None:
-        return calibrated.contents()
+        return calibrated._contents()
     check_architecture(model)
     with own_autograd():
         frozen = FrozenModel(copy_model(model, torch.device("cpu")))

@@ -15,7 +15,8 @@ Sums = dict[str, tuple[float, int]]
 
 def left_out_scores(calibrated: CalibratedGP) -> Sums:
     """Coverage, width and interval score on the left-out training points."""
-    sums, report = {}, calibrated.report
+    sums: Sums = {}
+    report = calibrated.report
     for coverage in calibrated.coverages:
         sums |= _interval_sums(
             calibrated, "loo", coverage, calibrated.train_y, calibrated.loo_interval(coverage)

@@ -75,10 +75,10 @@ class Predictor(torch.nn.Module):
         return self.interval(x, coverage, noise=noise)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `gpytorch_rpie.load` reads. An existing file is replaced whole or not at all."""
-        write(self.contents(), path)
+        """Write one file that `load` reads. An existing file is replaced whole or not at all."""
+        write(self._contents(), path)
 
-    def contents(self) -> dict[str, Any]:
+    def _contents(self) -> dict[str, Any]:
         """What `save` writes: tensors on the CPU and builtins."""
         with own_autograd():
             return describe(self._kind, self._problems, self._state, self._like.dtype)
