@@ -34,8 +34,10 @@ def test_grouped_jackknife_equals_refits():
     means, variances = np.array(
         [plain.without((labels == g).numpy()).predict(test_x) for g in labels]
     ).swapaxes(0, 1)
-    calibrated = rpie.calibrate(matern(x, y), 0.8, quantiles=0.7, method="jackknife+", groups=labels)
-    for level, score, share in ((0.9, abs(z), 0.8), (0.7, z, 0.7)):
+    for quantiles, level, score, share in ((None, 0.9, abs(z), 0.8), (0.7, 0.7, z, 0.7), (0.7, 0.9, z, 0.9)):
+        calibrated = rpie.calibrate(
+            matern(x, y), 0.8, quantiles=quantiles, method="jackknife+", groups=labels
+        )
         expected = np.sort(means + score[:, None] * np.sqrt(variances), 0)[math.ceil(share * 41) - 1]
         np.testing.assert_allclose(calibrated.quantile(test_x, level), expected, atol=1e-8)
 

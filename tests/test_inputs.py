@@ -8,6 +8,7 @@ import warnings
 
 import gpytorch
 import numpy as np
+import pandas
 import pytest
 import torch
 from gpytorch import kernels
@@ -143,6 +144,22 @@ def test_twins_draw_a_warning_that_groups_remove():
         flattered = bounds(rpie.calibrate(model, method="scale"), NEW)
     grouped = bounds(rpie.calibrate(model, method="scale", groups=torch.arange(40) % 20), NEW)
     assert flattered.isfinite().all() and (grouped.diff(dim=0) > flattered.diff(dim=0)).all()
+
+
+def test_one_dominant_group_draws_a_warning():
+    with pytest.warns(rpie.RPIEWarning, match="largest holds 35 of 40"):
+        rpie.calibrate(matern(X, Y), method=QUICK, groups=torch.arange(40).clamp_max(5))
+
+
+def test_a_data_frames_columns_must_keep_their_order(tmp_path):
+    frame = pandas.DataFrame(X.numpy(), columns=["a", "b"])
+    model = rpie.KrigingGP(frame, Y)
+    rpie.calibrate(model, method="jackknife+").save(tmp_path / "model.pt")
+    loaded = rpie.load(tmp_path / "model.pt")
+    assert loaded.predict(frame).equal(loaded.predict(X))
+    for predict in (loaded.predict, model.eval()):
+        with pytest.raises(ValueError, match="in that order"):
+            predict(frame[["b", "a"]])
 
 
 def test_unscaled_inputs_draw_a_warning():

@@ -1,7 +1,10 @@
+import copy
 import importlib
 import math
 
 import gpytorch
+import numpy as np
+import pandas
 import pytest
 import torch
 from botorch.models import SingleTaskGP
@@ -161,3 +164,38 @@ def test_inputs_that_lightning_leaves_transformed_draw_a_warning(pl, tmp_path):
         trainer_of(pl, tmp_path, RPIECallback(method=QUICK)).fit(
             module_of(pl, MODELS["botorch"](), False), *loaders()
         )
+
+
+def test_weights_that_another_callback_replaces_get_their_own_calibration(pl, tmp_path):
+    def stretch(weights):
+        weights["gp.covar_module.base_kernel.raw_lengthscale"].add_(1)
+
+    def in_checkpoint(trainer, module, checkpoint):
+        checkpoint["state_dict"] = copy.deepcopy(checkpoint["state_dict"])
+        stretch(checkpoint["state_dict"])
+
+    averager = pl.callbacks.LambdaCallback(
+        on_save_checkpoint=in_checkpoint, on_train_end=lambda _, m: stretch(m.state_dict())
+    )
+    holdout, method = (pandas.DataFrame(VAL_X.numpy()), pandas.Series(VAL_Y.numpy())), rpie.Scale(np.False_)
+    callback, module = RPIECallback(method=method, holdout=holdout), module_of(pl, MODELS["gpytorch"]())
+    trainer = trainer_of(pl, tmp_path, callback, averager)
+    trainer.fit(module, loaders()[0])
+    expected = bounds(rpie.calibrate(module.gp, method=method, holdout=holdout), X)
+    for calibrated in (callback.calibrated, load_calibrated(trainer.checkpoint_callback.best_model_path)):
+        torch.testing.assert_close(bounds(calibrated, X), expected)
+    module.gp.set_train_data(X / 2)
+    trainer.validate(module, loaders()[1], verbose=False)
+    assert not torch.allclose(bounds(callback.calibrated, X), expected)
+
+
+def test_batches_that_cannot_be_scored_only_warn(pl, tmp_path):
+    gp = rpie.KrigingGP(X, Y, noise=1 + X[:, 0])
+    trainer = trainer_of(
+        pl, tmp_path, RPIECallback(method=QUICK), pl.callbacks.EarlyStopping("rpie_val_width", patience=9)
+    )
+    with pytest.warns(rpie.RPIEWarning, match="Scoring.*noise variance"):
+        trainer.fit(module_of(pl, gp), *loaders())
+    assert trainer.current_epoch == 4
+    with_noise = DataLoader(TensorDataset(VAL_X, VAL_Y, 1 + VAL_X[:, 0]), batch_size=32)
+    assert trainer.validate(trainer.lightning_module, with_noise, verbose=False)[0]["rpie_val_width"] < 100

@@ -10,6 +10,7 @@ import torch
 from botorch import models as botorch
 from botorch.models import transforms
 from botorch.models.transforms.input import Warp
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch import kernels, likelihoods, means
 from gpytorch.constraints import Interval
 from reference import Kriging
@@ -301,6 +302,11 @@ class Rescaled(GP):
         return super().__call__(x) * (1 if gpytorch.settings.prior_mode.on() else 2)
 
 
+class Shrunk(botorch.SingleTaskGP):
+    def posterior(self, x):
+        return super().posterior(x / 10)
+
+
 def inducing():
     likelihood = likelihoods.GaussianLikelihood()
     return GP(
@@ -326,6 +332,8 @@ REFUSED = {
     "pass each in turn": lambda: botorch.ModelListGP(botorch.SingleTaskGP(X, Y[:, None])),
     "other points in the batch": lambda: GP(X, Y, features=Centred()),
     "is random": lambda: GP(X, Y, features=Random()),
+    "posterior differs": lambda: Shrunk(X, Y[:, None]),
+    "tasks from the first input": lambda: Hadamard(X, tasks(X), Y, likelihoods.HadamardGaussianLikelihood(2)),
     "own posterior differs": lambda: Rescaled(X, Y).double(),
 }
 
@@ -338,3 +346,36 @@ def test_what_cannot_be_exact_is_refused_with_its_reason(reason, call):
     with pytest.raises(rpie.UnsupportedModelError, match=reason):
         call(model)
     assert ([(p.dtype, p.tolist()) for p in model.parameters()], torch.get_rng_state().tolist()) == before
+
+
+def test_botorch_inputs_that_were_replaced_in_eval_mode_are_refused():
+    model = SUPPORTED["botorch"]().eval()
+    model.set_train_data(model.train_inputs[0].flip(0), model.train_targets.flip(0))
+    with pytest.raises(ValueError, match="do not come from the raw ones"):
+        rpie.loo(model)
+
+
+def test_botorch_models_with_added_observations():
+    model = SUPPORTED["botorch"]().eval()
+    model.posterior(NEW)
+    for more in (
+        model.condition_on_observations(NEW, 1000 + NEW[:, :1]),
+        model.fantasize(NEW, SobolQMCNormalSampler(TWO)),
+    ):
+        torch.testing.assert_close(
+            rpie.calibrate(more, method="jackknife+", trend="none").predict(X), own_mean(more, X)
+        )
+
+
+def test_noise_for_each_output_is_not_mistaken_for_noise_at_each_point():
+    calibrated = rpie.calibrate(
+        botorch.SingleTaskGP(X, torch.stack([Y, -Y], 1), 0.01 + X / 9), method="jackknife+"
+    )
+    with pytest.raises(ValueError, match=r"shape \(2, 2\)"):
+        calibrated.interval(NEW[:2], noise=[0.5, 50.0])
+
+
+def test_a_linear_mean_that_the_data_do_not_determine_can_be_trained():
+    model = GP(torch.column_stack([X, tasks(X), 1 - tasks(X)]), Y, mean=means.LinearMean(4)).double()
+    assert rpie.fit(model).converged
+    assert rpie.calibrate(model, method="scale", trend="constant").report.parts["correction"] == "refits"

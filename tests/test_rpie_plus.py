@@ -27,7 +27,7 @@ def task_of(model, groups=None):
     problem = read_problems(freeze(model, "", lambda n, outputs: 1), "auto", groups)[0]
     fitted = problem.fitted()
     task = Task(
-        problem, fitted, problem.residuals(fitted), [], [], 0, False, Workers(None, tqdm(disable=True))
+        problem, fitted, problem.residuals(fitted), [], True, 0, False, Workers(None, tqdm(disable=True))
     )
     return task, Coordinates(problem.frozen, [s for s in problem.frozen.slots.values() if s.role != "mean"])
 

@@ -32,6 +32,11 @@ def copy_model(model: Any, device: torch.device) -> Any:
     except (TypeError, RuntimeError) as error:
         refuse(model, f"it cannot be copied ({error}). Keep files, locks and graphs outside the model.")
     duplicate.train()  # BoTorch puts the untransformed training inputs back
+    if getattr(model, "_has_transformed_inputs", False):
+        # A fantasy model has gained batch dimensions that those inputs lack.
+        duplicate.train_inputs = (
+            duplicate.train_inputs[0].expand(*model.train_inputs[0].shape[:-2], -1, -1),
+        )
     return duplicate
 
 

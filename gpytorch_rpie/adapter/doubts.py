@@ -10,6 +10,7 @@ from .problem import Problem
 
 _MANY_REPEATS = 0.1
 _UNCORRELATED = 0.02
+_FEWEST_GROUPS = 4
 
 
 def warn_about_data(problems: Sequence[Problem]) -> None:
@@ -32,6 +33,16 @@ def warn_about_data(problems: Sequence[Problem]) -> None:
         warn(
             "The model looks untrained, or its inputs unscaled: most training points are uncorrelated with "
             "all others, so it predicts little but its mean. Scale the inputs and train it, or call fit()."
+        )
+
+
+def warn_about_groups(problem: Problem) -> None:
+    """Warn if so much is left out at once that the residuals say little about the whole model."""
+    largest = problem.groups.buckets[-1].shape[1]
+    if largest > 1 and (largest > problem.n / 2 or problem.groups.count < _FEWEST_GROUPS):
+        warn(
+            f"There are {problem.groups.count} groups, and the largest holds {largest} of {problem.n} "
+            "rows. That says little about new groups, so the bounds may be far off. Use more, smaller groups."
         )
 
 

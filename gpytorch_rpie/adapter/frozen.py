@@ -81,7 +81,7 @@ class FrozenModel:
         noise = known_noise(module)
         self.known_noise = None if noise is None else self.flatten(noise)
         columns = getattr(module, "_num_outputs", 1) if is_botorch(module) else 1
-        self.layout = Layout(self.inputs, self.batch_shape, columns)
+        self.layout = Layout(self.inputs, self.batch_shape, columns, getattr(module, "rpie_columns", None))
         self.outcome = Outcome(module, self.batch_shape, columns)
 
     def flatten(self, tensor: Tensor, event_dims: int = 1) -> Tensor:

@@ -1,5 +1,6 @@
 """Freezing a user's model, with proof that our algebra reproduces its own posterior."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..errors import RPIEError
 from ..kriging.factor import Factor
 from ..runtime.memory import require_matrices
-from ..runtime.tensors import algebra_device
+from ..runtime.tensors import algebra_device, to_double
 from .copying import copy_model
 from .frozen import FrozenModel, exact_settings
 from .layout import take_rows
@@ -31,7 +32,9 @@ def freeze(model: Any, task: str, matrices: Callable[[int, int], float]) -> Froz
     # A forward pass that draws random numbers is refused below, and must not advance the user's stream.
     with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         try:
-            frozen = FrozenModel(copy_model(model, device))
+            duplicate = copy_model(model, device)
+            _check_restored_inputs(model, duplicate)
+            frozen = FrozenModel(duplicate)
             _check_pointwise(frozen)
             _check_posterior(frozen)
         except (RPIEError, torch.OutOfMemoryError):
@@ -43,6 +46,22 @@ def freeze(model: Any, task: str, matrices: Callable[[int, int], float]) -> Froz
                 "take any number of rows, need no other argument, and not cast to a fixed dtype or device.",
             )
     return frozen
+
+
+def _check_restored_inputs(model: Any, duplicate: Any) -> None:
+    """A BoTorch model in eval mode keeps its raw inputs aside, and `set_train_data` does not update them."""
+    if not getattr(model, "_has_transformed_inputs", False):
+        return
+    raw, transform = duplicate.train_inputs[0], copy.deepcopy(duplicate.input_transform)
+    held = to_double(model.train_inputs[0], raw.device)
+    # The second form learns the transform anew, for a model whose mode Lightning has switched.
+    for encode in (lambda: transform.eval().preprocess_transform(raw), lambda: transform.train()(raw)):
+        if not _differ(encode(), held, 100 * held.abs().max()):
+            return
+    raise ValueError(
+        "The model's transformed training inputs do not come from the raw ones that it keeps. Call "
+        "model.train(), then set_train_data with raw inputs, or build a new model."
+    )
 
 
 def _differ(ours: Tensor, theirs: Tensor, scale: Tensor) -> bool:
@@ -69,7 +88,10 @@ def _check_pointwise(frozen: FrozenModel) -> None:
         among = frozen.flatten(whole.lazy_covariance_matrix[..., :k, :k].to_dense(), 2)
     alone = frozen.train_prior({}, torch.arange(k, device=frozen.device))
     if not (among.isfinite().all() and whole.mean.isfinite().all()):
-        raise ValueError("The model's prior is NaN or infinite at its training inputs. Check its parameters.")
+        raise ValueError(
+            "The model's prior is NaN or infinite at its training inputs. Check its parameters, and use "
+            "float64 for very large values."
+        )
     size = alone.signal.abs().amax((-2, -1))[:, None] + alone.noise
     if _differ(alone.signal, among, size[..., None]) or _differ(
         alone.mean, frozen.flatten(whole.mean)[:, :k], size.sqrt()
@@ -128,8 +150,13 @@ def _own_posterior(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, 
     with exact_settings(frozen.device, prior=False):
         posterior = module(*frozen.encode(x))
         variance = posterior.lazy_covariance_matrix.to_dense().diagonal(dim1=-2, dim2=-1)
+        mean = frozen.flatten(posterior.mean)
+        if is_botorch(module):
+            several = frozen.layout.columns > 1
+            mean = module.posterior(x[0][..., 0, :, :] if several else x[0]).mean
+            mean = frozen.flatten(mean.mT if several else mean[..., 0])
     with frozen.evaluating({}):
         prior = module(*module.train_inputs)
         noisy = module.likelihood(prior, module.train_inputs)
         noise = (noisy.covariance_matrix - prior.covariance_matrix).diagonal(dim1=-2, dim2=-1)
-    return frozen.flatten(posterior.mean), frozen.flatten(variance), frozen.flatten(noise)
+    return mean, frozen.flatten(variance), frozen.flatten(noise)

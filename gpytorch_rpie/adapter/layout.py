@@ -15,13 +15,22 @@ def take_rows(inputs: Inputs, rows: Tensor | slice) -> Inputs:
     return tuple(x[..., rows, :] for x in inputs)
 
 
+def column_names(table: Any) -> list[str] | None:
+    """The names of a data frame's columns."""
+    return [str(name) for name in table.columns] if hasattr(table, "columns") else None
+
+
 class Layout:
     """Shapes of a model with `inputs` (..., n, d) and B = `batch_shape.numel()` independent outputs.
 
     A BoTorch model with `columns` > 1 holds its outputs in the last batch dimension, and shows them last.
+    `names` are those of the input columns, if they came from a data frame.
     """
 
-    def __init__(self, inputs: Inputs, batch_shape: torch.Size, columns: int) -> None:
+    def __init__(
+        self, inputs: Inputs, batch_shape: torch.Size, columns: int, names: list[str] | None = None
+    ) -> None:
+        self._names = names
         self._inputs, self.batch_shape, self.columns = inputs, batch_shape, columns
         self._leading = batch_shape[:-1] if columns > 1 else batch_shape
 
@@ -39,6 +48,10 @@ class Layout:
         return tuple(part for part, _ in read), read[0][1]
 
     def _read_input(self, given: Any, like: Tensor, name: str) -> tuple[Tensor, torch.Size]:
+        if self._names and column_names(given) not in (None, self._names):
+            raise ValueError(
+                f"{name} must have the columns {self._names}, in that order, got {column_names(given)}."
+            )
         x, d = as_tensor(given, name).to(like.device), like.shape[-1]
         shape = tuple(x.shape)
         if x.ndim < 2 and (d == 1 or x.numel() in (0, d)):
@@ -65,7 +78,7 @@ class Layout:
         expected = (*self._leading, *points, *trailing)
         if not trailing and values.shape == (*expected, 1):
             values = values[..., 0]
-        elif scalar and values.shape in ((), points):
+        elif scalar and values.shape in ((), points) and not (trailing and values.shape == trailing):
             values = (values[..., None] if trailing else values).expand(expected)
         if values.shape != expected:
             raise ValueError(

@@ -10,7 +10,10 @@ from .trend import Trend
 
 def free_trend(frozen: FrozenModel) -> tuple[Trend, list[Slot]]:
     """The model's trend and the parameters that it replaces; no trend unless they are wholly free."""
-    trend = Trend(frozen, "auto")
+    try:
+        trend = Trend(frozen, "auto")
+    except ValueError:  # the data do not determine it, as with one-hot columns
+        return Trend(frozen, "none"), []
     slots = [slot for slot in frozen.slots.values() if slot.role == "mean"]
     free = all(s.trainable and s.constraint is None and not priors_on(frozen, s) for s in slots)
     one_each = sum(slot.value.numel() for slot in slots) == trend.F.shape[-1] * frozen.outputs

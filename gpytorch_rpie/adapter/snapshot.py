@@ -18,6 +18,7 @@ def snapshot(frozen: FrozenModel) -> dict[str, Any]:
     return {
         "class": type(module).__name__,
         "recipe": getattr(module, "rpie_recipe", None),
+        "columns": getattr(module, "rpie_columns", None),
         "parameters": {name: list(parameter.shape) for name, parameter in module.named_parameters()},
         "trainable": [slot.raw_name for slot in frozen.slots.values() if slot.trainable],
         "tensors": {name: store[key] for name, (store, key) in tensor_homes(module).items()},
@@ -51,6 +52,7 @@ def restore(saved: dict[str, Any], model: Any, device: torch.device) -> FrozenMo
             setattr(owners[owner], key, tensor)  # it appears only in training
     for name, parameter in module.named_parameters():
         parameter.requires_grad_(name in saved["trainable"])
+    module.rpie_columns = saved["columns"]
     module.train_inputs = tuple(x.to(device, copy=True) for x in saved["inputs"])
     module.train_targets = saved["targets"].to(device, copy=True)
     try:

@@ -62,6 +62,14 @@ def _check_likelihood(model: Any) -> None:
     accepted = tuple(getattr(likelihoods, kind) for kind in _LIKELIHOODS if hasattr(likelihoods, kind))
     if not isinstance(likelihood, accepted):
         refuse(model, f"its likelihood is a {name}. Use one of {', '.join(_LIKELIHOODS)}.")
+    by_first_input = (
+        name == "HadamardGaussianLikelihood" and getattr(likelihood, "task_feature_index", None) is None
+    )
+    if by_first_input and model.train_inputs and (model.train_inputs[0] % 1).any():
+        refuse(
+            model,
+            f"its {name} reads tasks from the first input. Put the task there, with task_feature_index.",
+        )
     if isinstance(likelihood.noise_covar, likelihoods.HeteroskedasticNoise):
         refuse(model, "a second GP predicts its noise. Give that noise to a FixedNoiseGaussianLikelihood.")
 

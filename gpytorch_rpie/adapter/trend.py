@@ -41,6 +41,25 @@ def sole_mean(frozen: FrozenModel) -> Any:
     return means[0] if len(means) == 1 else None
 
 
+def automatic_kind(frozen: FrozenModel) -> str:
+    """What "auto" stands for: "own" (a `BasisMean`), "constant", "linear" or "none"."""
+    mean = sole_mean(frozen)
+    if isinstance(mean, BasisMean):
+        return "own"
+    if isinstance(mean, ConstantMean):
+        return "constant"
+    return "linear" if isinstance(mean, LinearMean) and _acts_on_inputs(frozen, mean) else "none"
+
+
+def _acts_on_inputs(frozen: FrozenModel, mean: Any) -> bool:
+    """Whether a `LinearMean` is linear in the inputs, and not in features or in some columns."""
+    rows = torch.arange(min(frozen.n, 16), device=frozen.device)
+    x = frozen.encode(take_rows(frozen.inputs, rows), training=True)[0]
+    if x.shape[-1] != mean.weights.shape[-2]:
+        return False
+    return torch.allclose(frozen.flatten(mean(x)), frozen.train_prior({}, rows).mean, atol=0)
+
+
 class Trend:
     """The basis that `spec` names, made orthonormal over the training inputs: `F` is (B, n, p).
 
@@ -52,7 +71,7 @@ class Trend:
             error = ValueError if isinstance(spec, str) else TypeError
             raise error(f"trend must be one of {_NAMES} or a function that gives a basis, got {spec!r}.")
         self._frozen, self.spec = frozen, spec
-        self.kind = self._automatic() if spec == "auto" else spec
+        self.kind = automatic_kind(frozen) if spec == "auto" else spec
         F = self._raw(frozen.inputs, training=True)
         require_finite(F, "The trend basis", -2)
         n, p = F.shape[-2:]
@@ -92,23 +111,6 @@ class Trend:
                 f"The trend fits {list_rows(exact)} exactly, so it cannot be estimated with that left out. "
                 'Drop the basis column that singles it out, or use trend="constant".'
             )
-
-    def _automatic(self) -> str:
-        mean = sole_mean(self._frozen)
-        if isinstance(mean, BasisMean):
-            return "own"
-        if isinstance(mean, ConstantMean):
-            return "constant"
-        return "linear" if isinstance(mean, LinearMean) and self._acts_on_inputs(mean) else "none"
-
-    def _acts_on_inputs(self, mean: Any) -> bool:
-        """Whether a `LinearMean` is linear in the inputs, and not in features or in some columns."""
-        frozen = self._frozen
-        rows = torch.arange(min(frozen.n, 16), device=frozen.device)
-        x = frozen.encode(take_rows(frozen.inputs, rows), training=True)[0]
-        if x.shape[-1] != mean.weights.shape[-2]:
-            return False
-        return torch.allclose(frozen.flatten(mean(x)), frozen.train_prior({}, rows).mean, atol=0)
 
     def _raw(self, inputs: Inputs, training: bool) -> Tensor:
         frozen, m = self._frozen, inputs[0].shape[-2]

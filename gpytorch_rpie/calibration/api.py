@@ -5,7 +5,7 @@ from typing import Any
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..adapter.doubts import warn_about_data, warn_about_jitter
+from ..adapter.doubts import warn_about_data, warn_about_groups, warn_about_jitter
 from ..adapter.frozen import FrozenModel
 from ..adapter.guard import freeze
 from ..adapter.problem import Problem, read_problems
@@ -13,7 +13,7 @@ from ..adapter.snapshot import fingerprint
 from ..adapter.support import result_like
 from ..adapter.trend import TrendSpec
 from ..errors import warn
-from ..prediction.levels import position, read_levels, tails
+from ..prediction.levels import read_levels
 from ..runtime.arguments import require_count
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import own_autograd
@@ -76,7 +76,8 @@ def calibrate(
         unseen = None if holdout is None else read_holdout(holdout, frozen, levels)
         _require_same_everywhere(workers, frozen, problems[0].groups.labels, (levels, calibrator, seed))
         warn_about_data(problems)
-        central = [position(level, [a for c in coverages for a in tails(c)]) is not None for level in levels]
+        warn_about_groups(problems[0])
+        central = quantiles is None
         factors = Factors(problems)
 
         def solve(problem: Problem, crew: Workers) -> tuple[dict[str, Any], float]:

@@ -7,7 +7,7 @@ import torch
 
 from ..adapter.parameters import Slot
 from ..adapter.problem import Problem
-from ..adapter.trend import Trend
+from ..adapter.trend import automatic_kind
 from ..estimation.coordinates import Coordinates
 from ..kriging.groups import Residuals
 from .sensitivity import newton_step, refit_folds
@@ -61,7 +61,7 @@ def _fitted_slots(problem: Problem) -> tuple[list[Slot], int]:
     frozen = problem.frozen
     # A model that was frozen as a whole has been trained all the same.
     slots = [s for s in frozen.slots.values() if s.trainable] or list(frozen.slots.values())
-    if problem.trend.kind != "none" and problem.trend.kind == Trend(frozen, "auto").kind:
+    if problem.trend.kind != "none" and problem.trend.kind == automatic_kind(frozen):
         slots = [slot for slot in slots if slot.role != "mean"]  # each fold estimates the trend anyway
     kept, room, left_alone = [], _MOST_PARAMETERS, 0
     for slot in sorted(slots, key=lambda slot: slot.value.numel()):

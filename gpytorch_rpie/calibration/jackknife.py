@@ -16,7 +16,7 @@ class JackknifePlus(Calibrator):
     """Jackknife+ on residuals divided by the left-out standard deviation (Jaber and others, 2024).
 
     The interval for coverage c runs between order statistics of μ₋ᵢ(x) ± |zᵢ|σ₋ᵢ(x), at rank ⌈c(n + 1)⌉.
-    Its ends are therefore not separate quantiles. Levels from `quantiles=` use the signed zᵢ instead.
+    Its ends are therefore not separate quantiles. Given any `quantiles=`, every level uses the signed zᵢ.
 
     It covers at least 2c − 1 on average (Barber and others, 2021), and usually about c, provided that the
     points are exchangeable and the hyper-parameters and transforms were not fitted on them. With `groups`
@@ -30,12 +30,12 @@ class JackknifePlus(Calibrator):
 
     def solve(self, task: Task) -> Solution:
         z, bounds = task.residuals.z, []
-        for level, central in zip(task.levels, task.central, strict=True):
-            complaint = too_few(_share(level, central), len(z), level, "training points")
+        for level in task.levels:
+            complaint = too_few(_share(level, task.central), len(z), level, "training points")
             if complaint:
                 raise CalibrationError(complaint)
             # The report describes the bound by what it comes to where no single point matters.
-            t = order_statistic(torch.zeros_like(z), torch.ones_like(z), z, level, central).item()
+            t = order_statistic(torch.zeros_like(z), torch.ones_like(z), z, level, task.central).item()
             q = normal_quantile(level)
             scale, excess = variance_scale(t, q), (z - t) * task.residuals.sd
             bounds.append(

@@ -166,8 +166,8 @@ class CalibratedGP(Predictor):
             left_out = left_out_predictions(
                 chunk.mean, chunk.variance, chunk.weights, groups, covariances, error
             )
-            pairs = zip(self.levels, self._state["central"], strict=True)
-            return [*(order_statistic(*left_out, z, *pair) for pair in pairs), chunk.variance.sqrt()]
+            ends = [order_statistic(*left_out, z, level, self._state["central"]) for level in self.levels]
+            return [*ends, chunk.variance.sqrt()]
 
         return bounds
 

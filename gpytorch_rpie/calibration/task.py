@@ -14,13 +14,13 @@ _FOLDS = 10
 
 
 class Task(NamedTuple):
-    """One output to calibrate. `central` marks the `levels` that came from a two-sided coverage."""
+    """One output to calibrate. `central` says that only two-sided intervals were asked for."""
 
     problem: Problem
     fitted: Factor
     residuals: Residuals
     levels: list[float]
-    central: list[bool]
+    central: bool
     seed: int
     has_holdout: bool
     workers: Workers

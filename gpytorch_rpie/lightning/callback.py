@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..adapter.support import known_noise
 from ..adapter.trend import TrendSpec
 from ..calibration.api import calibrate, read_method
 from ..calibration.predictor import CalibratedGP
@@ -46,7 +47,7 @@ class RPIECallback(_Callback):
         attribute: The dotted name of the model, where the module has several.
         every_n_epochs: Also calibrate and log this often.
         read_batch: Maps a validation batch to `(x, y)` or `(x, y, noise)`. By default a batch is the
-            model's inputs followed by the targets.
+            model's inputs, then the targets, then any known noise.
         prefix: The start of the logged names.
     """
 
@@ -96,6 +97,8 @@ class RPIECallback(_Callback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         find_model(pl_module, self.attribute)  # a wrong name should fail now, not after the training
+        if sum(other.state_key == self.state_key for other in trainer.callbacks) > 1:
+            raise ValueError("Expected one RPIECallback a model, got several. Give one a list of coverages.")
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -136,13 +139,14 @@ class RPIECallback(_Callback):
                 logger.log_metrics(figures, step=trainer.global_step)
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
-        if not self._attempted_at:  # the run was resumed from its last epoch
-            self._refresh(trainer, pl_module)
+        # The run may have resumed from its last epoch, or another callback may have replaced the weights.
+        if self._stale(pl_module):
+            self._calibrate(pl_module, None)
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         with _only_warning("Adding the calibration to the checkpoint"):
             current = None if self._stale(pl_module) else self.calibrated
-            entry = checkpoint_entry(find_model(pl_module, self.attribute), self._settings, current)
+            entry = checkpoint_entry(pl_module, self.attribute, self._settings, current)
             checkpoint.setdefault(FORMAT, {})[self.attribute or ""] = entry
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -167,47 +171,49 @@ class RPIECallback(_Callback):
 
     def _weights(self, pl_module: Any) -> list[Tensor]:
         model = find_model(pl_module, self.attribute)
-        return [
-            *model.parameters(),
-            *model.buffers(),
-            *([] if model.train_targets is None else [model.train_targets]),
-        ]
+        # BoTorch swaps its inputs for transformed ones in eval mode, which is no change.
+        swapped = getattr(model, "_has_transformed_inputs", False)
+        inputs = [model._original_train_inputs] if swapped else model.train_inputs or ()
+        tensors = (*model.parameters(), *model.buffers(), *inputs, model.train_targets, known_noise(model))
+        return [tensor for tensor in tensors if tensor is not None]
 
     def _stale(self, pl_module: Any) -> bool:
         now, then = self._weights(pl_module), self._attempted_at
         return len(now) != len(then) or not all(_unchanged(a, b) for a, b in zip(now, then, strict=True))
 
-    def _refresh(self, trainer: Any, pl_module: Any) -> None:
-        if any(_everyones(trainer, self._stale(pl_module))):
-            self.calibrated, self._attempted_at = None, [t.detach().clone() for t in self._weights(pl_module)]
-            group = dist.group.WORLD if _distributed(trainer) else None
-            with _only_warning("Calibration"):
-                model = find_model(pl_module, self.attribute)
-                self.calibrated = calibrate(model, **self._settings, progress=False, process_group=group)
+    def _calibrate(self, pl_module: Any, group: Any) -> None:
+        self.calibrated, self._attempted_at = None, [t.detach().clone() for t in self._weights(pl_module)]
+        with _only_warning("Calibration"):
+            model = find_model(pl_module, self.attribute)
+            self.calibrated = calibrate(model, **self._settings, progress=False, process_group=group)
 
     def _evaluate(self, trainer: Any, pl_module: Any, batches: list[Any]) -> dict[str, float]:
-        self._refresh(trainer, pl_module)
-        parts: list[Sums] = []
+        if any(_everyones(trainer, self._stale(pl_module))):
+            self._calibrate(pl_module, dist.group.WORLD if _distributed(trainer) else None)
+        parts: list[Sums] | None = None
         if self.calibrated is not None:
             with _only_warning("Scoring the intervals (read_batch= says how to read a batch)"):
-                parts.append(left_out_scores(self.calibrated))
-                for batch in batches:
-                    data = (self._read_batch or _inputs_then_targets)(batch)
-                    parts.append(batch_scores(self.calibrated, "test" if trainer.testing else "val", *data))
-        figures = pooled([part for theirs in _everyones(trainer, parts) for part in theirs])
-        figures = {self.prefix + name: value for name, value in figures.items()}
-        for monitor in self._monitors(trainer) if self.calibrated is None else []:
-            figures[monitor.monitor] = _WORST if monitor.mode == "min" else -_WORST
-        return figures
+                count = len(find_model(pl_module, self.attribute).train_inputs)
+                data = [self._read_batch(b) if self._read_batch else _unpack(b, count) for b in batches]
+                stage = "test" if trainer.testing else "val"
+                parts = [
+                    left_out_scores(self.calibrated),
+                    *(batch_scores(self.calibrated, stage, *d) for d in data),
+                ]
+        ranks = _everyones(trainer, parts)
+        if None in ranks:
+            return {c.monitor: _WORST if c.mode == "min" else -_WORST for c in self._monitors(trainer)}
+        return {self.prefix + name: mean for name, mean in pooled([p for own in ranks for p in own]).items()}
 
     def _log(self, trainer: Any, pl_module: Any, figures: dict[str, float]) -> None:
         pl_module.log_dict(figures, batch_size=1, sync_dist=_distributed(trainer))
 
 
-def _inputs_then_targets(batch: Any) -> tuple[Any, Any]:
+def _unpack(batch: Any, inputs: int) -> tuple[Any, ...]:
     if not isinstance(batch, (tuple, list)) or len(batch) < 2:
         raise TypeError(f"A batch must be (x, y), got {type(batch).__name__}.")
-    return batch[0] if len(batch) == 2 else tuple(batch[:-1]), batch[-1]
+    flat = inputs > 1 and isinstance(batch[0], Tensor)
+    return (tuple(batch[:inputs]), *batch[inputs:]) if flat else tuple(batch)
 
 
 def _unchanged(now: Tensor, then: Tensor) -> bool:

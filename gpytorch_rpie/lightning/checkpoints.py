@@ -6,11 +6,10 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.models import ExactGP
 
-from ..adapter.copying import copy_model
+from ..adapter.copying import copy_model, tensor_homes
 from ..adapter.frozen import FrozenModel
 from ..adapter.problem import read_groups
 from ..adapter.snapshot import snapshot
@@ -20,7 +19,7 @@ from ..calibration.predictor import CalibratedGP
 from ..errors import FileFormatError
 from ..loading import from_contents, restore_model
 from ..prediction.storage import FORMAT, VERSION, check_format, on_host
-from ..runtime.tensors import as_tensor, map_tensors, own_autograd
+from ..runtime.tensors import as_tensor, own_autograd
 
 
 def find_model(module: torch.nn.Module, attribute: str | None) -> ExactGP:
@@ -38,25 +37,50 @@ def find_model(module: torch.nn.Module, attribute: str | None) -> ExactGP:
 
 
 def checkpoint_entry(
-    model: ExactGP, settings: dict[str, Any], calibrated: CalibratedGP | None
+    module: torch.nn.Module, attribute: str | None, settings: dict[str, Any], calibrated: CalibratedGP | None
 ) -> dict[str, Any]:
-    """The calibration of these very weights or, if there is none, all that is needed to make it."""
-    if calibrated is not None:
-        return calibrated._contents()
+    """All that is needed to calibrate the current weights, and their calibration if there is one."""
+    model = find_model(module, attribute)
     check_architecture(model)
     with own_autograd():
         frozen = FrozenModel(copy_model(model, torch.device("cpu")))
-        method, groups = settings["method"], settings["groups"]
+        method, groups, holdout = settings["method"], settings["groups"], settings["holdout"]
+        options = {name: as_tensor(value, name).item() for name, value in dataclasses.asdict(method).items()}
         plain = {
             **settings,
-            "method": [method.name, dataclasses.asdict(method)],
+            "method": [method.name, options],
             "trend": None if callable(settings["trend"]) else settings["trend"],
             "groups": None if groups is None else read_groups(groups, frozen).labels,
-            "holdout": map_tensors(lambda a: as_tensor(a, "holdout"), settings["holdout"], np.ndarray),
+            "holdout": holdout
+            and [_tensors(part, len(frozen.inputs) if i == 0 else 1) for i, part in enumerate(holdout)],
         }
         dtype = str(result_like(model).dtype).removeprefix("torch.")
-        entry = {"format": FORMAT, "version": VERSION, "kind": "pending", "dtype": dtype}
-        return on_host({**entry, "model": snapshot(frozen), "settings": plain})
+        pending = {
+            "format": FORMAT,
+            "version": VERSION,
+            "kind": "pending",
+            "dtype": dtype,
+            "model": snapshot(frozen),
+        }
+        path = next(name for name, child in module.named_modules() if child is model)
+        return on_host(
+            {**(calibrated._contents() if calibrated else pending), "settings": plain, "path": path}
+        )
+
+
+def _tensors(given: Any, count: int) -> Any:
+    return as_tensor(given, "holdout") if count == 1 else [as_tensor(part, "holdout") for part in given]
+
+
+def _changed_weights(checkpoint: dict[str, Any], entry: dict[str, Any]) -> dict[str, torch.Tensor]:
+    """The tensors that another callback, such as one that averages weights, replaced in the checkpoint."""
+    saved = {
+        name: checkpoint["state_dict"].get(f"{entry['path']}.{name}") for name in entry["model"]["tensors"]
+    }
+    pairs = ((name, new, entry["model"]["tensors"][name]) for name, new in saved.items() if new is not None)
+    return {
+        name: new for name, new, old in pairs if new.shape == old.shape and not new.cpu().to(old).equal(old)
+    }
 
 
 def load_calibrated(
@@ -79,17 +103,22 @@ def load_calibrated(
     if not isinstance(checkpoint, dict):
         checkpoint = dict(torch.load(checkpoint, map_location="cpu", weights_only=True))
     entries = checkpoint.get(FORMAT, {})
+    if not entries:
+        raise FileFormatError(
+            "The checkpoint was written without an RPIECallback, or with save_weights_only=True, which "
+            "leaves callbacks out. Load its weights into your module, and call calibrate on the model."
+        )
     name = next(iter(entries)) if attribute is None and len(entries) == 1 else attribute or ""
     if name not in entries:
         raise FileFormatError(
-            f"The checkpoint has calibrations for {list(entries) or 'no model'}, not for {attribute!r}. "
-            "Train with an RPIECallback, and pass attribute= where there are several."
+            f"attribute must be one of the checkpoint's {list(entries)}, got {attribute!r}."
         )
     entry = entries[name]
     check_format(entry)
     if model is not None and not isinstance(model, ExactGP):
         model = find_model(model, name or None)
-    if entry["kind"] != "pending":
+    changed = _changed_weights(checkpoint, entry)
+    if entry["kind"] != "pending" and not changed:
         predictor: Any = from_contents(entry, model, trend)
         return predictor
     settings = dict(entry["settings"])
@@ -97,8 +126,12 @@ def load_calibrated(
         raise FileFormatError("The callback had a trend function. Pass the same one as trend=.")
     with own_autograd():
         frozen, device = restore_model(entry["model"], model, trend)
-    for parameter_name, parameter in frozen.module.named_parameters():
+        module = frozen.module.train()
+        for tensor_name, (store, key) in tensor_homes(module).items():
+            if tensor_name in changed:
+                store[key].copy_(changed[tensor_name])
+    for parameter_name, parameter in module.named_parameters():
         parameter.requires_grad_(parameter_name in entry["model"]["trainable"])
     method, options = settings["method"]
     settings |= {"method": METHODS[method](**options), "trend": settings["trend"] or trend}
-    return calibrate(frozen.module, **settings).to(device, getattr(torch, entry["dtype"]))
+    return calibrate(module, **settings).to(device, getattr(torch, entry["dtype"]))

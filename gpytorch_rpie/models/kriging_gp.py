@@ -12,7 +12,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..adapter.layout import Layout
+from ..adapter.layout import Layout, column_names
 from ..adapter.outcome import Log
 from ..adapter.trend import BasisMean, call_basis
 from ..runtime.tensors import as_tensor, list_rows, require_finite
@@ -115,6 +115,7 @@ class KrigingGP(ExactGP):
             "transform": transform,
             "standardise": bool(standardise),
         }
+        self.rpie_columns = column_names(train_x)
         if transform:
             self.outcome_transform = Log()
         columns = [j for j in range(x.shape[1]) if j not in codes]
@@ -140,7 +141,7 @@ class KrigingGP(ExactGP):
     def __call__(self, x: Any) -> MultivariateNormal:
         like = self.train_inputs[0]
         if not (isinstance(x, Tensor) and x.shape[-1:] == like.shape[-1:] and x.ndim > 1):
-            x = Layout((like,), torch.Size(), 1).read_inputs(x)[0][0]
+            x = Layout((like,), torch.Size(), 1, self.rpie_columns).read_inputs(x)[0][0]
         # GPyTorch's iterative solvers stop at tolerances that ignore units.
         with settings.max_cholesky_size(math.inf):
             return super().__call__(x.to(like.dtype))
