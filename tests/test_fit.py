@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import gpytorch
 import numpy as np
@@ -39,9 +40,12 @@ def textbook(objective, K, y, F):
 
 @pytest.mark.parametrize("objective", ["mle", "reml", "loo_mse"])
 @pytest.mark.parametrize("trend", ["none", "constant"])
-def test_the_gradient_equals_plain_autograd(objective, trend):
+@pytest.mark.parametrize(
+    "kernel", [kernels.RQKernel, kernels.MaternKernel, partial(kernels.MaternKernel, 1.5)]
+)
+def test_the_gradient_equals_plain_autograd(objective, trend, kernel):
     frozen = freeze(
-        GP(X, Y, kernels.ScaleKernel(kernels.RQKernel(ard_num_dims=2)), means.LinearMean(2)),
+        GP(X, Y, kernels.ScaleKernel(kernel(ard_num_dims=2)), means.LinearMean(2)),
         "",
         lambda n, outputs: 1,
     )

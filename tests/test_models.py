@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from importlib.metadata import version
 
 import gpytorch
 import numpy as np
@@ -115,6 +116,12 @@ SUPPORTED = {
 }
 
 
+def available(cases, newer):
+    old = not hasattr(likelihoods, "HadamardGaussianLikelihood")
+    skip = pytest.mark.skipif(old, reason="this GPyTorch has no Hadamard likelihood")
+    return [pytest.param(name, marks=[skip] * (name == newer)) for name in cases]
+
+
 def own_mean(model, x):
     with torch.no_grad():
         if not hasattr(model, "posterior"):
@@ -126,7 +133,7 @@ def own_mean(model, x):
 
 
 @pytest.mark.filterwarnings("ignore:.*too many to correct for")
-@pytest.mark.parametrize("name", SUPPORTED)
+@pytest.mark.parametrize("name", available(SUPPORTED, "mixed noise"))
 def test_every_call_works_and_leaves_the_model_alone(name, tmp_path):
     model = SUPPORTED[name]().double()
     with warnings.catch_warnings():
@@ -338,7 +345,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("reason", REFUSED)
+@pytest.mark.parametrize("reason", available(REFUSED, "tasks from the first input"))
 @pytest.mark.parametrize("call", [rpie.loo, rpie.fit, rpie.calibrate, rpie.sample_posterior])
 def test_what_cannot_be_exact_is_refused_with_its_reason(reason, call):
     model = REFUSED[reason]()
@@ -355,6 +362,7 @@ def test_botorch_inputs_that_were_replaced_in_eval_mode_are_refused():
         rpie.loo(model)
 
 
+@pytest.mark.skipif(version("botorch").startswith("0.15."), reason="it does not keep the added raw inputs")
 def test_botorch_models_with_added_observations():
     model = SUPPORTED["botorch"]().eval()
     model.posterior(NEW)

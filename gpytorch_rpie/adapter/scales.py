@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .frozen import FrozenModel
 from .parameters import Slot
+from .shortcuts import forwards
 
 _ROWS = 512
 
@@ -49,14 +50,8 @@ def _kernel_inputs(frozen: FrozenModel, rows: Tensor) -> dict[str, Tensor]:
         seen[name] = x1
         return forward(x1, *args, **kwargs)
 
-    # Kernels call each other's forward directly, which hooks miss. These modules are our own copies.
     kernels = {name: slot.owners[0][0] for name, slot in frozen.slots.items() if slot.role == "lengthscale"}
-    try:
-        for name, kernel in kernels.items():
-            vars(kernel)["forward"] = partial(record, name, kernel.forward)
+    with forwards({kernel: partial(record, name, kernel.forward) for name, kernel in kernels.items()}):
         frozen.train_prior({}, rows)
-    finally:
-        for kernel in kernels.values():
-            vars(kernel).pop("forward", None)
     # A periodic kernel's lengthscale divides a sine, not a distance.
     return {name: x for name, x in seen.items() if not hasattr(kernels[name], "period_length")}

@@ -1,6 +1,7 @@
 """`sample_posterior`: NUTS over the hyper-parameters."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -104,24 +105,30 @@ def _chain(
     potential: Potential, size: int, seed: int, warmup: int, count: int, target_accept: float, bar: tqdm
 ) -> tuple[Tensor, int]:
     """`count` draws (count, P) and the number of divergences among them."""
+    # Overriding the default device slows every call to torch, so it is done only where needed.
+    on_cpu: Any = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     # Pyro draws from the global generator of the CPU, so that is seeded here and put back afterwards.
-    with torch.random.fork_rng(devices=[]), torch.enable_grad(), torch.device("cpu"):
+    with torch.random.fork_rng(devices=[]), torch.enable_grad(), on_cpu:
         torch.default_generator.manual_seed(seed)
         point: Any = {"w": torch.randn(size, dtype=torch.float64)}
         if potential(point).isnan():
             point = {"w": torch.zeros_like(point["w"])}
-        kernel = NUTS(
-            potential_fn=potential,
-            step_size=0.5,
-            adapt_mass_matrix=False,
-            target_accept_prob=target_accept,
-            max_tree_depth=8,
-        )
-        kernel.initial_params = point
-        kernel.setup(warmup)
-        draws = []
-        for _ in range(warmup + count):
-            point = kernel.sample(point)
-            draws.append(point["w"].detach())
-            bar.update()
+        step, draws = 0.5, []
+        # The warm-up only has to tune the step size, for which short trajectories do.
+        for steps, depth, tuning in ((warmup, 2, True), (count, 8, False)):
+            kernel = NUTS(
+                potential_fn=potential,
+                step_size=step,
+                adapt_step_size=tuning,
+                adapt_mass_matrix=False,
+                target_accept_prob=target_accept,
+                max_tree_depth=depth,
+            )
+            kernel.initial_params = point
+            kernel.setup(steps * tuning)
+            for _ in range(steps):
+                point = kernel.sample(point)
+                draws.append(point["w"].detach())
+                bar.update()
+            step = kernel.step_size
         return torch.stack(draws[warmup:]), len(kernel.diagnostics()["divergences"])

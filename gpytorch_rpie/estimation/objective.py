@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..adapter.priors import log_prior
 from ..adapter.problem import Problem
+from ..adapter.shortcuts import fast_matern
 from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.objectives import CRITERIA
@@ -38,7 +39,8 @@ class Objective:
         with torch.enable_grad():
             u = u.detach().requires_grad_()
             values = self._coordinates.values(u)
-            prior = self._frozen.train_prior(values, self._rows)
+            with fast_matern(self._frozen):
+                prior = self._frozen.train_prior(values, self._rows)
             try:
                 extra = -log_prior(self._frozen, values)
             except ValueError as error:  # a prior that validates its argument
