@@ -4,6 +4,7 @@ Both get the same priors, one chain and the same numbers of draws. The time incl
 """
 
 import argparse
+import statistics
 
 import gpytorch
 import pyro
@@ -43,9 +44,9 @@ def tutorial_recipe(model, warmup, draws):
     return mcmc.get_samples()
 
 
-def measure(n, sampler, device, warmup, draws):
+def measure(sampler, n, seed, device, warmup, draws):
     """Seconds, and the least effective sample size of the logarithms of the hyper-parameters."""
-    data = split("morokoff", None, 0, n)
+    data = split("morokoff", None, seed, n)
     model = Model(data.x, data.y).to(device, torch.float64)
     if sampler == "ours":
         time, samples = seconds(
@@ -66,17 +67,29 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--warmup", type=int, default=150)
     parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=3)
     add_job_arguments(parser)
     options, results, rows = parser.parse_args(), {}, []
-    settings = (options.device, options.warmup, options.draws)
+    cases = [
+        (n, seed, options.device, options.warmup, options.draws)
+        for n in (450, 300)
+        for seed in range(options.seeds)
+    ]
     run_jobs(
-        measure,
-        [(n, sampler, *settings) for sampler in ("recipe", "ours") for n in (450, 300)],
-        options,
-        results,
+        measure, [(sampler, *case) for sampler in ("recipe", "ours") for case in cases], options, results
     )
     for n in (300, 450):
-        ours, recipe = (results[(n, sampler, *settings)] for sampler in ("ours", "recipe"))
-        cells = [f"{size:.0f} in {time:.0f} s" for time, size in (ours, recipe)]
-        rows.append([n, *cells, f"{ours[1] / ours[0] / (recipe[1] / recipe[0]):.1f}"])
-    print_table(["n", "effective draws, ours", "the recipe's", "ratio a second"], rows)
+        ratios = []
+        for case in (case for case in cases if case[0] == n):
+            ours, recipe = (results[(sampler, *case)] for sampler in ("ours", "recipe"))
+            ratios.append(ours[1] / ours[0] / (recipe[1] / recipe[0]))
+            rows.append(
+                [
+                    n,
+                    case[1],
+                    *(f"{size:.0f} in {time:.0f} s" for time, size in (ours, recipe)),
+                    f"{ratios[-1]:.1f}",
+                ]
+            )
+        rows.append([n, "geometric mean", "", "", f"{statistics.geometric_mean(ratios):.1f}"])
+    print_table(["n", "data seed", "effective draws, ours", "the recipe's", "ratio a second"], rows)

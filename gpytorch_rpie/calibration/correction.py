@@ -10,7 +10,7 @@ from ..adapter.problem import Problem
 from ..adapter.trend import automatic_kind
 from ..estimation.coordinates import Coordinates
 from ..kriging.groups import Residuals
-from .sensitivity import newton_step, refit_folds
+from .sensitivity import average, newton_step, refit_folds
 from .task import Task
 
 # Above this many points the correction moves the coverage by less than its sampling error.
@@ -44,6 +44,9 @@ def correct(task: Task) -> Correction:
         if problem.n <= _LARGEST_FOR_REFITS:
             scarce = problem.groups.count < _SCARCE * count
             residuals, kind, how = refit_folds(task, coordinates, scarce), "refits", "refits on folds"
+            if not scarce:
+                # A fold moves the parameters further than one point would, and a Newton step less far.
+                residuals = average([residuals, newton_step(task, coordinates)])
         else:
             residuals, kind, how = newton_step(task, coordinates), "newton", "one Newton step"
         note = f"Residuals are corrected for {count} fitted hyper-parameters, by {how}."

@@ -22,6 +22,13 @@ _STEP = 1e-5
 _RIVAL = 3.0
 
 
+def average(estimates: list[Residuals]) -> Residuals:
+    """The mean of the z, with the geometric mean of the standard deviations."""
+    each = Residuals(*map(torch.stack, zip(*estimates, strict=True)))
+    sd = each.sd.log().mean(0).exp()
+    return Residuals(each.z.mean(0) * sd, sd)
+
+
 def refit_folds(task: Task, coordinates: Coordinates, afresh: bool) -> Residuals:
     """Refit on each of ten folds, and take the closed-form residuals of the fold's points under that fit.
 
@@ -51,9 +58,7 @@ def refit_folds(task: Task, coordinates: Coordinates, afresh: bool) -> Residuals
             if fit.value <= fits[0].value + _RIVAL:
                 with suppress(FactorisationError):
                     results.append(problem.residuals(problem.factor(values=coordinates.values(fit.point))))
-        each = Residuals(*map(torch.stack, zip(*results or [task.residuals], strict=True)))
-        sd = each.sd.log().mean(0).exp()
-        return Residuals(each.z.mean(0) * sd, sd)
+        return average(results or [task.residuals])
 
     refits = task.workers.map(refit, folds, problem.device)
     return Residuals(
