@@ -93,8 +93,8 @@ def training(arguments):
         return regressor.fit(data.x.cpu().numpy(), data.y.cpu().numpy()).log_marginal_likelihood_value_
 
     data = morokoff(450, arguments.device)
-    ours, result = seconds(lambda: rpie.fit(botorch_model(data)), 3)
-    runs = {"BoTorch's `fit_gpytorch_mll`": seconds(by_botorch, 3), "scikit-learn": seconds(by_sklearn, 3)}
+    ours, result = seconds(lambda: rpie.fit(botorch_model(data)), 7)
+    runs = {"BoTorch's `fit_gpytorch_mll`": seconds(by_botorch, 7), "scikit-learn": seconds(by_sklearn, 7)}
     print_table(HEADER, [row("`fit`, n = 450", ours, name, run[0]) for name, run in runs.items()])
     print(
         f"log-likelihood: ours {-450 * result.loss:.2f},",

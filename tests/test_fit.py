@@ -58,6 +58,9 @@ def test_the_gradient_equals_plain_autograd(objective, trend, kernel):
     expected = textbook(objective, S + noise.diag(), Y - mean, problems[0].F)
     with torch.no_grad():
         value, gradient = Objective(problems, coordinates, objective)(u)
+        torch.testing.assert_close(
+            Objective(problems, coordinates, objective)(u, with_gradient=False)[0], value
+        )
     torch.testing.assert_close(value, expected.detach())
     torch.testing.assert_close(gradient, torch.autograd.grad(expected, u)[0])
 

@@ -31,12 +31,12 @@ class Objective:
         rows: Tensor | None = None,
         penalty: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self._problems, self._coordinates, self._criterion = problems, coordinates, CRITERIA[criterion]
+        self._problems, self._coordinates, self._criterion = problems, coordinates, criterion
         self._frozen, self._rows, self._penalty = problems[0].frozen, rows, penalty
 
-    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The value and its gradient (P,). Raises `FactorisationError` where there are none."""
-        with torch.enable_grad():
+    def __call__(self, u: Tensor, with_gradient: bool = True) -> tuple[Tensor, Tensor]:
+        """The value and its gradient (P,), or zeros. Raises `FactorisationError` where there are none."""
+        with torch.set_grad_enabled(with_gradient):
             u = u.detach().requires_grad_()
             values = self._coordinates.values(u)
             with fast_matern(self._frozen):
@@ -55,9 +55,11 @@ class Objective:
         for problem, (mean, S, noise) in zip(self._problems, parts, strict=True):
             K = S.detach().clone()
             K.diagonal().mul_(1 + problem.jitter).add_(noise.detach())
-            value, in_K, in_y = self._criterion(
-                Factor(K, problem.targets[rows] - mean.detach(), problem.F[rows])
-            )
+            factor = Factor(K, problem.targets[rows] - mean.detach(), problem.F[rows])
+            if not with_gradient and self._criterion != "loo_mse":  # a likelihood needs no inverse
+                total = total + factor.negative_log_likelihood(restricted=self._criterion == "reml")
+                continue
+            value, in_K, in_y = CRITERIA[self._criterion](factor)
             in_noise = in_K.diagonal().clone()
             in_K.diagonal().mul_(1 + problem.jitter)
             total = total + value

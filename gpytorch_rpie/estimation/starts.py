@@ -1,6 +1,7 @@
 """Starting points for the optimiser."""
 
 import math
+from functools import partial
 
 from torch import Tensor
 
@@ -8,7 +9,8 @@ from ..adapter.frozen import FrozenModel
 from ..adapter.scales import typical_values
 from ..errors import FactorisationError
 from .coordinates import Coordinates
-from .minimise import Function, evaluate
+from .minimise import evaluate
+from .objective import Objective
 
 # Multiples of the typical lengthscale and of the targets' variance, from rough and noisy to smooth.
 _GUESSES = ((0.3, 0.1), (1.0, 0.1), (2.0, 0.01))
@@ -25,9 +27,9 @@ def data_starts(frozen: FrozenModel, coordinates: Coordinates) -> list[Tensor]:
     return starts
 
 
-def best_start(function: Function, starts: list[Tensor]) -> Tensor:
+def best_start(function: Objective, starts: list[Tensor]) -> Tensor:
     """The one of `starts` where `function` is least."""
-    values = [evaluate(function, start)[0] for start in starts]
+    values = [evaluate(partial(function, with_gradient=False), start)[0] for start in starts]
     if math.isinf(min(values)):
         raise FactorisationError(
             "The objective must be finite at some starting point, but every factorisation failed. "
