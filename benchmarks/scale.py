@@ -45,6 +45,7 @@ def large_model(data, device):
 
 
 def growth(arguments):
+    rpie.calibrate(large_model(split("morokoff", None, 0, 40), arguments.device))  # the first call imports
     rows = []
     for n in (450, 1100, 2000, 4500):
         model, unit = large_model(split("morokoff", None, 0, n), arguments.device), floor(n, arguments.device)

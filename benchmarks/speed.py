@@ -1,6 +1,7 @@
 """Speed as ratios to peers: python benchmarks/speed.py [--device cuda] [--data FOLDER] [PART ...]"""
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 
@@ -93,8 +94,17 @@ def training(arguments):
         return regressor.fit(data.x.cpu().numpy(), data.y.cpu().numpy()).log_marginal_likelihood_value_
 
     data = morokoff(450, arguments.device)
-    ours, result = seconds(lambda: rpie.fit(botorch_model(data)), 7)
-    runs = {"BoTorch's `fit_gpytorch_mll`": seconds(by_botorch, 7), "scikit-learn": seconds(by_sklearn, 7)}
+    calls = {
+        "ours": lambda: rpie.fit(botorch_model(data)),
+        "BoTorch's `fit_gpytorch_mll`": by_botorch,
+        "scikit-learn": by_sklearn,
+    }
+    runs = dict.fromkeys(calls, (float("inf"), None))
+    for _ in range(7):  # in turns, so that all see the same load
+        for name, call in calls.items():
+            time.sleep(0.3)  # lets the last one's idle BLAS threads stop spinning
+            runs[name] = min(runs[name], seconds(call), key=lambda run: run[0])
+    ours, result = runs.pop("ours")
     print_table(HEADER, [row("`fit`, n = 450", ours, name, run[0]) for name, run in runs.items()])
     print(
         f"log-likelihood: ours {-450 * result.loss:.2f},",
