@@ -2,14 +2,18 @@
 
 import time
 
+import torch
+
 import gpytorch_rpie as rpie
 
-x, y = rpie.testfunctions.sample_morokoff_caflisch(1080)
+generator = torch.Generator().manual_seed(0)
+x = torch.rand(1080, 3, generator=generator, dtype=torch.float64)
+y = rpie.testfunctions.morokoff_caflisch(x) + 0.03 * torch.randn(1080, generator=generator, dtype=x.dtype)
 model = rpie.KrigingGP(x[:80], y[:80])
 rpie.fit(model)
 
 methods = {
-    "NUTS": lambda: rpie.sample_posterior(model, num_samples=200, warmup=60),
+    "NUTS": lambda: rpie.sample_posterior(model, num_samples=250, warmup=60),
     "RPIE": lambda: rpie.calibrate(model, 0.9, method="rpie"),
     "RPIE+": lambda: rpie.calibrate(model, 0.9),
 }

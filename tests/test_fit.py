@@ -1,4 +1,5 @@
 import math
+import warnings
 from functools import partial
 
 import gpytorch
@@ -106,6 +107,17 @@ def test_loo_mse_minimises_the_error_and_then_sets_the_variance():
 
     assert result.loss == pytest.approx(scipy.optimize.minimize(mse, [-0.5, -3]).fun, rel=2e-3)
     assert rpie.loo(model).z.square().mean().item() == pytest.approx(1, abs=1e-4)
+
+
+def test_loo_mse_sets_the_variance_of_the_model_without_the_searchs_jitter():
+    x, _ = data(80, noise=0)
+    model = rpie.KrigingGP(
+        x, x[:, 0] * x[:, 1] + 1e-3 * torch.randn(80, dtype=x.dtype), kernel="matern32", noise=0.0
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(fit did not converge|.*singular)")
+        rpie.fit(model, objective="loo_mse")
+        assert rpie.loo(model).z.square().mean().item() == pytest.approx(1, abs=0.01)
 
 
 def test_the_written_model_is_the_one_that_was_fitted():

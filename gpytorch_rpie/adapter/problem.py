@@ -79,16 +79,16 @@ class Problem:
         K.mul_(variance).diagonal().add_(noise)
         return Factor(K, y, self.F)
 
-    def fitted(self) -> Factor:
-        """The model as it was trained, with the least jitter that makes it reliable."""
+    def fitted(self, values: Values | None = None) -> Factor:
+        """The model as it was trained, or at `values`, with the least jitter that makes it reliable."""
         for jitter in JITTERS[:-1]:
             self.jitter = jitter
             try:
-                return self.factor()
+                return self.factor(values=values)
             except FactorisationError:
                 continue
         self.jitter = JITTERS[-1]
-        return self.factor()
+        return self.factor(values=values)
 
     def spectrum(self, stretch: float, values: Values | None = None) -> Spectrum:
         """The system at λ = `stretch`, for every v at once."""

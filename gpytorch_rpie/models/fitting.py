@@ -93,11 +93,10 @@ def fit(
                     )
                 )
             runs.sort(key=lambda run: run.value)
-            values = coordinates.values(runs[0].point)
+            values = _with_floor_as_noise(frozen, coordinates.values(runs[0].point))
             if objective == "loo_mse":
                 values = coordinates.values(coordinates.locate(_with_unit_z(problems, slots, values)))
         beta, loss = _summarise(problems, values, objective)
-        values = _with_floor_as_noise(frozen, values)
         write_values(model, frozen.slots, {**values, **shifted_mean(trend, profiled, beta)})
     converged = not runs or runs[0].converged
     if not converged:
@@ -111,7 +110,7 @@ def fit(
 def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple[Tensor, float]:
     betas, losses = [], []
     for problem in problems:
-        factor = problem.factor(values=values)
+        factor = problem.fitted(values)
         betas.append(factor.beta)
         if objective == "loo_mse":
             losses.append(problem.residuals(factor).error.square().mean())
@@ -123,7 +122,7 @@ def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple
 def _with_unit_z(problems: list[Problem], slots: list[Slot], values: Values) -> Values:
     """The paper's rule for the variance: multiply K by mean(z²), which changes no prediction."""
     frozen = problems[0].frozen
-    z = torch.stack([problem.residuals(problem.factor(values=values)).z for problem in problems])
+    z = torch.stack([problem.residuals(problem.fitted(values)).z for problem in problems])
     ratios = z.square().mean(-1)
     scaled = dict(values)
     for slot in slots:
