@@ -57,7 +57,7 @@ def growth(arguments):
             [
                 f"{n:,}",
                 f"{unit:.3g} s",
-                *(f"{t:.2g} s, {t / unit:.2g}×, {peak / 1e6:.0f} MB" for t, peak, _ in runs),
+                *(f"{t:.2g} s, {t / unit:.3g}×, {max(peak, 0) / 1e6:.0f} MB" for t, peak, _ in runs),
             ]
         )
     print_table(["n", "floor", "`loo`", "jackknife+", "scale", "rpie+", "rpie"], rows)

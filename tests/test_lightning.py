@@ -1,6 +1,7 @@
 import copy
 import importlib
 import math
+import sys
 
 import gpytorch
 import numpy as np
@@ -199,3 +200,11 @@ def test_batches_that_cannot_be_scored_only_warn(pl, tmp_path):
     assert trainer.current_epoch == 4
     with_noise = DataLoader(TensorDataset(VAL_X, VAL_Y, 1 + VAL_X[:, 0]), batch_size=32)
     assert trainer.validate(trainer.lightning_module, with_noise, verbose=False)[0]["rpie_val_width"] < 100
+
+
+def test_without_lightning_the_error_names_the_install_command(monkeypatch):
+    for name in ("lightning", "pytorch_lightning"):
+        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delitem(sys.modules, "gpytorch_rpie.lightning.callback")
+    with pytest.raises(ImportError, match=r"pip install.*\[lightning\]"):
+        importlib.import_module("gpytorch_rpie.lightning.callback")
