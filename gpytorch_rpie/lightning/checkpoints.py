@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from operator import attrgetter
 from typing import Any
 
 import torch
@@ -26,7 +25,7 @@ def find_model(module: torch.nn.Module, attribute: str | None) -> ExactGP:
     """The `ExactGP` at the dotted `attribute` of `module`, or its only one."""
     found = {name: child for name, child in module.named_modules() if isinstance(child, ExactGP)}
     if attribute is not None and attribute in found:
-        return attrgetter(attribute)(module)
+        return found[attribute]
     if attribute is None and len(found) == 1:
         return next(iter(found.values()))
     wanted = "one ExactGP" if attribute is None else f"an ExactGP at {attribute!r}"
@@ -54,18 +53,14 @@ def checkpoint_entry(
             "holdout": holdout
             and [_tensors(part, len(frozen.inputs) if i == 0 else 1) for i, part in enumerate(holdout)],
         }
-        dtype = str(result_like(model).dtype).removeprefix("torch.")
-        pending = {
-            "format": FORMAT,
-            "version": VERSION,
-            "kind": "pending",
-            "dtype": dtype,
-            "model": snapshot(frozen),
-        }
+        if calibrated is None:
+            dtype = str(result_like(model).dtype).removeprefix("torch.")
+            header = {"format": FORMAT, "version": VERSION, "kind": "pending", "dtype": dtype}
+            contents = on_host({**header, "model": snapshot(frozen)})
+        else:
+            contents = calibrated._contents()
         path = next(name for name, child in module.named_modules() if child is model)
-        return on_host(
-            {**(calibrated._contents() if calibrated else pending), "settings": plain, "path": path}
-        )
+        return {**contents, "settings": on_host(plain), "path": path}
 
 
 def _tensors(given: Any, count: int) -> Any:
