@@ -21,7 +21,7 @@ from protocol import FUNCTIONS, SUITE, split
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
-from gpytorch_rpie.calibration import correction
+from gpytorch_rpie.families import system
 
 COVERAGES = (0.8, 0.9, 0.95)
 OURS = {
@@ -65,13 +65,13 @@ def trained(folder, name, most, training, seed):
 
 
 def calibrated_intervals(model, x, method):
-    def correct_once(task, correct=correction.correct):
+    def correct_once(*arguments, correct=system.correct):
         # The correction is most of the time, and the same for every variant of a model.
         if model not in CORRECTIONS:
-            CORRECTIONS[model] = correct(task)
+            CORRECTIONS[model] = correct(*arguments)
         return CORRECTIONS[model]
 
-    with mock.patch.object(correction, "correct", correct_once):
+    with mock.patch.object(system, "correct", correct_once):
         return intervals_with_a_solution(model, x, method)
 
 

@@ -10,14 +10,14 @@ if TYPE_CHECKING:
     from .bayes.predictor import BayesianGP
     from .bayes.sampling import sample_posterior
     from .calibration.api import calibrate
-    from .calibration.jackknife import JackknifePlus
-    from .calibration.predictor import CalibratedGP
-    from .calibration.rpie import RPIE
-    from .calibration.rpie_plus import RPIEPlus, Scale
+    from .calibration.conformal.jackknife import JackknifePlus
+    from .calibration.plus.method import RPIEPlus, Scale
+    from .calibration.published.method import RPIE
     from .leave_out import loo
     from .loading import load
     from .models.fitting import fit
     from .models.kriging_gp import KrigingGP
+    from .prediction.calibrated import CalibratedGP
 
 __version__ = "0.1.0"
 
@@ -46,12 +46,12 @@ __all__ = [
 # Names load on first use, because importing GPyTorch imports Pyro, which patches torch.
 _HOMES = {
     "BayesianGP": "bayes.predictor",
-    "CalibratedGP": "calibration.predictor",
-    "JackknifePlus": "calibration.jackknife",
+    "CalibratedGP": "prediction.calibrated",
+    "JackknifePlus": "calibration.conformal.jackknife",
     "KrigingGP": "models.kriging_gp",
-    "RPIE": "calibration.rpie",
-    "RPIEPlus": "calibration.rpie_plus",
-    "Scale": "calibration.rpie_plus",
+    "RPIE": "calibration.published.method",
+    "RPIEPlus": "calibration.plus.method",
+    "Scale": "calibration.plus.method",
     "calibrate": "calibration.api",
     "fit": "models.fitting",
     "load": "loading",

@@ -1,17 +1,16 @@
 """Closed-form leave-one-out for a user's model."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
-import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
-from .adapter.doubts import warn_about_data, warn_about_jitter
-from .adapter.guard import freeze
-from .adapter.problem import read_problems
-from .adapter.support import result_like
+from .adapter.requirements import result_like
 from .adapter.trend import TrendSpec
+from .families.base import Request
+from .families.data_warnings import warn_about_jitter
+from .families.registry import read_model
 from .runtime.tensors import own_autograd
 
 
@@ -34,7 +33,7 @@ class LeftOut:
     jitter: float
 
 
-def loo(model: ExactGP, *, trend: TrendSpec = "auto", groups: Any = None) -> LeftOut:
+def loo(model: Module, *, trend: TrendSpec = "auto", groups: object = None) -> LeftOut:
     """Predict each training point from the others, with one Cholesky inverse and no refit.
 
     With K̄ = K⁻¹ − K⁻¹F(FᵀK⁻¹F)⁻¹FᵀK⁻¹, point i has error (K̄y)ᵢ / K̄ᵢᵢ and variance 1 / K̄ᵢᵢ. The trend is
@@ -46,20 +45,18 @@ def loo(model: ExactGP, *, trend: TrendSpec = "auto", groups: Any = None) -> Lef
         groups: (n,) labels; rows with the same label are left out together.
     """
     with own_autograd():
-        frozen = freeze(model, "Leave-one-out", lambda n, outputs: 3.0 + (outputs > 1) * outputs)
-        problems = read_problems(frozen, trend, groups)
-        warn_about_data(problems)
-        residuals = [problem.residuals(problem.fitted()) for problem in problems]
-        jitter = max(problem.jitter for problem in problems)
+        family = read_model(model, Request("Leave-one-out", lambda n: 3.0, trend, groups))
+        family.warn_about_data()
+        affine, columns = all(output.units.is_affine for output in family.outputs), []
+        for output in family.outputs:
+            residuals = output.left_out()
+            mean, sd = output.targets - residuals.error, residuals.sd
+            if affine:
+                mean, sd = output.units.to_user(mean), sd * output.units.slope(mean)
+            columns.append((mean, sd.square(), residuals.z))
+        jitter, like = max(output.jitter for output in family.outputs), result_like(model)
         warn_about_jitter(jitter)
-        error, sd = (torch.stack(part) for part in zip(*residuals, strict=True))
-        mean, z = frozen.targets - error, error / sd
-        if frozen.outcome.is_affine:
-            mean, slope = frozen.outcome.to_user(mean)
-            sd = sd * slope
-        like = result_like(model)
         mean, variance, z = (
-            frozen.layout.present(part, torch.Size([frozen.n])).to(like.dtype).to(like.device)
-            for part in (mean, sd.square(), z)
+            family.present_rows(part).to(like.dtype).to(like.device) for part in zip(*columns, strict=True)
         )
-    return LeftOut(mean, variance, z, "user" if frozen.outcome.is_affine else "model", jitter)
+    return LeftOut(mean, variance, z, "user" if affine else "model", jitter)

@@ -1,26 +1,27 @@
 """Reading a saved predictor."""
 
 import os
-from collections.abc import Callable
-from typing import Any
 
 import torch
-from gpytorch.models import ExactGP
+from torch.nn import Module
 
-from .adapter.frozen import FrozenModel
-from .adapter.problem import rebuild_problems
-from .adapter.snapshot import restore
-from .adapter.support import check_architecture, result_like
+from .adapter.requirements import result_like
+from .adapter.trend import Basis
 from .bayes.predictor import BayesianGP
-from .calibration.predictor import CalibratedGP
+from .calibration import api, version_1  # noqa: F401  They register the bands and the families.
 from .errors import FileFormatError
+from .families.base import Family
 from .models.kriging_gp import KrigingGP
-from .prediction.storage import check_format, read
+from .prediction.calibrated import CalibratedGP
+from .prediction.storage import current, read
+from .runtime.records import State, revive
 from .runtime.tensors import algebra_device, map_tensors, own_autograd
+
+PREDICTORS: dict[str, type[CalibratedGP | BayesianGP]] = {"calibrated": CalibratedGP, "bayesian": BayesianGP}
 
 
 def load(
-    path: str | os.PathLike[str], model: ExactGP | None = None, *, trend: Callable[..., Any] | None = None
+    path: str | os.PathLike[str], model: Module | None = None, *, trend: Basis | None = None
 ) -> CalibratedGP | BayesianGP:
     """Read what `save` wrote. The file holds no code, so the code of a model has to be given.
 
@@ -33,51 +34,41 @@ def load(
     return from_contents(read(path), model, trend)
 
 
-def from_contents(contents: Any, model: Any, trend: Callable[..., Any] | None) -> CalibratedGP | BayesianGP:
-    """The predictor that the contents of a file describe."""
-    check_format(contents)
+def from_contents(
+    contents: object, model: Module | None, trend: Basis | None, device: torch.device | None = None
+) -> CalibratedGP | BayesianGP:
+    """The predictor that the contents of a file describe, on `device` or else on that of the model."""
     try:
         with own_autograd():
-            frozen, device = restore_model(contents["model"], model, trend)
-            if contents["trend"] is None and trend is None:
-                raise FileFormatError("This calibration used a trend function. Pass the same one as trend=.")
-            problems = rebuild_problems(
-                frozen, contents["trend"] or trend, contents["groups"], contents["jitter"]
-            )
-            rows, saved_rows = problems[0].trend.F[:, :8].cpu(), contents["trend_rows"]
-            if rows.shape != saved_rows.shape or not torch.allclose(
-                rows @ rows.mT, saved_rows @ saved_rows.mT, atol=1e-6
-            ):
+            saved = current(contents)
+            if saved["family"] not in Family.kinds:
                 raise FileFormatError(
-                    "The trend differs from the saved one. Pass the same function as trend=."
+                    f"The file holds a model of the family {saved['family']!r}, which is not known here. "
+                    "Import the module that defines it."
                 )
-            state = map_tensors(lambda tensor: tensor.to(frozen.device), contents["state"])
-            like = torch.empty(0, dtype=getattr(torch, contents["dtype"]), device=device)
-            kind = {"calibrated": CalibratedGP, "bayesian": BayesianGP}[contents["kind"]]
-            return kind(problems, state, like)
+            if model is None:
+                model = architecture_of(saved.get("model", {}), trend)
+            device = device or result_like(model).device
+            inner = algebra_device(device)
+            saved = map_tensors(lambda tensor: tensor.to(inner), saved)
+            family = Family.kinds[saved["family"]].restore(saved, model, trend, inner)
+            like = torch.empty(0, dtype=getattr(torch, saved["dtype"]), device=device)
+            return PREDICTORS[saved["kind"]](family, revive(saved["state"]), like)
     except KeyError as error:
         raise FileFormatError(
             f"The file lacks the entry {error}. Pass a whole file that save() wrote."
         ) from error
 
 
-def restore_model(
-    saved: dict[str, Any], model: Any, trend: Callable[..., Any] | None
-) -> tuple[FrozenModel, torch.device]:
-    """The saved model, frozen, and the device for its results."""
-    if model is None:
-        recipe = saved["recipe"]
-        if saved["class"] != "KrigingGP" or recipe is None or recipe["kernel"] is None:
-            raise ValueError(
-                f"The file holds a {saved['class']} whose code it cannot store. Pass model=, an instance of "
-                "the same architecture, trained or not."
-            )
-        if recipe["trend"] is None and trend is None:
-            raise ValueError(
-                "This KrigingGP has a trend function. Pass the same one as trend=, or pass model=."
-            )
-        y = saved["targets"].exp() if recipe["transform"] else saved["targets"]
-        model = KrigingGP(saved["inputs"][0], y, **{**recipe, "trend": recipe["trend"] or trend})
-    check_architecture(model)
-    device = result_like(model).device
-    return restore(saved, model, algebra_device(device)), device
+def architecture_of(saved: State, trend: Basis | None) -> KrigingGP:
+    """An instance of the saved model, for a user who gave none."""
+    recipe = saved.get("recipe")
+    if saved.get("class") != "KrigingGP" or recipe is None or recipe["kernel"] is None:
+        raise ValueError(
+            f"The file holds a {saved.get('class', 'model')} whose code it cannot store. Pass model=, an "
+            "instance of the same architecture, trained or not."
+        )
+    if recipe["trend"] is None and trend is None:
+        raise ValueError("This KrigingGP has a trend function. Pass the same one as trend=, or pass model=.")
+    y = saved["targets"].exp() if recipe["transform"] == "log" else saved["targets"]
+    return KrigingGP(saved["inputs"][0], y, **{**recipe, "trend": recipe["trend"] or trend})

@@ -11,7 +11,7 @@ from botorch.models import SingleTaskGP
 from zoo import METHODS, QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.adapter.problem import Problem
+from gpytorch_rpie.families.exact import ExactOutput
 
 rank, meeting_place = int(sys.argv[1]), sys.argv[2]
 warnings.simplefilter("ignore")
@@ -28,8 +28,8 @@ for model, method in [*((matern(x, y), method) for method in METHODS), (outputs,
 if rank == 0:  # a collective here would wait for ever
     rpie.calibrate(matern(x, y), method=QUICK)
 
-spectrum, calls = Problem.spectrum, []
-Problem.spectrum = lambda *arguments: calls.append(1) or spectrum(*arguments)
+spectrum, calls = ExactOutput.spectrum, []
+ExactOutput.spectrum = lambda *arguments: calls.append(1) or spectrum(*arguments)
 rpie.calibrate(matern(x, y), method=QUICK, process_group=world)
 assert len(calls) == (3, 2)[rank]
 
@@ -38,7 +38,7 @@ with pytest.raises(ValueError, match="same model"):
 with pytest.raises(ValueError, match="must be finite"):
     rpie.calibrate(matern(x, y / rank), process_group=world)
 if rank == 1:
-    Problem.spectrum = lambda *arguments: 1 / 0
+    ExactOutput.spectrum = lambda *arguments: 1 / 0
 with pytest.raises(Exception, match="division by zero"):
     rpie.calibrate(matern(x, y), method=QUICK, process_group=world)
 

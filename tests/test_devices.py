@@ -9,9 +9,10 @@ import torch
 from zoo import QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.adapter import guard
-from gpytorch_rpie.calibration import correction, factors
+from gpytorch_rpie.adapter import freezing
 from gpytorch_rpie.errors import NotEnoughMemoryError
+from gpytorch_rpie.estimation import correction
+from gpytorch_rpie.families import system
 from gpytorch_rpie.kriging import factor
 from gpytorch_rpie.runtime import memory, tensors
 
@@ -129,7 +130,7 @@ def test_a_device_without_float64_falls_back_with_one_warning(monkeypatch):
 
 @pytest.mark.parametrize("call", [rpie.loo, rpie.fit, rpie.calibrate, rpie.sample_posterior])
 def test_a_problem_too_large_is_refused_before_the_copy(call, monkeypatch):
-    monkeypatch.setattr(guard, "copy_model", None)
+    monkeypatch.setattr(freezing, "copy_model", None)
     monkeypatch.setattr(memory, "free_bytes", lambda device: 16e9)
     with pytest.raises(
         NotEnoughMemoryError, match=r"100,000 points needs about .* GB.*16 GB are free.*at most"
@@ -155,8 +156,8 @@ def test_a_containers_limit_counts(tmp_path):
 @pytest.mark.parametrize("method", ["rpie", "jackknife+", QUICK])
 def test_factors_are_kept_only_while_memory_allows(method, monkeypatch):
     roomy = rpie.calibrate(matern(X, Y), 0.8, method=method)
-    monkeypatch.setattr(factors, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(factors, "free_bytes", lambda device: 0)
+    monkeypatch.setattr(system, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(system, "free_bytes", lambda device: 0)
     tight, calls, cholesky = rpie.calibrate(matern(X, Y), 0.8, method=method), [], factor.cholesky
     monkeypatch.setattr(factor, "cholesky", lambda K: calls.append(1) or cholesky(K))
     expected = bounds(roomy, NEW)

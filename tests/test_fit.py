@@ -15,7 +15,7 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from zoo import GP, QUICK, adam, bounds, data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.adapter.guard import freeze
+from gpytorch_rpie.adapter.freezing import freeze
 from gpytorch_rpie.adapter.problem import read_problems
 from gpytorch_rpie.errors import FactorisationError
 from gpytorch_rpie.estimation.coordinates import Coordinates

@@ -18,7 +18,7 @@ from reference import Kriging
 from zoo import GP, METHODS, QUICK, adam, bounds, data, matern, state
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.adapter.guard import freeze
+from gpytorch_rpie.adapter.freezing import freeze
 
 X, Y = data(40)
 NEW = data(7, seed=1)[0]
@@ -306,7 +306,7 @@ class Random(torch.nn.Module):
 
 class Rescaled(GP):
     def __call__(self, x):
-        return super().__call__(x) * (1 if gpytorch.settings.prior_mode.on() else 2)
+        return super().__call__(x) * 2
 
 
 class Shrunk(botorch.SingleTaskGP):

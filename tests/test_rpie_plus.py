@@ -12,23 +12,22 @@ from zoo import GP, QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
-from gpytorch_rpie.adapter.guard import freeze
+from gpytorch_rpie.adapter.freezing import freeze
 from gpytorch_rpie.adapter.problem import read_problems
-from gpytorch_rpie.calibration import correction, local_width, rpie_plus
-from gpytorch_rpie.calibration.choice import multiplier
-from gpytorch_rpie.calibration.sensitivity import newton_step, refit_folds
-from gpytorch_rpie.calibration.task import Task
+from gpytorch_rpie.calibration.plus import local_width
+from gpytorch_rpie.calibration.plus import method as rpie_plus
+from gpytorch_rpie.calibration.plus.multipliers import multiplier
+from gpytorch_rpie.estimation import correction
 from gpytorch_rpie.estimation.coordinates import Coordinates
-from gpytorch_rpie.kriging.groups import Groups
+from gpytorch_rpie.estimation.sensitivity import Fitted, newton_step, refit_folds
+from gpytorch_rpie.families.exact import Exact
 from gpytorch_rpie.runtime.workers import Workers
 
 
 def task_of(model, groups=None):
     problem = read_problems(freeze(model, "", lambda n, outputs: 1), "auto", groups)[0]
     fitted = problem.fitted()
-    task = Task(
-        problem, fitted, problem.residuals(fitted), [], True, 0, False, Workers(None, tqdm(disable=True))
-    )
+    task = Fitted(problem, fitted, problem.residuals(fitted), 0, Workers(None, tqdm(disable=True)))
     return task, Coordinates(problem.frozen, [s for s in problem.frozen.slots.values() if s.role != "mean"])
 
 
@@ -168,7 +167,7 @@ def test_twins_do_not_make_a_local_width_look_useful():
 def test_the_local_model_sees_residuals_that_never_saw_the_row(labels):
     x, y = data(24)
     task, _ = task_of(matern(x, y), labels)
-    z = local_width._without_each_group(task, task.residuals, torch.arange(24), Groups(labels))
+    z = Exact([task.problem], True).outputs[0].left_out_twice(torch.arange(24)).z
     for row in (0, 11, 23):
         out = (labels == labels[row]).numpy()
         mean, variance = Kriging(x, y).without(out).refits(labels[~out])

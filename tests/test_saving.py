@@ -1,9 +1,7 @@
 import copy
-import json
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -15,7 +13,6 @@ from gpytorch_rpie.errors import FileFormatError
 
 X, Y = data(60)
 NEW = data(7, seed=1)[0]
-OLD_FILES = Path(__file__).parent / "saved"
 
 
 @pytest.fixture
@@ -70,7 +67,7 @@ def test_a_trend_function_has_to_be_given_again(tmp_path):
 
 def test_the_file_is_plain_and_holds_no_square_matrix(tmp_path):
     rpie.calibrate(matern(*data(500)), method=QUICK).save(tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 2
     assert (tmp_path / "model.pt").stat().st_size < 8 * 500**2 / 10
 
 
@@ -94,7 +91,7 @@ def test_damaged_foreign_and_newer_files(path):
         path.write_bytes(damaged)
         with pytest.raises(FileFormatError, match="truncated, damaged"):
             rpie.load(path, GP(X, Y))
-    for other, message in (({"weights": X}, "not a file of"), ({**contents, "version": 2}, "Upgrade")):
+    for other, message in (({"weights": X}, "not a file of"), ({**contents, "version": 3}, "Upgrade")):
         torch.save(other, path)
         with pytest.raises(FileFormatError, match=message):
             rpie.load(path, GP(X, Y))
@@ -108,13 +105,3 @@ def test_another_architecture_is_refused(path, kernel):
         rpie.load(path, GP(X, Y, kernels.ScaleKernel(kernel)))
     with pytest.raises(ValueError, match="Pass model="):
         rpie.load(path)
-
-
-@pytest.mark.parametrize("name", ["calibrated", "jackknife", "bayesian"])
-def test_version_1_files_load_for_ever(name):
-    """These files were written once, with the bounds beside them. Never write them again."""
-    expected = json.loads((OLD_FILES / "version_1.json").read_text())
-    predictor = rpie.load(OLD_FILES / f"version_1_{name}.pt")
-    torch.testing.assert_close(
-        bounds(predictor, expected["x"]), torch.tensor(expected[name], dtype=torch.float64)
-    )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.tensors import to_double
-from .support import refuse
+from .requirements import refuse
 
 _CACHES = ("prediction_strategy", "_memoize_cache")
 _TRAINING_DATA = ("train_inputs", "_train_targets", "_original_train_inputs")

@@ -1,22 +1,18 @@
 """The prior of a frozen float64 model, as dense tensors."""
 
-import math
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import gpytorch
 import torch
-from gpytorch import settings
 from torch import Tensor
 
 from .layout import Inputs, Layout, take_rows
-from .outcome import Outcome
-from .parameters import Values, find_slots, substituted
-from .support import is_botorch, known_noise
+from .outcome import read_units
+from .parameters import Values, find_slots, substitute
+from .requirements import is_botorch, known_noise
+from .twins import Twin, Twins
 
-# Evaluation swaps parameters and settings in and out, so two threads must not do it at once.
-_LOCK = threading.RLock()
 # Larger covariance matrices are filled in blocks of rows, which bounds the kernel's temporaries.
 _BLOCK_ELEMENTS = 2**19
 
@@ -38,25 +34,9 @@ class NewPrior(NamedTuple):
     noise: Tensor
 
 
-@contextmanager
-def exact_settings(device: torch.device, prior: bool) -> Iterator[None]:
-    """Override, for the block, each of the caller's settings that could change a result."""
-    with _LOCK, ExitStack() as stack:
-        for setting in (
-            settings.prior_mode(prior),
-            settings.lazily_evaluate_kernels(True),
-            settings.debug(False),
-            settings.trace_mode(False),
-            settings.fast_computations(False, False, False),
-            settings.fast_pred_var(False),
-            settings.skip_posterior_variances(False),
-            settings.max_cholesky_size(math.inf),
-            settings.observation_nan_policy("ignore"),
-        ):
-            stack.enter_context(setting)
-        if torch.amp.is_autocast_available(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        yield
+def call_prior(model: Any, inputs: Inputs) -> Any:
+    """The prior of an exact GP. `settings.prior_mode` would give it too, but to every thread's model."""
+    return gpytorch.Module.__call__(model, *inputs)
 
 
 class FrozenModel:
@@ -73,8 +53,14 @@ class FrozenModel:
         module.eval()
         self.slots = find_slots(module)
         module.requires_grad_(False)
-        with self.evaluating({}):
-            prior = module(*self.encode(take_rows(self.inputs, slice(2)), training=True))
+        self.priors = [
+            (owner, prior, closure)
+            for owner in module.modules()
+            for prior, closure, _ in getattr(owner, "_priors", {}).values()
+        ]
+        self._twins = Twins(module)
+        twin = self.twin({}).root
+        prior = call_prior(twin, encode(twin, take_rows(self.inputs, slice(2)), training=True))
         self.batch_shape = torch.broadcast_shapes(prior.batch_shape, module.train_targets.shape[:-1])
         self.outputs = self.batch_shape.numel()
         self.targets = self.flatten(module.train_targets.double())
@@ -82,7 +68,7 @@ class FrozenModel:
         self.known_noise = None if noise is None else self.flatten(noise)
         columns = getattr(module, "_num_outputs", 1) if is_botorch(module) else 1
         self.layout = Layout(self.inputs, self.batch_shape, columns, getattr(module, "rpie_columns", None))
-        self.outcome = Outcome(module, self.batch_shape, columns)
+        self.units = read_units(module, self.batch_shape, columns)
 
     def flatten(self, tensor: Tensor, event_dims: int = 1) -> Tensor:
         """Broadcast the batch dimensions of `tensor`, and merge them into one of size B."""
@@ -97,43 +83,48 @@ class FrozenModel:
                 values[name] = factor * values.get(name, slot.value)
         return values
 
-    @contextmanager
-    def evaluating(self, values: Values) -> Iterator[None]:
-        """A block in which calling `module` gives its prior at `values`."""
-        with exact_settings(self.device, prior=True), substituted(self.slots, values):
-            yield
+    def twin(self, values: Values) -> Twin:
+        """A throwaway copy of the model at `values`."""
+        twin = self._twins.make()
+        substitute(twin, self.slots, values)
+        return twin
 
     def encode(self, inputs: Inputs, training: bool = False) -> Inputs:
-        """Apply a BoTorch model's input transform, which may treat training inputs differently."""
-        if not (is_botorch(self.module) and hasattr(self.module, "input_transform")):
-            return inputs
-        transform = self.module.input_transform
-        return (transform.preprocess_transform(inputs[0]) if training else transform(inputs[0]),)
+        """The inputs after any input transform, at the model's own values."""
+        return encode(self.twin({}).root, inputs, training)
 
-    def train_prior(self, values: Values, rows: Tensor | None = None) -> TrainPrior:
-        """The prior at the training inputs, or at some `rows` of them; differentiable in `values`."""
-        with self.evaluating(values):
-            inputs = self.encode(self.inputs if rows is None else take_rows(self.inputs, rows), training=True)
-            prior = self.module(*inputs)
-            signal = self.flatten(self._dense(prior.lazy_covariance_matrix), 2)
-            noise = self._learned_noise(inputs)
+    def features(self, inputs: Inputs, output: int) -> Tensor:
+        """All the input columns of one output side by side, (m, d)."""
+        return torch.cat([self.flatten(x, 2)[output].double() for x in inputs], -1)
+
+    def train_prior(
+        self, values: Values, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None
+    ) -> TrainPrior:
+        """The prior at the training inputs, or at some `rows` of them; differentiable in `values`.
+
+        `prepare` may alter the twin that is evaluated.
+        """
+        twin = self.twin(values)
+        if prepare is not None:
+            prepare(twin)
+        inputs = encode(
+            twin.root, self.inputs if rows is None else take_rows(self.inputs, rows), training=True
+        )
+        prior = call_prior(twin.root, inputs)
+        signal = self.flatten(self._dense(prior.lazy_covariance_matrix), 2)
+        noise = self._learned_noise(twin.root.likelihood, inputs)
         if self.known_noise is not None:
             noise = noise + (self.known_noise if rows is None else self.known_noise[:, rows])
         return TrainPrior(self.flatten(prior.mean), signal, noise)
 
     def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
         """The prior at new inputs and between them and the training inputs; differentiable in `inputs`."""
-        n = self.n
-        with self.evaluating(values):
-            inputs = self.encode(inputs)
-            prior = self.module(*map(_stack_rows, self.encode(self.inputs, training=True), inputs))
-            covariance = prior.lazy_covariance_matrix
-            cross, among_new = covariance[..., n:, :n].to_dense(), covariance[..., n:, n:]
-            try:
-                variance = among_new.diagonal(dim1=-2, dim2=-1)
-            except RuntimeError:  # a user's kernel need not implement diag=True
-                variance = among_new.to_dense().diagonal(dim1=-2, dim2=-1)
-            noise = self._learned_noise(inputs)
+        n, model = self.n, self.twin(values).root
+        inputs = encode(model, inputs)
+        prior = call_prior(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
+        covariance = prior.lazy_covariance_matrix
+        cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
+        noise = self._learned_noise(model.likelihood, inputs)
         return NewPrior(
             self.flatten(prior.mean[..., n:]), self.flatten(cross, 2), self.flatten(variance), noise
         )
@@ -155,8 +146,8 @@ class FrozenModel:
                 dense[..., :start, start:stop] = block.mT
         return dense
 
-    def _learned_noise(self, inputs: Inputs) -> Tensor:
-        likelihood, m = self.module.likelihood, inputs[0].shape[-2]
+    def _learned_noise(self, likelihood: Any, inputs: Inputs) -> Tensor:
+        m = inputs[0].shape[-2]
         if type(likelihood).__name__ == "HadamardGaussianLikelihood":
             tasks = inputs[0][..., getattr(likelihood, "task_feature_index", None) or 0]
             return self.flatten(likelihood.noise[tasks.long()])
@@ -166,6 +157,25 @@ class FrozenModel:
         return self.flatten(source.noise).expand(-1, m)
 
 
-def _stack_rows(first: Tensor, second: Tensor) -> Tensor:
+def encode(model: Any, inputs: Inputs, training: bool = False) -> Inputs:
+    """Apply a BoTorch model's input transform, which may treat training inputs differently."""
+    if not (is_botorch(model) and hasattr(model, "input_transform")):
+        return inputs
+    transform = model.input_transform
+    return (transform.preprocess_transform(inputs[0]) if training else transform(inputs[0]),)
+
+
+def diagonal(covariance: Any) -> Tensor:
+    """The diagonal of a lazy covariance."""
+    try:
+        return covariance.diagonal(dim1=-2, dim2=-1)
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:  # a kernel need not implement diag=True; any other cause is raised again below
+        return covariance.to_dense().diagonal(dim1=-2, dim2=-1)
+
+
+def stack_rows(first: Tensor, second: Tensor) -> Tensor:
+    """The rows of both, with their batch dimensions broadcast."""
     batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     return torch.cat([x.expand(*batch, *x.shape[-2:]) for x in (first, second)], -2)

@@ -1,10 +1,12 @@
 """The increasing map from the targets that a model holds to the user's units."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import _compat
 from ..errors import UnsupportedModelError
 
 _TRANSFORMS = ("Standardize", "Log", "Bilog")
@@ -34,50 +36,74 @@ def transform_chain(model: Any) -> list[Any]:
     return [] if transform is None else flatten(transform)
 
 
-class Outcome:
-    """Converts (B, m) values of a model with B independent outputs, flattened from `batch_shape`."""
+class Step(NamedTuple):
+    """One transform of one output. `shift` and `scale` are those of a "Standardize"."""
 
-    def __init__(self, model: Any, batch_shape: torch.Size, columns: int) -> None:
-        self._steps: list[list[tuple[str, Any, Any]]] = [[] for _ in range(batch_shape.numel())]
-        for transform in transform_chain(model):
-            kind = type(transform).__name__
-            for output, steps in enumerate(self._steps):
-                if kind == "Standardize":
-                    shift, scale = (
-                        (t[..., 0, :] if columns > 1 else t[..., 0, 0]).expand(batch_shape).flatten()[output]
-                        for t in (transform.means, transform.stdvs)
-                    )
-                    steps.append((kind, shift, scale))
-                elif transform._outputs is None or output % columns in [
-                    i % columns for i in transform._outputs
-                ]:
-                    steps.append((kind, None, None))
-        self.is_affine = all(step[0] == "Standardize" for steps in self._steps for step in steps)
+    kind: str
+    shift: Tensor | float = 0.0
+    scale: Tensor | float = 1.0
 
-    def to_user(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The values in the user's units, and the slope of the map at them."""
-        results, slopes = [], []
-        for row, steps in zip(values, self._steps, strict=True):
-            slope = torch.ones_like(row)
-            for kind, shift, scale in reversed(steps):
-                if kind == "Standardize":
-                    row, slope = shift + scale * row, slope * scale
-                elif kind == "Log":
-                    row, slope = row.exp(), slope * row.exp()
-                else:
-                    row, slope = row.sign() * row.abs().expm1(), slope * row.abs().exp()
-            results.append(row)
-            slopes.append(slope)
-        return torch.stack(results), torch.stack(slopes)
+
+class Units:
+    """The map between one output's units and the user's, from the `steps` that were applied to the data."""
+
+    def __init__(self, steps: Sequence[Step] = ()) -> None:
+        self._steps = list(steps)
+        self.is_affine = all(step.kind == "Standardize" for step in steps)
+
+    def to_user(self, values: Tensor) -> Tensor:
+        """The values in the user's units."""
+        for step in reversed(self._steps):
+            values = _undo(step, values)
+        return values
+
+    def slope(self, values: Tensor) -> Tensor:
+        """The derivative of `to_user`."""
+        slope = torch.ones_like(values)
+        for step in reversed(self._steps):
+            if step.kind == "Standardize":
+                slope = slope * step.scale
+            else:
+                slope = slope * (values if step.kind == "Log" else values.abs()).exp()
+            values = _undo(step, values)
+        return slope
 
     def to_model(self, values: Tensor) -> Tensor:
         """The inverse of `to_user`."""
-        results = []
-        for row, steps in zip(values, self._steps, strict=True):
-            for kind, shift, scale in steps:
-                if kind == "Standardize":
-                    row = (row - shift) / scale
-                else:
-                    row = row.log() if kind == "Log" else row.sign() * row.abs().log1p()
-            results.append(row)
-        return torch.stack(results)
+        for kind, shift, scale in self._steps:
+            if kind == "Standardize":
+                values = (values - shift) / scale
+            else:
+                values = values.log() if kind == "Log" else values.sign() * values.abs().log1p()
+        return values
+
+
+def _undo(step: Step, values: Tensor) -> Tensor:
+    if step.kind == "Standardize":
+        return step.shift + step.scale * values
+    return values.exp() if step.kind == "Log" else values.sign() * values.abs().expm1()
+
+
+def read_units(model: Any, batch_shape: torch.Size, columns: int) -> list[Units]:
+    """The units of each output of `batch_shape`, whose last dimension holds any several `columns`."""
+    steps: list[list[Step]] = [[] for _ in range(batch_shape.numel())]
+    for transform in transform_chain(model):
+        kind = type(transform).__name__
+        if kind == "Standardize":
+            shifts, scales = (
+                (part[..., 0, :] if columns > 1 else part[..., 0, 0]).expand(batch_shape).flatten()
+                for part in (transform.means, transform.stdvs)
+            )
+            for own, shift, scale in zip(steps, shifts, scales, strict=True):
+                own.append(Step(kind, shift, scale))
+        else:
+            chosen = (
+                range(columns) if transform._outputs is None else [i % columns for i in transform._outputs]
+            )
+            for output, own in enumerate(steps):
+                own += [Step(kind)] * (output % columns in chosen)
+    return [Units(own) for own in steps]
+
+
+def __getattr__(name: str) -> type:
+    return _compat.removed_class(__name__, name)

@@ -1,8 +1,7 @@
 """A model's parameters by their constrained values, and evaluating the model at other values."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,8 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor
+
+from .twins import Twin
 
 Values = Mapping[str, Tensor]
 
@@ -79,25 +80,14 @@ def _role(module: Any, key: str, above: list[Any]) -> str:
     return "outputscale" if isinstance(module, ScaleKernel) and not scaled else "kernel"
 
 
-@contextmanager
-def substituted(slots: Mapping[str, Slot], values: Values) -> Iterator[None]:
-    """Make the model read `values`, gradients and all, whatever its constraints allow.
-
-    Lazy covariances read parameters late, so they must be made dense inside the block.
-    """
-    saved = []
-    try:
-        for name, value in values.items():
-            for module, key in slots[name].owners:
-                swaps = ((module._parameters, key, value), (module._modules, f"{key}_constraint", _IDENTITY))
-                for store, entry, new in swaps:
-                    if entry in store:
-                        saved.append((store, entry, store[entry]))
-                        store[entry] = new
-        yield
-    finally:
-        for store, entry, old in reversed(saved):
-            store[entry] = old
+def substitute(twin: Twin, slots: Mapping[str, Slot], values: Values) -> None:
+    """Make `twin` read `values`, gradients and all, whatever its constraints allow."""
+    for name, value in values.items():
+        for owner, key in slots[name].owners:
+            module = twin[owner]
+            module._parameters[key] = value
+            if f"{key}_constraint" in module._modules:
+                module._modules[f"{key}_constraint"] = _IDENTITY
 
 
 def write_values(model: Any, slots: Mapping[str, Slot], values: Values) -> None:

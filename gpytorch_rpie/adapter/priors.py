@@ -10,19 +10,20 @@ from .frozen import FrozenModel
 from .parameters import Slot, Values
 
 
-def registered_priors(frozen: FrozenModel) -> Iterator[tuple[Any, Any, Any]]:
-    """Each (module, prior, closure). Unlike `named_priors`, a prior object counts wherever it is used."""
-    for module in frozen.module.modules():
-        for prior, closure, _ in getattr(module, "_priors", {}).values():
-            yield module, prior, closure
+def prior_arguments(frozen: FrozenModel, values: Values) -> Iterator[tuple[Any, Tensor]]:
+    """Each prior, with what it is a density of. Unlike in `named_priors`, one counts wherever it is used."""
+    if not frozen.priors:
+        return
+    twin = frozen.twin(values)
+    for module, prior, closure in frozen.priors:
+        yield prior, twin.relinked(closure)(twin[module])
 
 
 def log_prior(frozen: FrozenModel, values: Values) -> Tensor:
     """The sum of the model's log prior densities; differentiable in `values`."""
     total = frozen.targets.new_zeros(())
-    with frozen.evaluating(values):
-        for module, prior, closure in registered_priors(frozen):
-            total = total + prior.log_prob(closure(module)).sum()
+    for prior, argument in prior_arguments(frozen, values):
+        total = total + prior.log_prob(argument).sum()
     return total
 
 
@@ -31,12 +32,10 @@ def priors_on(frozen: FrozenModel, slot: Slot) -> list[tuple[Any, bool]]:
     found = []
     with torch.enable_grad():
         value = slot.value.clone().requires_grad_()
-        with frozen.evaluating({slot.name: value}):
-            for module, prior, closure in registered_priors(frozen):
-                argument = closure(module)
-                if argument.requires_grad:
-                    same = argument.numel() == value.numel() and argument.flatten().equal(value.flatten())
-                    found.append((prior, same))
+        for prior, argument in prior_arguments(frozen, {slot.name: value}):
+            if argument.requires_grad:
+                same = argument.numel() == value.numel() and argument.flatten().equal(value.flatten())
+                found.append((prior, same))
     return found
 
 

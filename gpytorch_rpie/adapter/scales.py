@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .frozen import FrozenModel
 from .parameters import Slot
-from .shortcuts import forwards
+from .twins import Twin
 
 _ROWS = 512
 
@@ -51,7 +51,11 @@ def _kernel_inputs(frozen: FrozenModel, rows: Tensor) -> dict[str, Tensor]:
         return forward(x1, *args, **kwargs)
 
     kernels = {name: slot.owners[0][0] for name, slot in frozen.slots.items() if slot.role == "lengthscale"}
-    with forwards({kernel: partial(record, name, kernel.forward) for name, kernel in kernels.items()}):
-        frozen.train_prior({}, rows)
+
+    def listen(twin: Twin) -> None:
+        for name, kernel in kernels.items():
+            vars(twin[kernel])["forward"] = partial(record, name, twin[kernel].forward)
+
+    frozen.train_prior({}, rows, listen)
     # A periodic kernel's lengthscale divides a sine, not a distance.
     return {name: x for name, x in seen.items() if not hasattr(kernels[name], "period_length")}

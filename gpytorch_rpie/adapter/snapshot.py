@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ..errors import FileFormatError
+from ..runtime.records import State
 from .copying import copy_model, tensor_homes
 from .frozen import FrozenModel
 from .layout import take_rows
-from .support import check_architecture
+from .requirements import check_architecture
 
 
-def snapshot(frozen: FrozenModel) -> dict[str, Any]:
+def snapshot(frozen: FrozenModel) -> State:
     """Everything that `restore` needs besides the code of the model."""
     module = frozen.module
     return {
@@ -28,7 +29,7 @@ def snapshot(frozen: FrozenModel) -> dict[str, Any]:
     }
 
 
-def restore(saved: dict[str, Any], model: Any, device: torch.device) -> FrozenModel:
+def restore(saved: State, model: Any, device: torch.device) -> FrozenModel:
     """A copy of `model` on `device` that holds the saved data and parameters. `model` is not changed."""
     check_architecture(model)
     shapes = {name: list(parameter.shape) for name, parameter in model.named_parameters()}
@@ -70,14 +71,15 @@ def fingerprint(frozen: FrozenModel) -> list[Tensor]:
     rows = torch.arange(0, frozen.n, max(1, frozen.n // 4), device=frozen.device)[:4]
     few = frozen.train_prior({}, rows)
     new = frozen.new_prior(take_rows(frozen.inputs, rows), frozen.stretch(2.0))
-    return [few.mean, few.noise, new.cross.sum(-1), frozen.outcome.to_user(frozen.targets[:, rows])[0]]
+    targets = [units.to_user(y) for units, y in zip(frozen.units, frozen.targets[:, rows], strict=True)]
+    return [few.mean, few.noise, new.cross.sum(-1), torch.stack(targets)]
 
 
 def _same(ours: Tensor, theirs: Tensor) -> bool:
     return ours.shape == theirs.shape and bool(((ours - theirs).abs() <= 1e-6 * theirs.abs().max()).all())
 
 
-def _mismatch(saved: dict[str, Any], model: Any, reason: str) -> NoReturn:
+def _mismatch(saved: State, model: Any, reason: str) -> NoReturn:
     raise FileFormatError(
         f"The file holds a {saved['class']}, and the given {type(model).__name__} has another architecture: "
         f"{reason}. Build the model as it was built for training."

@@ -12,7 +12,8 @@ from ..runtime.tensors import as_tensor, list_rows, require_finite
 from .frozen import FrozenModel
 from .layout import Inputs, take_rows
 
-TrendSpec = str | Callable[..., Any]
+Basis = Callable[..., object]
+TrendSpec = str | Basis
 
 _NAMES = ("auto", "none", "constant", "linear")
 _RANK_TOLERANCE = 1e-11
@@ -27,7 +28,7 @@ class BasisMean(Mean):
         raise NotImplementedError
 
 
-def call_basis(function: Callable[..., Any], inputs: Inputs) -> Tensor:
+def call_basis(function: Basis, inputs: Inputs) -> Tensor:
     """The checked (m, p) result of a user's basis function on (m, d) inputs."""
     basis, m = as_tensor(function(*inputs), "The trend basis").to(inputs[0].device), len(inputs[0])
     if basis.ndim != 2 or len(basis) != m:
@@ -119,14 +120,13 @@ class Trend:
         elif self.kind == "own":
             basis = sole_mean(frozen).basis(inputs[0])
         elif self.kind == "linear":
-            with frozen.evaluating({}):
-                x = frozen.encode(inputs, training)[0].double()
+            x = frozen.encode(inputs, training)[0].double()
             basis = torch.cat([torch.ones_like(x[..., :1]), x], -1)
         else:
             basis = frozen.targets.new_ones(m, int(self.kind == "constant"))
         return frozen.flatten(basis.double(), 2)
 
-    def _call(self, function: Callable[..., Any], inputs: Inputs) -> Tensor:
+    def _call(self, function: Basis, inputs: Inputs) -> Tensor:
         """Call the user's function on plain (m, d) inputs, one output at a time."""
         frozen = self._frozen
         if all(x.ndim == 2 for x in inputs):

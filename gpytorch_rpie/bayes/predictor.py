@@ -1,29 +1,40 @@
 """The result of `sample_posterior`."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..adapter.layout import Inputs
-from ..adapter.parameters import Values
+from ..families.base import Output, Points, under
+from ..kriging.variant import Variant
 from ..metrics import Coverage
-from ..prediction.base import Predictor, chunk_size, chunks
+from ..prediction.base import Predictor
 from ..prediction.levels import read_probabilities
 from ..runtime.progress import tracked
+from ..runtime.records import Record
 from ..runtime.tensors import own_autograd
 from .mixture import mixture_quantile
 
-# The most means that are held at once, over draws, outputs and points.
+# The most means that are held at once, over draws and points.
 _BLOCK_ELEMENTS = 2**23
 
 
 class Diagnostics(NamedTuple):
     """The least effective sample size, the greatest split R-hat, and the divergences after warm-up."""
 
+    min_ess: float
+    max_r_hat: float
+    divergences: int
+
+
+@dataclass(frozen=True)
+class Posterior(Record, kind="posterior"):
+    """The draws of each hyper-parameter, and the `Diagnostics`."""
+
+    samples: dict[str, Tensor]
     min_ess: float
     max_r_hat: float
     divergences: int
@@ -37,16 +48,17 @@ class BayesianGP(Predictor):
     """
 
     _kind = "bayesian"
+    _result: Posterior
 
     @property
     def samples(self) -> dict[str, Tensor]:
         """Each hyper-parameter's draws, chain after chain, as (chains · num_samples, ...) in float64."""
-        return {name: draws.clone() for name, draws in self._state["samples"].items()}
+        return {name: draws.clone() for name, draws in self._result.samples.items()}
 
     @property
     def diagnostics(self) -> Diagnostics:
         """How well the chains mixed."""
-        return Diagnostics(**self._state["diagnostics"])
+        return Diagnostics(self._result.min_ess, self._result.max_r_hat, self._result.divergences)
 
     def loo_coverage(self, coverage: float = 0.9) -> Coverage:
         """The share of training points inside their left-out central interval, over all outputs.
@@ -55,65 +67,71 @@ class BayesianGP(Predictor):
         weights are truncated at √draws times their mean, to bound their variance (Ionides, 2008).
         """
         share = read_probabilities(coverage, "coverage")[0][0]
+        below = []
         with own_autograd():
-            left_out = [
-                torch.stack(problem.residuals(problem.factor(values=values)))
-                for values in self._draws()
-                for problem in self._problems
-            ]
-            error, sd = torch.stack(left_out).unflatten(0, (-1, len(self._problems))).unbind(2)
-            weights = torch.softmax((error / sd).square() / 2 + sd.log(), 0).clamp_max(1 / math.sqrt(len(sd)))
-            below = (weights * torch.special.ndtr(error / sd)).sum(0) / weights.sum(0)
-        return Coverage(((below - 0.5).abs() <= share / 2).double().mean().item(), below.numel())
+            for index, output in enumerate(self._family.outputs):
+                left_out = [
+                    torch.stack(under(output, Variant(values=v)).left_out()) for v in self._draws(index)
+                ]
+                error, sd = torch.stack(left_out, 1)
+                weights = torch.softmax((error / sd).square() / 2 + sd.log(), 0).clamp_max(len(sd) ** -0.5)
+                below.append((weights * torch.special.ndtr(error / sd)).sum(0) / weights.sum(0))
+        inside = (torch.cat(below) - 0.5).abs() <= share / 2
+        return Coverage(inside.double().mean().item(), len(inside))
 
     def _only_coverage(self) -> float:
         return 0.9
 
-    def _draws(self) -> Iterator[Values]:
-        samples = self._state["samples"]
-        for draw in zip(*samples.values(), strict=True):
-            yield dict(zip(samples, draw, strict=True))
+    def _draws(self, index: int) -> list[dict[str, Tensor]]:
+        """The draws of the parameters of output number `index`."""
+        samples = self._result.samples
+        return [dict(zip(samples, draw, strict=True)) for draw in zip(*samples.values(), strict=True)]
 
-    def _centre(self, inputs: Inputs) -> Tensor:
-        result = self._frozen.targets.new_empty(len(self._problems), inputs[0].shape[-2])
-        for rows, mean, _ in self._components(inputs):
-            result[:, rows] = mean.mean(0)
-        return result
+    def _centres(self, points: list[Points]) -> list[Tensor]:
+        return self._reduce(points, 1, lambda rows, mean, sd: [mean.mean(0)], squeeze=True)
 
-    def _quantiles(self, inputs: Inputs, levels: list[float], known_noise: Tensor) -> Tensor:
-        result = known_noise.new_empty(*known_noise.shape, len(levels))
-        for rows, mean, variance in self._components(inputs):
-            sd = (variance + known_noise[:, rows]).sqrt()
-            result[:, rows] = torch.stack([mixture_quantile(mean, sd, level) for level in levels], -1)
-        return result
+    def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
+        return self._reduce(
+            points, len(levels), lambda rows, mean, sd: [mixture_quantile(mean, sd, a) for a in levels]
+        )
 
-    def _components(self, inputs: Inputs) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """The means and variances (draws, B, m) of each block of points."""
-        draws = list(self._draws())
-        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        for rows, block in chunks(inputs, max(1, _BLOCK_ELEMENTS // (len(draws) * len(self._problems)))):
+    def _reduce(
+        self,
+        points: list[Points],
+        width: int,
+        function: Callable[[slice, Tensor, Tensor], list[Tensor]],
+        squeeze: bool = False,
+    ) -> list[Tensor]:
+        """For each output (m, `width`): `function` of the means and sds (draws, m) of each block of points."""
+        results = []
+        for index, own in enumerate(points):
+            result = own.noise.new_empty(len(own.noise), width)
+            for rows, mean, sd in self._components(index, own):
+                result[rows] = torch.stack(function(rows, mean, sd), -1)
+            results.append(result[:, 0] if squeeze else result)
+        return results
+
+    def _components(self, index: int, points: Points) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """The means and standard deviations (draws, m) of each block of points."""
+        output, draws = self._family.outputs[index], self._draws(index)
+        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in points.inputs)
+        size = max(1, _BLOCK_ELEMENTS // len(draws))
+        for start in range(0, len(points.noise), size):
+            rows = slice(start, start + size)
+            block = points.take(rows)
             # A graph would hold every draw's factor, so the backward pass computes each again.
             moments = [
-                checkpoint(self._moments, values, *block, use_reentrant=False, preserve_rng_state=False)
+                checkpoint(_moments, output, values, block, use_reentrant=False, preserve_rng_state=False)
                 if with_graph
-                else self._moments(values, *block)
+                else _moments(output, values, block)
                 for values in tracked(draws, "Predicting")
             ]
-            mean, variance = torch.stack(moments, 1)
-            yield rows, mean, variance
+            mean, sd = torch.stack(moments, 1)
+            yield rows, mean, sd
 
-    def _moments(self, values: Values, *inputs: Tensor) -> Tensor:
-        """(2, B, m) under one draw."""
-        outputs = []
-        for problem in self._problems:
-            with torch.no_grad():
-                factor = problem.factor(values=values)
-            parts = []
-            for _, part in chunks(inputs, chunk_size(problem.n)):
-                prior = problem.new_prior(part, values=values)
-                mean, latent, _ = factor.predict(
-                    prior.cross, prior.variance, problem.trend.at(part)[problem.output]
-                )
-                parts.append(torch.stack([prior.mean + mean, latent + prior.noise]))
-            outputs.append(torch.cat(parts, -1))
-        return torch.stack(outputs, 1)
+
+def _moments(output: Output, values: dict[str, Tensor], points: Points) -> Tensor:
+    """The mean and the standard deviation (2, m) under one draw."""
+    drawn = under(output, Variant(values=values))
+    parts = [drawn.predict(points.take(rows)) for rows in output.chunks(points)]
+    return torch.cat([torch.stack([part.mean, part.sd]) for part in parts], -1)

@@ -11,20 +11,21 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from tqdm import tqdm
 
-from ..adapter.guard import freeze
+from ..adapter.freezing import freeze
 from ..adapter.means import free_trend
 from ..adapter.problem import rebuild_problems
-from ..adapter.support import result_like
+from ..adapter.requirements import result_like
 from ..errors import warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import minimise
 from ..estimation.objective import FLOOR, MATRICES, Objective
 from ..estimation.starts import best_start, data_starts
+from ..families.exact import Exact
 from ..runtime.arguments import require_count, seeded
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import own_autograd
 from .potential import Potential
-from .predictor import BayesianGP
+from .predictor import BayesianGP, Posterior
 from .priors import negative_log_prior
 
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
@@ -90,7 +91,9 @@ def sample_posterior(
             "divergences": sum(run[1] for run in runs),
         }
         samples = {slot.name: torch.stack([draw[slot.name] for draw in values]) for slot in slots}
-        result = BayesianGP(problems, {"samples": samples, "diagnostics": diagnostics}, result_like(model))
+        result = BayesianGP(
+            Exact(problems, settled=True), Posterior(samples, **diagnostics), result_like(model)
+        )
     found = result.diagnostics
     if found.divergences or found.max_r_hat > _MOST_R_HAT or found.min_ess < _LEAST_ESS:
         warn(

@@ -1,46 +1,41 @@
 """`calibrate`: from a trained model to a predictor."""
 
-from typing import Any
+from torch.distributed import ProcessGroup
+from torch.nn import Module
 
-from gpytorch.models import ExactGP
-from torch import Tensor
-
-from ..adapter.doubts import warn_about_data, warn_about_groups, warn_about_jitter
-from ..adapter.frozen import FrozenModel
-from ..adapter.guard import freeze
-from ..adapter.problem import Problem, read_problems
-from ..adapter.snapshot import fingerprint
-from ..adapter.support import result_like
+from ..adapter.requirements import result_like
 from ..adapter.trend import TrendSpec
 from ..errors import warn
+from ..families.base import Family, Output, Request
+from ..families.data_warnings import warn_about_groups, warn_about_jitter
+from ..families.registry import read_model
+from ..prediction.calibrated import CalibratedGP, Calibration
 from ..prediction.levels import read_levels
 from ..runtime.arguments import require_count
 from ..runtime.progress import progress_bar
-from ..runtime.tensors import own_autograd
+from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers
-from .factors import Factors
-from .holdout import read_holdout
-from .jackknife import JackknifePlus
-from .predictor import CalibratedGP
-from .rpie import RPIE
-from .rpie_plus import RPIEPlus, Scale
-from .task import Calibrator, Task
+from .calibrator import Calibrator, Goal, Solution
+from .conformal.holdout import conformalise, read_holdout
+from .conformal.jackknife import JackknifePlus
+from .plus.method import RPIEPlus, Scale
+from .published.method import RPIE
 
 METHODS = {kind.name: kind for kind in (RPIEPlus, RPIE, Scale, JackknifePlus)}
 
 
 def calibrate(
-    model: ExactGP,
-    coverage: Any = None,
+    model: Module,
+    coverage: object = None,
     *,
-    quantiles: Any = None,
+    quantiles: object = None,
     method: str | Calibrator = "rpie+",
     trend: TrendSpec = "auto",
-    groups: Any = None,
-    holdout: Any = None,
+    groups: object = None,
+    holdout: object = None,
     seed: int = 0,
     progress: bool | None = None,
-    process_group: Any = None,
+    process_group: "ProcessGroup | None" = None,
 ) -> CalibratedGP:
     """Calibrate the prediction intervals of a trained model on its own training data.
 
@@ -70,46 +65,35 @@ def calibrate(
         levels, coverages = read_levels(coverage, quantiles)
         calibrator = read_method(method)
         require_count(seed, "seed", 0)
-        task = f'Calibration by "{calibrator.name}"'
-        frozen = freeze(model, task, lambda n, outputs: calibrator.matrices(n) * outputs)
-        problems = read_problems(frozen, trend, groups)
-        unseen = None if holdout is None else read_holdout(holdout, frozen, levels)
-        _require_same_everywhere(workers, frozen, problems[0].groups.labels, (levels, calibrator, seed))
-        warn_about_data(problems)
-        warn_about_groups(problems[0])
-        central = quantiles is None
-        factors = Factors(problems)
-
-        def solve(problem: Problem, crew: Workers) -> tuple[dict[str, Any], float]:
-            fitted = problem.fitted()
-            factors.offer(fitted, problem.output)
-            crew.bar.update()
-            job = Task(
-                problem, fitted, problem.residuals(fitted), levels, central, seed, unseen is not None, crew
-            )
-            solution = calibrator.solve(job)
-            return {**solution._asdict(), "bounds": [b._asdict() for b in solution.bounds]}, problem.jitter
-
-        if len(problems) >= max(2, workers.size):
-            results = workers.map(lambda problem: solve(problem, workers.alone()), problems, frozen.device)
-        else:
-            results = [solve(problem, workers) for problem in problems]
-        for problem, (_, jitter) in zip(problems, results, strict=True):
-            problem.jitter = jitter
-        solutions = [solution for solution, _ in results]
-        state = {"method": calibrator.name, "levels": levels, "coverages": coverages, "central": central}
-        calibrated = CalibratedGP(
-            problems, {**state, "holdout": 0, "solutions": solutions}, result_like(model), factors
-        )
+        request = Request(f'Calibration by "{calibrator.name}"', calibrator.matrices, trend, groups)
+        family = read_model(model, request)
+        unseen = None if holdout is None else read_holdout(holdout, family, levels)
+        _require_same_everywhere(workers, family, (levels, calibrator, seed))
+        family.warn_about_data()
+        warn_about_groups(family.outputs[0])
+        goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
+        solutions = _solve_each(calibrator, family.outputs, goal)
         if unseen is not None:
-            calibrated._conformalise(unseen)
-    warn_about_jitter(max(problem.jitter for problem in problems))
-    for caution in dict.fromkeys(line for solution in solutions for line in solution["cautions"]):
+            solutions = [conformalise(*each) for each in zip(family.outputs, solutions, unseen, strict=True)]
+        bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
+        result = Calibration(calibrator.name, levels, coverages, bands, summaries)
+        calibrated = CalibratedGP(family, result, result_like(model))
+    warn_about_jitter(max(output.jitter for output in family.outputs))
+    for caution in dict.fromkeys(line for summary in summaries for line in summary.cautions):
         warn(caution)
     return calibrated
 
 
-def read_method(method: Any) -> Calibrator:
+def _solve_each(calibrator: Calibrator, outputs: list[Output], goal: Goal) -> list[Solution]:
+    """The ranks divide the outputs where there are enough, and else the work within each."""
+    workers = goal.workers
+    if len(outputs) < max(2, workers.size):
+        return [calibrator.solve(output, goal) for output in outputs]
+    alone = goal._replace(workers=workers.alone())
+    return workers.map(lambda output: calibrator.solve(output, alone), outputs, outputs[0].device)
+
+
+def read_method(method: object) -> Calibrator:
     """The calibrator that `method` names or is."""
     if isinstance(method, Calibrator):
         return method
@@ -119,14 +103,20 @@ def read_method(method: Any) -> Calibrator:
     return METHODS[method]()
 
 
-def _require_same_everywhere(workers: Workers, frozen: FrozenModel, labels: Tensor, arguments: tuple) -> None:
+def _require_same_everywhere(workers: Workers, family: Family, arguments: tuple) -> None:
     if workers.size == 1:
         return
-    parts = (*fingerprint(frozen), frozen.targets.cumsum(-1), labels.double().cumsum(0))
-    ours = [part.abs().sum().item() for part in parts]
+    ours: list[float] = []
+    # Running sums see the order of the rows too.
+    map_tensors(
+        lambda part: ours.append(part.flatten().cpu().double().abs().nan_to_num(0, 0).cumsum(0).sum().item()),
+        family.state(),
+    )
     for rank, (theirs, their_arguments) in enumerate(workers.everyones((ours, arguments))):
-        if their_arguments != arguments or any(
-            abs(a - b) > 1e-6 * a for a, b in zip(ours, theirs, strict=True)
+        if (
+            their_arguments != arguments
+            or len(ours) != len(theirs)
+            or any(abs(a - b) > 1e-6 * a for a, b in zip(ours, theirs, strict=True))
         ):
             raise ValueError(
                 f"Every rank must hold the same model, data and arguments, but rank {rank} differs from rank "

@@ -1,13 +1,14 @@
 """A training criterion and its gradient, with one backward pass through the kernel."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..adapter.fast_kernels import use_fast_matern
 from ..adapter.priors import log_prior
 from ..adapter.problem import Problem
-from ..adapter.shortcuts import fast_matern
 from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.objectives import CRITERIA
@@ -39,8 +40,7 @@ class Objective:
         with torch.set_grad_enabled(with_gradient):
             u = u.detach().requires_grad_()
             values = self._coordinates.values(u)
-            with fast_matern(self._frozen):
-                prior = self._frozen.train_prior(values, self._rows)
+            prior = self._frozen.train_prior(values, self._rows, partial(use_fast_matern, self._frozen))
             try:
                 extra = -log_prior(self._frozen, values)
             except ValueError as error:  # a prior that validates its argument

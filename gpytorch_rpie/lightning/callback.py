@@ -10,12 +10,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..adapter.support import known_noise
+from ..adapter.requirements import known_noise
 from ..adapter.trend import TrendSpec
 from ..calibration.api import calibrate, read_method
-from ..calibration.predictor import CalibratedGP
-from ..calibration.task import Calibrator
+from ..calibration.calibrator import Calibrator
 from ..errors import needs_extra, warn
+from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import read_probabilities
 from ..prediction.storage import FORMAT
 from ..runtime.arguments import require_count

@@ -11,14 +11,14 @@ from gpytorch.models import ExactGP
 from ..adapter.copying import copy_model, tensor_homes
 from ..adapter.frozen import FrozenModel
 from ..adapter.problem import read_groups
-from ..adapter.snapshot import snapshot
-from ..adapter.support import check_architecture, result_like
+from ..adapter.requirements import check_architecture, result_like
+from ..adapter.snapshot import restore, snapshot
 from ..calibration.api import METHODS, calibrate
-from ..calibration.predictor import CalibratedGP
 from ..errors import FileFormatError
-from ..loading import from_contents, restore_model
-from ..prediction.storage import FORMAT, VERSION, check_format, on_host
-from ..runtime.tensors import as_tensor, own_autograd
+from ..loading import architecture_of, from_contents
+from ..prediction.calibrated import CalibratedGP
+from ..prediction.storage import FORMAT, current, header, on_host
+from ..runtime.tensors import algebra_device, as_tensor, own_autograd
 
 
 def find_model(module: torch.nn.Module, attribute: str | None) -> ExactGP:
@@ -54,9 +54,7 @@ def checkpoint_entry(
             and [_tensors(part, len(frozen.inputs) if i == 0 else 1) for i, part in enumerate(holdout)],
         }
         if calibrated is None:
-            dtype = str(result_like(model).dtype).removeprefix("torch.")
-            header = {"format": FORMAT, "version": VERSION, "kind": "pending", "dtype": dtype}
-            contents = on_host({**header, "model": snapshot(frozen)})
+            contents = on_host({**header("pending", result_like(model).dtype), "model": snapshot(frozen)})
         else:
             contents = calibrated._contents()
         path = next(name for name, child in module.named_modules() if child is model)
@@ -108,8 +106,7 @@ def load_calibrated(
         raise FileFormatError(
             f"attribute must be one of the checkpoint's {list(entries)}, got {attribute!r}."
         )
-    entry = entries[name]
-    check_format(entry)
+    entry = current(entries[name])
     if model is not None and not isinstance(model, ExactGP):
         model = find_model(model, name or None)
     changed = _changed_weights(checkpoint, entry)
@@ -120,8 +117,9 @@ def load_calibrated(
     if settings["trend"] is None and trend is None:
         raise FileFormatError("The callback had a trend function. Pass the same one as trend=.")
     with own_autograd():
-        frozen, device = restore_model(entry["model"], model, trend)
-        module = frozen.module.train()
+        model = architecture_of(entry["model"], trend) if model is None else model
+        device = result_like(model).device
+        module = restore(entry["model"], model, algebra_device(device)).module.train()
         for tensor_name, (store, key) in tensor_homes(module).items():
             if tensor_name in changed:
                 store[key].copy_(changed[tensor_name])

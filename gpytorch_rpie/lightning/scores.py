@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .. import metrics
-from ..calibration.predictor import CalibratedGP
+from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import tails
 
 # For each name, the sum over points and their number, so that batches and ranks can be pooled.

@@ -6,8 +6,8 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..adapter.freezing import freeze
 from ..adapter.frozen import FrozenModel
-from ..adapter.guard import freeze
 from ..adapter.means import free_trend, shifted_mean
 from ..adapter.parameters import Slot, Values, write_values
 from ..adapter.problem import Problem, rebuild_problems

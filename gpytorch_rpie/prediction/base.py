@@ -1,19 +1,19 @@
 """The interface of a predictor, around a subclass's quantiles in the model's units."""
 
+import copy
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable
+from importlib import import_module
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..adapter.copying import copy_model
-from ..adapter.frozen import FrozenModel
-from ..adapter.layout import Inputs, take_rows
-from ..adapter.problem import Problem, rebuild_problems
+from ..families.base import Family, Points
+from ..runtime.records import Record, State
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
 from .levels import read_probabilities, tails
-from .noise import read_noise
+from .points import read_bare_points, read_points
 from .storage import describe, write
 
 
@@ -35,18 +35,18 @@ class Predictor(torch.nn.Module):
     _kind: ClassVar[str]
     _like: Tensor
 
-    def __init__(self, problems: list[Problem], state: dict[str, Any], like: Tensor) -> None:
+    def __init__(self, family: Family, result: Record, like: Tensor) -> None:
         super().__init__()
-        # The frozen model is no submodule, so that `.train()` and `.float()` cannot reach it.
-        self._problems, self._state = problems, state
+        # The model is no submodule, so that `.train()` and `.float()` cannot reach it.
+        self._family, self._result = family, result
         self.register_buffer("_like", like, persistent=False)
 
     @property
     def train_y(self) -> Tensor:
         """The training targets, in the user's units and in the shape of a prediction."""
-        return self._present(self._frozen.targets, torch.Size([self._frozen.n]))
+        return self._present_rows(output.targets for output in self._family.outputs)
 
-    def interval(self, x: Any, coverage: float | None = None, *, noise: Any = None) -> Interval:
+    def interval(self, x: object, coverage: float | None = None, *, noise: object = None) -> Interval:
         """The central interval, each end (m,).
 
         Args:
@@ -56,21 +56,20 @@ class Predictor(torch.nn.Module):
         """
         return Interval(*self.quantile(x, self._tails(coverage), noise=noise).unbind(-1))
 
-    def quantile(self, x: Any, level: Any, *, noise: Any = None) -> Tensor:
+    def quantile(self, x: object, level: object, *, noise: object = None) -> Tensor:
         """The quantile (m,) at `level`, or (m, L) for a list of levels. Quantiles never cross."""
         levels, single = read_probabilities(level, "level")
-        inputs, points = self._frozen.layout.read_inputs(x)
-        known = self._known_noise(inputs, read_noise(self._frozen, noise, points))
-        quantiles = self._quantiles(inputs, levels, known)
-        columns = [self._present(column, points) for column in quantiles.unbind(-1)]
+        points, shape = read_points(self._family, x, noise)
+        quantiles = self._in_user_units(self._quantiles(points, levels))
+        columns = [self._present(column, shape) for column in quantiles.unbind(-1)]
         return columns[0] if single else torch.stack(columns, -1)
 
-    def predict(self, x: Any) -> Tensor:
+    def predict(self, x: object) -> Tensor:
         """The point prediction (m,): the mean, which is the median once a log transform is undone."""
-        inputs, points = self._frozen.layout.read_inputs(x)
-        return self._present(self._centre(inputs), points)
+        points, shape = read_bare_points(self._family, x)
+        return self._present(self._in_user_units(self._centres(points)), shape)
 
-    def forward(self, x: Any, coverage: float | None = None, *, noise: Any = None) -> Interval:
+    def forward(self, x: object, coverage: float | None = None, *, noise: object = None) -> Interval:
         """The same as `interval`."""
         return self.interval(x, coverage, noise=noise)
 
@@ -78,73 +77,69 @@ class Predictor(torch.nn.Module):
         """Write one file that `load` reads. An existing file is replaced whole or not at all."""
         write(self._contents(), path)
 
-    def _contents(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Callable[..., "Predictor"], tuple[object, ...]]:
+        trend = self._family.trend if callable(self._family.trend) else None
+        return _compat().unpickle, (self._contents(), self._family.architecture, trend, self._like)
+
+    def __setstate__(self, state: State) -> None:
+        # Only the first release pickled a predictor's attributes.
+        vars(self).update(vars(_compat().from_attributes(self._kind, state)))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Predictor":
+        # The family and the result never change, so copies can share them.
+        return type(self)(self._family, self._result, copy.deepcopy(self._like, memo))
+
+    def _contents(self) -> State:
         """What `save` writes: tensors on the CPU and builtins."""
         with own_autograd():
-            return describe(self._kind, self._problems, self._state, self._like.dtype)
+            return describe(self._kind, self._family, self._result, self._like.dtype)
 
     def _tails(self, coverage: float | None) -> list[float]:
-        shares, single = read_probabilities(
-            self._only_coverage() if coverage is None else coverage, "coverage"
-        )
+        return list(tails(self._coverage(coverage)))
+
+    def _coverage(self, given: float | None) -> float:
+        shares, single = read_probabilities(self._only_coverage() if given is None else given, "coverage")
         if not single:
-            raise ValueError(f"coverage must be one number, got {coverage!r}. Make one call for each.")
-        return list(tails(shares[0]))
+            raise ValueError(f"coverage must be one number, got {given!r}. Make one call for each.")
+        return shares[0]
 
     def _only_coverage(self) -> float:
         raise NotImplementedError
 
-    def _quantiles(self, inputs: Inputs, levels: list[float], known_noise: Tensor) -> Tensor:
-        """(B, m, L) in the model's units, with `known_noise` (B, m) added to the variance."""
+    def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
+        """(m, L) for each output, in the model's units."""
         raise NotImplementedError
 
-    def _centre(self, inputs: Inputs) -> Tensor:
-        """(B, m) in the model's units."""
+    def _centres(self, points: list[Points]) -> list[Tensor]:
+        """(m,) for each output, in the model's units."""
         raise NotImplementedError
 
-    def _moved(self) -> None:
-        """Called once the problems and the state are on a new device."""
+    def _in_user_units(self, columns: Iterable[Tensor]) -> Tensor:
+        pairs = zip(self._family.outputs, columns, strict=True)
+        return torch.stack([output.units.to_user(column) for output, column in pairs])
 
-    @property
-    def _frozen(self) -> FrozenModel:
-        return self._problems[0].frozen
+    def _present(self, values: Tensor, shape: torch.Size) -> Tensor:
+        return self._family.layout.present(values, shape).to(self._like.dtype).to(self._like.device)
 
-    def _known_noise(self, inputs: Inputs, given: Tensor | None) -> Tensor:
-        """(B, m) in the model's units. Under a curved transform that holds to first order, at the mean."""
-        frozen, m = self._frozen, inputs[0].shape[-2]
-        if given is None:
-            known = torch.zeros_like(frozen.targets) if frozen.known_noise is None else frozen.known_noise
-            return known.mean(-1, keepdim=True).expand(-1, m)
-        centre = torch.zeros_like(given) if frozen.outcome.is_affine else self._centre(inputs)
-        return given / frozen.outcome.to_user(centre)[1].square()
-
-    def _present(self, values: Tensor, points: torch.Size) -> Tensor:
-        values = self._frozen.layout.present(self._frozen.outcome.to_user(values)[0], points)
+    def _present_rows(self, columns: Iterable[Tensor]) -> Tensor:
+        pairs = zip(self._family.outputs, columns, strict=True)
+        values = self._family.present_rows([output.units.to_user(column) for output, column in pairs])
         return values.to(self._like.dtype).to(self._like.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Predictor":
         before = self._like.device
         super()._apply(fn, recurse)
-        if (
-            self._like.device != before
-            and (device := algebra_device(self._like.device)) != self._frozen.device
-        ):
+        if self._like.device == before:
+            return self
+        device, family = algebra_device(self._like.device), self._family
+        if device != family.device:
             with own_autograd():
-                first, jitters = self._problems[0], [problem.jitter for problem in self._problems]
-                frozen = FrozenModel(copy_model(self._frozen.module, device))
-                self._problems = rebuild_problems(frozen, first.trend.spec, first.groups.labels, jitters)
-                self._state = map_tensors(lambda tensor: tensor.to(device), self._state)
-                self._moved()
+                state, result = map_tensors(lambda tensor: tensor.to(device), (family.state(), self._result))
+                moved = family.restore(state, family.architecture, family.trend, device)
+            self._family, self._result = moved, result
         return self
 
 
-def chunks(inputs: Inputs, size: int) -> Iterator[tuple[slice, Inputs]]:
-    """The rows of `inputs`, `size` at a time."""
-    for start in range(0, inputs[0].shape[-2], size):
-        rows = slice(start, start + size)
-        yield rows, take_rows(inputs, rows)
-
-
-def chunk_size(n: int) -> int:
-    """How many new points to take at once, so that their covariances with n points stay small."""
-    return min(max(2**19 // n, 256), 2048)
+def _compat():  # type: ignore[no-untyped-def]
+    """Imported on use, because a pickle is read by `loading`, which knows every predictor."""
+    return import_module(".._compat", __package__)

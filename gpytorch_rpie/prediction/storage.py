@@ -8,38 +8,31 @@ from typing import Any
 
 import torch
 
-from ..adapter.problem import Problem
-from ..adapter.snapshot import snapshot
+from .._compat import upgrade
 from ..errors import FileFormatError
+from ..families.base import Family
+from ..runtime.records import Record, State
 from ..runtime.tensors import map_tensors
 
-FORMAT, VERSION = "gpytorch_rpie", 1
+FORMAT, VERSION = "gpytorch_rpie", 2
 
 
-def describe(kind: str, problems: list[Problem], state: dict[str, Any], dtype: torch.dtype) -> dict[str, Any]:
+def describe(kind: str, family: Family, result: Record, dtype: torch.dtype) -> State:
     """The contents of a file, with every tensor copied to the CPU."""
-    first = problems[0]
-    contents = {
-        "format": FORMAT,
-        "version": VERSION,
-        "kind": kind,
-        "dtype": str(dtype).removeprefix("torch."),
-        "model": snapshot(first.frozen),
-        "trend": None if callable(first.trend.spec) else first.trend.spec,
-        "trend_rows": first.trend.F[:, :8],
-        "groups": first.groups.labels,
-        "jitter": [problem.jitter for problem in problems],
-        "state": state,
-    }
-    return on_host(contents)
+    return on_host({**header(kind, dtype), "family": family.kind, **family.state(), "state": result.state()})
 
 
-def on_host(contents: dict[str, Any]) -> dict[str, Any]:
+def header(kind: str, dtype: torch.dtype) -> State:
+    """The entries that every file starts with."""
+    return {"format": FORMAT, "version": VERSION, "kind": kind, "dtype": str(dtype).removeprefix("torch.")}
+
+
+def on_host(contents: State) -> State:
     """A copy on the CPU. Cloning keeps a view from dragging its whole storage into the file."""
     return map_tensors(lambda tensor: tensor.detach().cpu().clone(), contents)
 
 
-def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def write(contents: State, path: str | os.PathLike[str]) -> None:
     """Write beside `path`, then rename, so that a reader never sees half a file."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -71,12 +64,13 @@ def read(path: str | os.PathLike[str]) -> Any:
             ) from error
 
 
-def check_format(contents: Any) -> None:
-    """Raise unless this release can read `contents`."""
+def current(contents: object) -> State:
+    """`contents` in the present version of the format. Raises unless this release can read them."""
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise FileFormatError("This is not a file of gpytorch_rpie. Pass one that save() wrote.")
-    if contents.get("version") != VERSION:
+    if contents.get("version") not in range(1, VERSION + 1):
         raise FileFormatError(
             f"The file has format version {contents.get('version')}, newer than the {VERSION} that this "
             "release reads. Upgrade gpytorch-rpie."
         )
+    return upgrade(contents) if contents["version"] == 1 else contents

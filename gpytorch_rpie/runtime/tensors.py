@@ -1,5 +1,6 @@
 """Getting tensors into float64 on the right device, and checking their values."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -52,7 +53,7 @@ def own_autograd() -> Iterator[None]:
 
 
 def map_tensors(function: Callable[[Any], Any], tree: Any, leaf: type = Tensor) -> Any:
-    """Apply `function` to each `leaf` in nested dicts, lists and tuples."""
+    """Apply `function` to each `leaf` in nested dicts, lists, tuples and dataclasses."""
     if isinstance(tree, leaf):
         return function(tree)
     if isinstance(tree, dict):
@@ -60,6 +61,9 @@ def map_tensors(function: Callable[[Any], Any], tree: Any, leaf: type = Tensor) 
     if isinstance(tree, (list, tuple)):
         items = [map_tensors(function, value, leaf) for value in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        old = {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
+        return dataclasses.replace(tree, **map_tensors(function, old, leaf))
     return tree
 
 

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 
 import torch
 
-from ..errors import CalibrationError, FactorisationError
-from ..kriging.groups import Residuals
-from ..metrics import pinball_loss
-from ..prediction.levels import normal_quantile, outer_share, too_few
+from ...errors import CalibrationError, FactorisationError
+from ...families.base import Output, Rescalable
+from ...kriging.groups import Residuals
+from ...kriging.variant import Variant
+from ...metrics import pinball_loss
+from ...prediction.levels import normal_quantile, outer_share, too_few
+from ...prediction.summary import LevelSummary, Summary
+from ..calibrator import Calibrator, Goal, Solution
+from .band import ModelBand
 from .roots import smoothed_coverage, variance_at
 from .stretch_search import StretchSearch
-from .task import Bound, Calibrator, Solution, Task
 
 # The ratios to the fitted model's left-out pinball loss and error that draw a warning.
 _WORSE_LOSS, _WORSE_ERROR = 1.25, 1.5
@@ -33,6 +37,7 @@ class RPIE(Calibrator):
     """
 
     name = "rpie"
+    needs = Rescalable
     delta: float = 0.01
     max_lengthscale_factor: float = 100.0
 
@@ -47,54 +52,58 @@ class RPIE(Calibrator):
     def matrices(self, n: int) -> float:
         return 9.0
 
-    def solve(self, task: Task) -> Solution:
-        problem, z = task.problem, task.residuals.z
-        tails = [level for level in task.levels if level != 0.5]
+    def solve(self, output: Output, goal: Goal) -> Solution:
+        assert isinstance(output, Rescalable)
+        fitted = output.left_out()
+        z = fitted.z
+        tails = [level for level in goal.levels if level != 0.5]
         for level in tails:
             if abs(normal_quantile(level)) <= self.delta:
                 raise ValueError(
                     f"Level {level:g} is too close to 0.5 for delta={self.delta:g}, which must be below "
                     "|Φ⁻¹(level)|. Use 0.5 itself, or a smaller delta."
                 )
-        cautions = [too_few(outer_share(level), problem.n, level, "training points") for level in tails]
-        bounds = {0.5: Bound(z, task.residuals.error, 0.0, (z <= 0).double().mean().item(), wasserstein=0.0)}
+        cautions = [too_few(outer_share(level), output.n, level, "training points") for level in tails]
+        median = LevelSummary(z, fitted.error, 0.0, (z <= 0).double().mean().item(), wasserstein=0.0)
+        models, bounds = {0.5: Variant()}, {0.5: median}
         if tails:
-            limit = self.max_lengthscale_factor if problem.has_lengthscale else 1.0
-            search = StretchSearch(task, tails, self.delta, limit)
+            limit = self.max_lengthscale_factor if output.has_lengthscale else 1.0
+            search = StretchSearch(output, goal.workers, tails, self.delta, limit)
             search.run()
             indices = range(len(tails))
-            results = task.workers.map(
-                lambda i: self._finish(task, search, i, tails[i]), indices, problem.device
+            results = goal.workers.map(
+                lambda i: self._finish(output, search, i, tails[i]), indices, output.device
             )
-            for level, (bound, caution) in zip(tails, results, strict=True):
-                bounds[level] = bound
+            for level, (model, bound, caution) in zip(tails, results, strict=True):
+                models[level], bounds[level] = model, bound
                 cautions.append(caution)
-        notes = [] if problem.has_lengthscale else ["The kernel has no lengthscale, so λ = 1."]
-        return Solution([bounds[level] for level in task.levels], z, {}, notes, list(filter(None, cautions)))
+        notes = [] if output.has_lengthscale else ["The kernel has no lengthscale, so λ = 1."]
+        summary = Summary([bounds[a] for a in goal.levels], z, {}, notes, list(filter(None, cautions)))
+        return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels]), summary)
 
     def _finish(
-        self, task: Task, search: StretchSearch, index: int, level: float
-    ) -> tuple[Bound, str | None]:
+        self, output: Rescalable, search: StretchSearch, index: int, level: float
+    ) -> tuple[Variant, LevelSummary, str | None]:
         """The best node's model, with every figure taken from its own Cholesky factor."""
-        problem = task.problem
         for node in sorted(search.nodes, key=lambda node: node.costs[index]):
             if math.isinf(node.costs[index]):
                 break
             stretch, variance = math.exp(node.log_stretch), variance_at(node.roots[index])
+            model = Variant(stretch, variance)
             try:
-                factor = problem.factor(stretch, variance)
+                residuals, cost = output.variant(model).left_out(), node.costs[index]
             except FactorisationError:
                 continue
-            residuals, cost = problem.residuals(factor), node.costs[index]
             coverage = smoothed_coverage(residuals.z, level, self.delta).item()
             if abs(coverage - level) > 1e-4:
                 continue  # so ill-conditioned that two factorisations disagree
             if node.anchor != node.roots[index]:
-                S, bures = problem.system(stretch)[0], search.bures
+                S, bures = output.covariance(stretch)[0], search.bures
                 covariances = bures.distance(bures.eigenvalues(S, variance), variance * S.trace())
-                cost = (covariances + (factor.beta - task.fitted.beta).square().sum()).item()
+                between_means = (output.variant(model).factor().beta - output.factor().beta).square().sum()
+                cost = (covariances + between_means).item()
             curve, q = search.curve(index), normal_quantile(level)
-            bound = Bound(
+            bound = LevelSummary(
                 residuals.z,
                 residuals.error - q * residuals.sd,
                 q,
@@ -104,11 +113,13 @@ class RPIE(Calibrator):
                 wasserstein=cost,
                 curve=curve,
             )
-            return bound, self._doubt(task, residuals, bound, level)
-        raise CalibrationError(self._why_no_root(task, level))
+            return model, bound, self._doubt(output, residuals, bound, level)
+        raise CalibrationError(self._why_no_root(output, level))
 
-    def _doubt(self, task: Task, residuals: Residuals, bound: Bound, level: float) -> str | None:
-        pair = (residuals, task.residuals)
+    def _doubt(
+        self, output: Rescalable, residuals: Residuals, bound: LevelSummary, level: float
+    ) -> str | None:
+        pair = (residuals, output.left_out())
         loss, fitted_loss = (pinball_loss(r.error, bound.multiplier * r.sd, level) for r in pair)
         error, fitted_error = (r.error.norm().item() for r in pair)
         if loss > _WORSE_LOSS * fitted_loss or error > _WORSE_ERROR * fitted_error:
@@ -123,12 +134,12 @@ class RPIE(Calibrator):
             return f'At level {level:g} the best λ is at its limit, {bound.stretch:.3g}. Use method="rpie+".'
         return None
 
-    def _why_no_root(self, task: Task, level: float) -> str:
+    def _why_no_root(self, output: Rescalable, level: float) -> str:
         side = "above" if level > 0.5 else "below"
-        outside = (task.residuals.z * (level - 0.5) > 0).double().mean().item()
+        outside = (output.left_out().z * (level - 0.5) > 0).double().mean().item()
         if outside < 1 - outer_share(level):
             cause = f"only {outside:.0%} of the left-out residuals lie {side} zero, which is too few"
-        elif torch.any(task.problem.system()[1] > 0):
+        elif torch.any(output.covariance()[1] > 0):
             cause = "the nugget (the noise) alone is too wide for that tail, and this method keeps it fixed"
         else:
             cause = "no variance reaches that coverage before the covariance matrix becomes singular"

@@ -8,10 +8,11 @@ import torch
 from ..adapter.parameters import Slot
 from ..adapter.problem import Problem
 from ..adapter.trend import automatic_kind
-from ..estimation.coordinates import Coordinates
+from ..kriging.factor import Factor
 from ..kriging.groups import Residuals
-from .sensitivity import average, newton_step, refit_folds
-from .task import Task
+from ..runtime.workers import Workers
+from .coordinates import Coordinates
+from .sensitivity import Fitted, average, newton_step, refit_folds
 
 # Above this many points the correction moves the coverage by less than its sampling error.
 LARGEST = 3000
@@ -30,28 +31,28 @@ class Correction(NamedTuple):
     caution: str | None
 
 
-def correct(task: Task) -> Correction:
+def correct(problem: Problem, factor: Factor, plain: Residuals, seed: int, workers: Workers) -> Correction:
     """Correct by refits at small n, by a Newton step at moderate n, and not at all at large n."""
-    problem = task.problem
+    fitted = Fitted(problem, factor, plain, seed, workers)
     slots, left_alone = _fitted_slots(problem)
     coordinates = _acting(problem, Coordinates(problem.frozen, slots)) if slots else None
     count = 0 if coordinates is None else len(coordinates)
-    residuals, kind, note = task.residuals, None, "No correction: there is no hyper-parameter to refit."
+    residuals, kind, note = plain, None, "No correction: there is no hyper-parameter to refit."
     if problem.n > LARGEST:
         note = f"No correction for fitted hyper-parameters: it is dropped above {LARGEST:,} points."
         left_alone += count * (problem.n < 50 * count)
     elif coordinates is not None and count:
         if problem.n <= _LARGEST_FOR_REFITS:
             scarce = problem.groups.count < _SCARCE * count
-            residuals, kind, how = refit_folds(task, coordinates, scarce), "refits", "refits on folds"
+            residuals, kind, how = refit_folds(fitted, coordinates, scarce), "refits", "refits on folds"
             if not scarce:
                 # A fold moves the parameters further than one point would, and a Newton step less far.
-                residuals = average([residuals, newton_step(task, coordinates)])
+                residuals = average([residuals, newton_step(fitted, coordinates)])
         else:
-            residuals, kind, how = newton_step(task, coordinates), "newton", "one Newton step"
+            residuals, kind, how = newton_step(fitted, coordinates), "newton", "one Newton step"
         note = f"Residuals are corrected for {count} fitted hyper-parameters, by {how}."
     caution = None
-    if left_alone and not task.has_holdout:
+    if left_alone:
         caution = (
             f"{left_alone} trained parameters are too many to correct for, so the bounds may be too narrow "
             "on new data. Pass holdout=(x, y) with points that the model never saw."

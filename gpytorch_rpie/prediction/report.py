@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prediction.levels import normal_quantile, position, require_position
-from .task import Solution
+from .levels import normal_quantile, position, require_position
+from .summary import Summary
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Report(Mapping[float, LevelReport]):
     """
 
     def __init__(
-        self, method: str, levels: list[float], solutions: list[Solution], shape: torch.Size, jitter: float
+        self, method: str, levels: list[float], solutions: list[Summary], shape: torch.Size, jitter: float
     ) -> None:
         self._levels, self._solutions, self._shape = levels, solutions, shape
         self.method, self.jitter = method, jitter
@@ -102,7 +102,7 @@ class Report(Mapping[float, LevelReport]):
             [f"{self.method} on {n:,} points: left-out share below each bound", *lines, *self.notes]
         )
 
-    def _row(self, solution: Solution, index: int) -> LevelReport:
+    def _row(self, solution: Summary, index: int) -> LevelReport:
         bound, z = solution.bounds[index], solution.z_before
         before = (z <= normal_quantile(self._levels[index])).double().mean().item()
         factors = (bound.stretch, bound.variance * bound.scale, bound.scale)

@@ -7,9 +7,9 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..kriging.groups import Residuals
-from ..metrics import pinball
-from ..prediction.levels import normal_quantile, outer_share
+from ...kriging.groups import Residuals
+from ...metrics import pinball
+from ...prediction.levels import normal_quantile, outer_share
 
 # A rival must also gain this share of the loss, so that rounding never decides.
 _LEAST_GAIN = 0.005

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import FactorisationError
-from ..kriging.spectrum import Spectrum
-from ..kriging.wasserstein import Bures
+from ...errors import FactorisationError
+from ...families.base import Rescalable
+from ...kriging.wasserstein import Bures
+from ...runtime.workers import Workers
 from .roots import (
     LOG_VARIANCES,
     between_columns,
@@ -17,7 +18,6 @@ from .roots import (
     usable_columns,
     variance_at,
 )
-from .task import Task
 
 # The values of |log λ| through which the range widens.
 _LATTICE = (0.2, 0.5, 0.85, 1.25, 1.7, 2.2, 2.75, 3.35, 4.0, math.log(100))
@@ -53,10 +53,13 @@ class StretchSearch:
     are interpolated to a fine grid of λ, and the best λ there becomes the next exact node.
     """
 
-    def __init__(self, task: Task, levels: list[float], delta: float, limit: float) -> None:
-        self._task, self._levels, self._delta = task, levels, delta
+    def __init__(
+        self, output: Rescalable, workers: Workers, levels: list[float], delta: float, limit: float
+    ) -> None:
+        self._output, self._workers, self._fitted = output, workers, output.factor()
+        self._levels, self._delta = levels, delta
         self._lattice = [t for t in _LATTICE if t < math.log(limit)] + [math.log(limit)] * (limit > 1)
-        self.bures = Bures(task.fitted.L, task.problem.system()[1])
+        self.bures = Bures(self._fitted.L, output.covariance()[1])
         self.nodes: list[Node] = []
         self._tried: set[float] = set()
 
@@ -83,16 +86,14 @@ class StretchSearch:
         """λ and W₂² (2, k) for one level over the whole searched range; infinite where there is no root."""
         points = dict(zip(*self._fine_grid(index, math.inf, 8 * _FINE_STEP), strict=True))
         points |= {node.log_stretch: node.costs[index] for node in self.nodes}
-        return self._task.fitted.L.new_tensor([(math.exp(t), points[t]) for t in sorted(points)]).T
+        return self._fitted.L.new_tensor([(math.exp(t), points[t]) for t in sorted(points)]).T
 
     def _best(self, index: int) -> float:
         return min((node.costs[index] for node in self.nodes), default=math.inf)
 
     def _add(self, requests: list[tuple[float, int | None]]) -> None:
         self._tried.update(t for t, _ in requests)
-        nodes = self._task.workers.map(
-            lambda request: self._node(*request), requests, self._task.problem.device
-        )
+        nodes = self._workers.map(lambda request: self._node(*request), requests, self._output.device)
         self.nodes += [node for node in nodes if node is not None]
 
     def _wider(self) -> list[float]:
@@ -107,13 +108,14 @@ class StretchSearch:
         return wider
 
     def _node(self, log_stretch: float, asked_by: int | None) -> Node | None:
-        problem = self._task.problem
-        S, noise, y = problem.system(math.exp(log_stretch))
+        y = self._output.targets
         variances = y.new_tensor(LOG_VARIANCES).exp()
         try:
-            residuals, beta = Spectrum(S, noise, y, problem.F, problem.groups).at(variances)
+            spectrum, S = self._output.spectrum(math.exp(log_stretch))
+            residuals, beta = spectrum.at(variances)
         except (FactorisationError, torch.linalg.LinAlgError):
             return None
+        del spectrum
         z = residuals.z
         start, stop = usable_columns(z)
         if stop - start < 2:
@@ -125,9 +127,8 @@ class StretchSearch:
         anchor = roots[asked_by] if asked_by is not None and roots[asked_by] in real else real[len(real) // 2]
         eigenvalues = self.bures.eigenvalues(S, variance_at(anchor))
         moved = self.bures.extrapolate(eigenvalues, variances / variance_at(anchor))
-        cost = self.bures.distance(moved, variances * S.trace()) + (
-            beta - self._task.fitted.beta
-        ).square().sum(-1)
+        between_means = (beta - self._fitted.beta).square().sum(-1)
+        cost = self.bures.distance(moved, variances * S.trace()) + between_means
         scan = torch.arange(16 * (stop - start - 1) + 1, dtype=y.dtype, device=y.device) / 16
         costs = _cost_at(cost[None, start:stop], torch.cat([found, scan])[None])[0]
         *at_roots, least = torch.cat([costs[: len(found)], costs.min()[None]]).tolist()

@@ -1,8 +1,6 @@
-"""Replacing the `forward` of kernels in our own copy of a model, and a faster one for Matérn kernels."""
+"""A faster `forward` for the Matérn kernels of a twin."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,28 +9,19 @@ from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
 from .frozen import FrozenModel
+from .twins import Twin
 
 
-@contextmanager
-def forwards(replacements: Mapping[Any, Callable[..., Any]]) -> Iterator[None]:
-    """Give each kernel another `forward` for the block. Kernels call each other's directly, past any hook."""
-    try:
-        for kernel, forward in replacements.items():
-            vars(kernel)["forward"] = forward
-        yield
-    finally:
-        for kernel in replacements:
-            vars(kernel).pop("forward", None)
-
-
-def fast_matern(frozen: FrozenModel) -> AbstractContextManager[None]:
-    """A block in which smooth Matérn kernels have a closed-form first derivative, and no second.
+def use_fast_matern(frozen: FrozenModel, twin: Twin) -> None:
+    """Give the smooth Matérn kernels of `twin` a closed-form first derivative, and no second.
 
     With one lengthscale an input, autograd through GPyTorch's kernel costs as much as all the algebra.
     """
-    owners = (owner for slot in frozen.slots.values() for owner, _ in slot.owners)
-    plain = (k for k in owners if type(k) is MaternKernel and k.nu > 1 and "forward" not in vars(k))
-    return forwards({kernel: partial(_forward, kernel) for kernel in plain})
+    for slot in frozen.slots.values():
+        for owner, _ in slot.owners:
+            if type(owner) is MaternKernel and owner.nu > 1 and "forward" not in vars(owner):
+                # Kernels call each other's forward directly, past any hook.
+                vars(twin[owner])["forward"] = partial(_forward, twin[owner])
 
 
 def _forward(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

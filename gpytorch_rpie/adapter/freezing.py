@@ -1,10 +1,12 @@
 """Freezing a user's model, with proof that our algebra reproduces its own posterior."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
+from gpytorch import settings
 from torch import Tensor
 
 from ..errors import RPIEError
@@ -12,23 +14,24 @@ from ..kriging.factor import Factor
 from ..runtime.memory import require_matrices
 from ..runtime.tensors import algebra_device, to_double
 from .copying import copy_model
-from .frozen import FrozenModel, exact_settings
+from .frozen import FrozenModel, call_prior
 from .layout import take_rows
-from .support import check_architecture, check_data, is_botorch, known_noise, refuse
+from .requirements import check_architecture, check_data, is_botorch, known_noise, refuse
 
 _POINTS = 8
+_CHOLESKY_SIZE = 256
 _TOLERANCE = 1e-5
 # GPyTorch adds jitter to a matrix that is nearly singular, and then is no reference.
 _WORST_CONDITION = 1e7
 
 
-def freeze(model: Any, task: str, matrices: Callable[[int, int], float]) -> FrozenModel:
-    """Check `model`, refuse `task` if `matrices(n, outputs)` n×n matrices do not fit, and copy it."""
+def freeze(model: Any, purpose: str, matrices: Callable[[int, int], float]) -> FrozenModel:
+    """Check `model`, refuse `purpose` if `matrices(n, outputs)` n×n matrices do not fit, and copy it."""
     check_architecture(model)
     check_data(model)
     device = algebra_device(model.train_targets.device)
     n = model.train_targets.shape[-1]
-    require_matrices(matrices(n, model.train_targets.numel() // n), n, device, task)
+    require_matrices(matrices(n, model.train_targets.numel() // n), n, device, purpose)
     # A forward pass that draws random numbers is refused below, and must not advance the user's stream.
     with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         try:
@@ -80,12 +83,11 @@ def _check_pointwise(frozen: FrozenModel) -> None:
     for encoded in (frozen.encode(few), frozen.encode(few, training=True)):
         if encoded[0].shape[-2] != len(rows):
             refuse(frozen.module, "its input transform changes the number of points. Remove that transform.")
-    with frozen.evaluating({}):
-        whole = frozen.module(*frozen.encode(frozen.inputs, training=True))
-        if whole.event_shape != (frozen.n,):
-            refuse(frozen.module, "it gives several values a point. Use a batch of independent outputs.")
-        k = min(3, frozen.n - 1)
-        among = frozen.flatten(whole.lazy_covariance_matrix[..., :k, :k].to_dense(), 2)
+    whole = call_prior(frozen.twin({}).root, frozen.encode(frozen.inputs, training=True))
+    if whole.event_shape != (frozen.n,):
+        refuse(frozen.module, "it gives several values a point. Use a batch of independent outputs.")
+    k = min(3, frozen.n - 1)
+    among = frozen.flatten(whole.lazy_covariance_matrix[..., :k, :k].to_dense(), 2)
     alone = frozen.train_prior({}, torch.arange(k, device=frozen.device))
     if not (among.isfinite().all() and whole.mean.isfinite().all()):
         raise ValueError(
@@ -112,6 +114,8 @@ def _check_posterior(frozen: FrozenModel) -> None:
         count //= 2
     small = _conditioned_on(frozen, rows[:count])
     x = take_rows(frozen.inputs, (rows[:3] + 1) % frozen.n)
+    if x[0].equal(small.inputs[0]):  # GPyTorch would warn that the mode looks wrong
+        x = take_rows(x, slice(-1) if count > 1 else rows.new_zeros(2))
     # Going through stretch() puts the route that every λ takes under the same test.
     train, new = small.train_prior(small.stretch(1.0)), small.new_prior(x, small.stretch(1.0))
     mean, variance, noise = _own_posterior(small, x)
@@ -144,19 +148,33 @@ def _conditioned_on(frozen: FrozenModel, rows: Tensor) -> FrozenModel:
     return FrozenModel(module)
 
 
+@contextmanager
+def exact_posterior() -> Iterator[None]:
+    """A block in which a model gives its true posterior on a few points.
+
+    Every GPyTorch setting holds for the whole process, so only those that stand in the way are overridden.
+    """
+    with ExitStack() as stack:
+        for flag in (settings.prior_mode, settings.skip_posterior_variances):
+            if flag.on():
+                stack.enter_context(flag(False))
+        if settings.max_cholesky_size.value() < _CHOLESKY_SIZE:
+            stack.enter_context(settings.max_cholesky_size(_CHOLESKY_SIZE))
+        yield
+
+
 def _own_posterior(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """The latent mean and variance at `x`, and the training noise, all by the model's own code."""
-    module = frozen.module
-    with exact_settings(frozen.device, prior=False):
+    module = frozen.twin({}).root
+    with exact_posterior():
         posterior = module(*frozen.encode(x))
         variance = posterior.lazy_covariance_matrix.to_dense().diagonal(dim1=-2, dim2=-1)
         mean = frozen.flatten(posterior.mean)
-        if is_botorch(module):
+        if is_botorch(module) and not module.posterior.__module__.startswith("botorch."):
             several = frozen.layout.columns > 1
             mean = module.posterior(x[0][..., 0, :, :] if several else x[0]).mean
             mean = frozen.flatten(mean.mT if several else mean[..., 0])
-    with frozen.evaluating({}):
-        prior = module(*module.train_inputs)
-        noisy = module.likelihood(prior, module.train_inputs)
-        noise = (noisy.covariance_matrix - prior.covariance_matrix).diagonal(dim1=-2, dim2=-1)
+    prior = call_prior(module, module.train_inputs)
+    noisy = module.likelihood(prior, module.train_inputs)
+    noise = (noisy.covariance_matrix - prior.covariance_matrix).diagonal(dim1=-2, dim2=-1)
     return mean, frozen.flatten(variance), frozen.flatten(noise)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import CalibrationError, FactorisationError
-from ..kriging.groups import Residuals
-from .roots import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
-from .task import Task
+from ...errors import CalibrationError, FactorisationError
+from ...families.base import Rescalable
+from ...kriging.groups import Residuals
+from ...runtime.workers import Workers
+from ..published.roots import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
 
 STRETCHES = (1.0, 1 / 3, 0.6, 1.7, 3.0)
 # With a free nugget only the ratio of signal to noise matters, and the score is flat in it.
@@ -24,27 +25,32 @@ class Candidates(NamedTuple):
     residuals: Residuals
 
 
-class Family:
+class Grid:
     """Left-out residuals over `stretches` and a grid of v, each adjusted as the fitted model's were.
 
     The adjustment is the correction and the local width: a shift of each error and a factor on each sd.
     """
 
     def __init__(
-        self, task: Task, adjusted: Residuals, stretches: tuple[float, ...], free_nugget: bool
+        self,
+        output: Rescalable,
+        workers: Workers,
+        adjusted: Residuals,
+        stretches: tuple[float, ...],
+        free_nugget: bool,
     ) -> None:
         self._adjusted, self._free_nugget = adjusted, free_nugget
         self._variances = [math.exp(t) for t in (_LOG_RATIOS if free_nugget else LOG_VARIANCES)]
-        shift, ratio = adjusted.error - task.residuals.error, adjusted.sd / task.residuals.sd
+        shift, ratio = adjusted.error - output.left_out().error, adjusted.sd / output.left_out().sd
 
         def table(stretch: float) -> Residuals | None:
             try:
-                error, sd = task.problem.spectrum(stretch).at(shift.new_tensor(self._variances))[0]
+                error, sd = output.spectrum(stretch)[0].at(shift.new_tensor(self._variances))[0]
             except (FactorisationError, torch.linalg.LinAlgError):
                 return None
             return Residuals(error + shift, sd * ratio)
 
-        tables = task.workers.map(table, stretches, task.problem.device)
+        tables = workers.map(table, stretches, output.device)
         self._tables = {stretch: t for stretch, t in zip(stretches, tables, strict=True) if t is not None}
 
     def solutions(self, level: float, share: float) -> Candidates:

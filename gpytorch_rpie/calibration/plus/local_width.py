@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..adapter.problem import Problem
-from ..kriging.factor import cholesky
-from ..kriging.groups import Groups, Residuals, invert
-from .task import Task
+from ...families.base import Output
+from ...kriging.factor import cholesky
+from ...kriging.groups import Groups, Residuals, invert
+from ..calibrator import Goal
 
 # Each member is a small GP on √|z| with unit noise. Its kernel is a sum of terms a / (1 + d²/h²), given as
 # (distance, a, h). Distances are the model's own, the inputs', the prediction's and the log sd's.
@@ -26,16 +26,16 @@ FEWEST_GROUPS = 30
 _FLOOR, _TEMPER, _HEAD_START = 0.3, 0.5, 1.0
 
 
-def fit_local_width(task: Task, corrected: Residuals) -> tuple[Tensor, dict[str, Any] | None]:
+def fit_local_width(output: Output, goal: Goal, corrected: Residuals) -> tuple[Tensor, dict[str, Any] | None]:
     """The cross-fitted g (n,) and what `local_width` needs; ones and `None` where it does not help.
 
     Row i must have no say in its own g. So it is left out of the small GP, and also out of the residuals
     that the small GP sees, because a neighbour's residual would otherwise reveal it. The members are
     averaged by their Laplace log score on all other rows.
     """
-    problem, size = task.problem, corrected.z.abs()
-    labels, place = problem.groups.labels, problem.shuffled_groups(task.seed)
-    cut = place.sort().values[ANCHORS] if problem.n > ANCHORS else problem.n
+    size = corrected.z.abs()
+    labels, place = output.groups.labels, output.places(goal.seed)
+    cut = place.sort().values[ANCHORS] if output.n > ANCHORS else output.n
     anchors = (place < cut).nonzero()[:, 0]
     if len(anchors) < FEWEST_GROUPS:
         return torch.ones_like(size), None
@@ -43,22 +43,20 @@ def fit_local_width(task: Task, corrected: Residuals) -> tuple[Tensor, dict[str,
     own = labels[:, None] == labels[anchors]
     level = size.sqrt().mean()
     targets = size[anchors].sqrt() / level - 1
-    honest = (_without_each_group(task, corrected, anchors, among).abs().sqrt() / level - 1).masked_fill(
-        own, 0
-    )
+    honest = (_without_each_group(output, corrected, anchors).abs().sqrt() / level - 1).masked_fill(own, 0)
     honest = honest.nan_to_num(0, 0, 0)
-    state, distances = _describe(task, anchors)
+    state, distances = _describe(output, anchors)
 
     def member(terms: tuple[tuple[str, float, float], ...]) -> tuple[Tensor, Tensor]:
         k = _kernel(distances, terms)
         inverse = torch.cholesky_inverse(cholesky(k[anchors] + torch.diag(torch.ones_like(targets))))
-        weights = k @ inverse if len(anchors) < problem.n else k
+        weights = k @ inverse if len(anchors) < output.n else k
         for rows, block in zip(among.buckets, among.blocks(inverse), strict=True):
             weights[anchors[rows]] = -invert(block) @ inverse[rows]
         return (weights * honest).sum(1), inverse @ targets
 
     fits, coefficients = map(
-        torch.stack, zip(*task.workers.map(member, _MEMBERS, problem.device), strict=True)
+        torch.stack, zip(*goal.workers.map(member, _MEMBERS, output.device), strict=True)
     )
     log_g = _log_width(fits)
     offsets = (size / log_g.exp()).mean(1, keepdim=True).log()
@@ -66,28 +64,13 @@ def fit_local_width(task: Task, corrected: Residuals) -> tuple[Tensor, dict[str,
     losses = log_g + size / log_g.exp()
     totals = losses.sum(1, keepdim=True)
     totals[0] -= _HEAD_START
-    own_loss = losses.new_zeros(len(losses), problem.groups.count).index_add(1, labels, losses)[:, labels]
+    own_loss = losses.new_zeros(len(losses), output.groups.count).index_add(1, labels, losses)[:, labels]
     blend = (torch.softmax(-_TEMPER * (totals - own_loss), 0) * log_g).sum(0)
     if not (blend + size / blend.exp()).sum() < totals[0]:
         return torch.ones_like(size), None
     shares = torch.softmax(-_TEMPER * totals, 0)
     state |= {"coefficients": coefficients, "shares": shares, "offsets": offsets - offsets[0]}
     return (blend - offsets[0]).exp(), state | {"members": _MEMBERS}
-
-
-def local_width(
-    state: dict[str, Any], problem: Problem, x: Tensor, mean: Tensor, sd: Tensor, cross: Tensor, prior: Tensor
-) -> tuple[Tensor, Tensor]:
-    """g (m,) at inputs `x` (m, d), and a weight (m,) that rises from 0 to 1 away from the training inputs.
-
-    `mean` and `sd` (m,) are the fitted model's; `cross` (m, n) and `prior` (m,) are its prior covariances.
-    """
-    distances = _distances(state, problem, x, mean, sd, cross[:, state["anchors"]], prior)
-    pairs = zip(state["members"], state["coefficients"], strict=True)
-    fits = torch.stack([_kernel(distances, terms) @ coefficients for terms, coefficients in pairs])
-    g = (state["shares"] * (_log_width(fits) + state["offsets"])).sum(0).exp()
-    nearest = _input_distances(problem, x, problem.features).amin(1)
-    return g, ((nearest / state["reach"] - 1) / 3).clamp(0, 1)
 
 
 def _log_width(fits: Tensor) -> Tensor:
@@ -100,20 +83,20 @@ def _kernel(distances: dict[str, Tensor], terms: Any) -> Tensor:
     return total
 
 
-def _input_distances(problem: Problem, x: Tensor, others: Tensor) -> Tensor:
-    centre, spread = problem.features.mean(0), problem.features.std(0)
+def _input_distances(output: Output, x: Tensor, others: Tensor) -> Tensor:
+    centre, spread = output.features.mean(0), output.features.std(0)
     spread = spread.where(spread > 1e-12 * centre.abs(), torch.inf)
     a, b = (x - centre) / spread, (others - centre) / spread
     return torch.addmm(a.square().sum(1)[:, None] + b.square().sum(1), a, b.T, alpha=-2).clamp_min(0)
 
 
 def _distances(
-    state: dict[str, Any], problem: Problem, x: Tensor, mean: Tensor, sd: Tensor, cross: Tensor, prior: Tensor
+    state: dict[str, Any], output: Output, x: Tensor, mean: Tensor, sd: Tensor, cross: Tensor, prior: Tensor
 ) -> dict[str, Tensor]:
     """Squared distances (m, A) to the anchors, each 2 on average between training rows."""
     raw = {
         "kernel": (prior[:, None] + state["prior"] - 2 * cross).clamp_min(0),
-        "inputs": _input_distances(problem, x, problem.features[state["anchors"]]),
+        "inputs": _input_distances(output, x, output.features[state["anchors"]]),
         "mean": (mean[:, None] - state["mean"]).square(),
         "spread": (sd.log()[:, None] - state["sd"].log()).square(),
     }
@@ -124,13 +107,11 @@ def _distances(
     return {name: d / state["units"][name] for name, d in raw.items()}
 
 
-def _describe(task: Task, anchors: Tensor) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _describe(output: Output, anchors: Tensor) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """What is kept about the anchors, and the distances to them from every training row."""
-    problem, (error, sd) = task.problem, task.residuals
-    S, x, mean = problem.system()[0], problem.features, problem.targets - error
-    prior, cross = S.diagonal().clone(), S[:, anchors]
-    del S
-    gaps = _input_distances(problem, x[anchors], x)
+    error, sd = output.left_out()
+    x, mean, (cross, prior) = output.features, output.targets - error, output.covariances(anchors)
+    gaps = _input_distances(output, x[anchors], x)
     reach = (
         gaps.masked_fill_(gaps < 1e-12, torch.inf)
         .amin(1)
@@ -145,31 +126,11 @@ def _describe(task: Task, anchors: Tensor) -> tuple[dict[str, Any], dict[str, Te
         "sd": sd[anchors],
         "reach": reach,
     }
-    return state, _distances(state, problem, x, mean, sd, cross, prior)
+    return state, _distances(state, output, x, mean, sd, cross, prior)
 
 
-def _without_each_group(task: Task, corrected: Residuals, anchors: Tensor, among: Groups) -> Tensor:
-    """(n, A): the anchors' corrected z if the group of each row had never been in the data.
-
-    Removing a group G turns K̄ into K̄ − K̄.G(K̄_GG)⁻¹K̄_G. Entries within one group are meaningless.
-    """
-    groups, (error, sd) = task.problem.groups, task.residuals
-    P = task.fitted.precision()
-    own_blocks, columns = groups.blocks(P), P[:, anchors]
-    del P
-    blocks = among.blocks(columns[anchors])
-    shift, ratio = (corrected.error - error)[anchors], (corrected.sd / sd)[anchors]
-    z = torch.empty_like(columns)
-    step = max(1, 2**22 // sum(block.numel() for block in blocks))
-    for bucket, own in zip(groups.buckets, own_blocks, strict=True):
-        for rows, block in zip(bucket.split(step), own.split(step), strict=True):
-            part = columns[rows]
-            solved = invert(block) @ part
-            alpha = task.fitted.alpha[anchors] - (part * error[rows][..., None]).sum(1)
-            reduced = [
-                whole - torch.einsum("gsht,gshu->ghtu", part[..., others], solved[..., others])
-                for others, whole in zip(among.buckets, blocks, strict=True)
-            ]
-            left = among.residuals(reduced, alpha)
-            z[rows] = ((left.error + shift) / (left.sd * ratio))[:, None].expand_as(part)
-    return z
+def _without_each_group(output: Output, corrected: Residuals, anchors: Tensor) -> Tensor:
+    """(n, A): the anchors' corrected z if the group of each row had never been in the data."""
+    plain, twice = output.left_out(), output.left_out_twice(anchors)
+    shift, ratio = (corrected.error - plain.error)[anchors], (corrected.sd / plain.sd)[anchors]
+    return (twice.error + shift) / (twice.sd * ratio)

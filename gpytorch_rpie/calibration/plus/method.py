@@ -1,18 +1,22 @@
 """The default calibrator, and its cheap special case."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..errors import CalibrationError, FactorisationError
-from ..kriging.groups import Residuals
-from ..prediction.levels import normal_quantile, outer_share, too_few
-from . import correction
-from .candidates import STRETCHES, Family
-from .choice import cross_fitted_coverage, multiplier, scores
+from ...errors import CalibrationError, FactorisationError
+from ...estimation import correction
+from ...families.base import Output
+from ...kriging.groups import Residuals
+from ...kriging.variant import Variant
+from ...prediction.levels import normal_quantile, outer_share, too_few
+from ...prediction.summary import LevelSummary, Summary
+from ..calibrator import Calibrator, Goal, Solution, describe_level
+from ..version_1 import FirstBand
+from .candidates import STRETCHES, Grid
 from .local_width import ANCHORS, FEWEST_GROUPS, fit_local_width
-from .task import Bound, Calibrator, Solution, Task, variance_scale
+from .multipliers import cross_fitted_coverage, multiplier, scores
 
 # Above this many points the search costs many times the rest, and a trained model rarely loses it.
 _LARGEST_FOR_SEARCH = 2000
@@ -47,57 +51,68 @@ class RPIEPlus(Calibrator):
             else 3.5 + 12 * self.local_width * ANCHORS / n
         )
 
-    def solve(self, task: Task) -> Solution:
-        problem, notes = task.problem, []
-        cautions = [too_few(outer_share(a), problem.n, a, "training points") for a in task.levels]
-        corrected, kind = task.residuals, None
+    def solve(self, output: Output, goal: Goal) -> Solution:
+        notes = []
+        cautions = [too_few(outer_share(a), output.n, a, "training points") for a in goal.levels]
+        corrected, kind = output.left_out(), None
         if self.correction:
-            corrected, kind, note, caution = correction.correct(task)
+            corrected, kind, note, caution = output.corrected(goal.seed, goal.workers)
             notes.append(note)
-            cautions.append(caution)
+            cautions.append(None if goal.has_holdout else caution)
         g, local = torch.ones_like(corrected.sd), None
-        if self.local_width and problem.groups.count >= FEWEST_GROUPS:
-            g, local = fit_local_width(task, corrected)
+        if self.local_width and output.groups.count >= FEWEST_GROUPS:
+            g, local = fit_local_width(output, goal, corrected)
             notes.append("The width follows the local error." if local else "A local width did not help.")
-            if local and problem.n > ANCHORS:
+            if local and output.n > ANCHORS:
                 notes.append(f"The local error is learned from a subset of {len(local['anchors']):,} points.")
         elif self.local_width:
             notes.append(f"No local width: it needs {FEWEST_GROUPS} points or groups.")
-        search = self.search and problem.n <= _LARGEST_FOR_SEARCH
+        search = self.search and output.n <= _LARGEST_FOR_SEARCH
         if self.search and not search:
             notes.append(f"No search: above {_LARGEST_FOR_SEARCH:,} points λ stays 1.")
-        if not problem.has_lengthscale:
+        if not output.has_lengthscale:
             notes.append("The kernel has no lengthscale, so λ = 1.")
         stretches = (
-            STRETCHES if search and problem.has_lengthscale else (1.0,) * (search or not self.free_nugget)
+            STRETCHES if search and output.has_lengthscale else (1.0,) * (search or not self.free_nugget)
         )
-        family = Family(task, Residuals(corrected.error, corrected.sd * g), stretches, self.free_nugget)
-        folds = task.folds()
-        bounds = [self._bound(task, family, level, g, folds) for level in task.levels]
+        family = Grid(
+            output, goal.workers, Residuals(corrected.error, corrected.sd * g), stretches, self.free_nugget
+        )
+        folds = output.folds(goal.seed)
+        found = [self._bound(output, family, level, g, folds) for level in goal.levels]
+        models, bounds, far = map(list, zip(*found, strict=True))
         parts = {
             "correction": kind,
             "free_nugget": self.free_nugget,
             "search": search,
             "local_width": bool(local),
         }
-        return Solution(bounds, task.residuals.z, parts, notes, list(filter(None, cautions)), local)
+        band = FirstBand(goal.levels, None, models, [bound.multiplier for bound in bounds], far, local)
+        return Solution(
+            band, Summary(bounds, output.left_out().z, parts, notes, list(filter(None, cautions)))
+        )
 
-    def _bound(self, task: Task, family: Family, level: float, g: Tensor, folds: list[Tensor]) -> Bound:
-        n, q = task.problem.n, normal_quantile(level)
+    def _bound(
+        self, output: Output, family: Grid, level: float, g: Tensor, folds: list[Tensor]
+    ) -> tuple[Variant, LevelSummary, float]:
+        n, q = output.n, normal_quantile(level)
         models, residuals = family.solutions(level, min(1.0, outer_share(level) * (n + self.correction) / n))
         multipliers, score = scores(residuals, level, self.correction)
         for best in score.argsort(stable=True).tolist():
             try:
-                if models[best] != (1.0, 1.0):
-                    task.problem.factor(*models[best])
+                model = Variant(*models[best])
+                output.variant(model).factor()
             except FactorisationError:
                 continue
             z, t = residuals.z[best], multipliers[best].item() if self.free_nugget else q
-            scale, excess = variance_scale(t, q), (z - t) * residuals.sd[best]
             coverage = cross_fitted_coverage(residuals, level, self.correction, folds)
             far = multiplier(z * g, level, self.correction).item()
-            stretch, variance = models[best]
-            return Bound(q + (z - t) / scale**0.5, excess, t, coverage, stretch, variance, scale, far)
+            bound = describe_level(Residuals(*(part[best] for part in residuals)), level, t)
+            return (
+                model,
+                replace(bound, loo_coverage=coverage, stretch=model.stretch, variance=model.variance),
+                far,
+            )
         raise CalibrationError(f"Every solution at level {level:g} is singular. Use free_nugget=True.")
 
 
@@ -115,8 +130,8 @@ class Scale(Calibrator):
     def matrices(self, n: int) -> float:
         return self._full().matrices(n)
 
-    def solve(self, task: Task) -> Solution:
-        return self._full().solve(task)
+    def solve(self, output: Output, goal: Goal) -> Solution:
+        return self._full().solve(output, goal)
 
     def _full(self) -> RPIEPlus:
         return RPIEPlus(correction=self.correction, search=False, local_width=False)

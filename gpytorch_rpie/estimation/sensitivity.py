@@ -1,25 +1,38 @@
 """Left-out residuals under hyper-parameters that did not see the left-out points."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..adapter.frozen import TrainPrior
 from ..adapter.priors import log_prior
+from ..adapter.problem import Problem
 from ..errors import FactorisationError
-from ..estimation.coordinates import Coordinates
-from ..estimation.minimise import minimise
-from ..estimation.objective import Objective
-from ..estimation.starts import data_starts
-from ..kriging.groups import Residuals, invert, times
-from .task import Task
+from ..kriging.factor import Factor
+from ..kriging.groups import Residuals, fold_masks, invert, times
+from ..runtime.workers import Workers
+from .coordinates import Coordinates
+from .minimise import minimise
+from .objective import Objective
+from .starts import data_starts
 
 # The curvature of a weak prior on each coordinate, which holds those that the data say nothing about.
 _RIDGE = 0.1
 _STEP = 1e-5
 # A fresh fit that is worse than the other by more log-likelihood than this is no rival to it.
 _RIVAL = 3.0
+
+
+class Fitted(NamedTuple):
+    """A problem with its factor and its residuals, and how to share out work on it."""
+
+    problem: Problem
+    factor: Factor
+    residuals: Residuals
+    seed: int
+    workers: Workers
 
 
 def average(estimates: list[Residuals]) -> Residuals:
@@ -29,7 +42,7 @@ def average(estimates: list[Residuals]) -> Residuals:
     return Residuals(each.z.mean(0) * sd, sd)
 
 
-def refit_folds(task: Task, coordinates: Coordinates, afresh: bool) -> Residuals:
+def refit_folds(fitted: Fitted, coordinates: Coordinates, afresh: bool) -> Residuals:
     """Refit on each of ten folds, and take the closed-form residuals of the fold's points under that fit.
 
     A model may have stopped short of its optimum, and a plain refit would then improve it for the wrong
@@ -40,7 +53,11 @@ def refit_folds(task: Task, coordinates: Coordinates, afresh: bool) -> Residuals
     the fold's points helped to choose, and is too kind. One from values that suit the data may end in a
     model unlike the user's, and is too harsh. With `afresh`, the residuals of both are averaged.
     """
-    problem, origin, folds = task.problem, coordinates.locate({}), task.folds()
+    problem, origin, folds = (
+        fitted.problem,
+        coordinates.locate({}),
+        fold_masks(fitted.problem.places(fitted.seed), fitted.problem.groups),
+    )
     slope = Objective([problem], coordinates, "mle")(origin)[1]
     starts = [origin, *(data_starts(problem.frozen, coordinates)[1:2] if afresh else [])]
 
@@ -58,25 +75,25 @@ def refit_folds(task: Task, coordinates: Coordinates, afresh: bool) -> Residuals
             if fit.value <= fits[0].value + _RIVAL:
                 with suppress(FactorisationError):
                     results.append(problem.residuals(problem.factor(values=coordinates.values(fit.point))))
-        return average(results or [task.residuals])
+        return average(results or [fitted.residuals])
 
-    refits = task.workers.map(refit, folds, problem.device)
+    refits = fitted.workers.map(refit, folds, problem.device)
     return Residuals(
         *(torch.stack(part).where(torch.stack(folds), 0).sum(0) for part in zip(*refits, strict=True))
     )
 
 
-def newton_step(task: Task, coordinates: Coordinates) -> Residuals:
+def newton_step(fitted: Fitted, coordinates: Coordinates) -> Residuals:
     """Move each residual to first order, by θ₋G = θ − H⁻¹∇ log p(y_G | y₋G, θ).
 
     H is the average information ½(∂K α)ᵀK̄(∂K α), plus the curvature of the priors and a ridge.
     The derivatives follow from dK̄ = −K̄ dK K̄, at one matrix product a parameter.
     """
-    problem, alpha, groups = task.problem, task.fitted.alpha, task.problem.groups
-    origin, P = coordinates.locate({}), task.fitted.precision()
+    problem, alpha, groups = fitted.problem, fitted.factor.alpha, fitted.problem.groups
+    origin, P = coordinates.locate({}), fitted.factor.precision()
     covariances = [invert(block) for block in groups.blocks(P)]
-    error, sd = task.residuals
-    tangent = _Tangents(task, coordinates)
+    error, sd = fitted.residuals
+    tangent = _Tangents(fitted, coordinates)
 
     def derivatives(j: int) -> Tensor:
         d_mean, dK, d_noise = tangent(j)
@@ -93,12 +110,12 @@ def newton_step(task: Task, coordinates: Coordinates) -> Residuals:
             scores.append(score[:, None].expand_as(rows))
         return torch.stack([*map(groups.join, (d_errors, d_variances, scores)), pull, d_mean])
 
-    columns = task.workers.map(derivatives, range(len(origin)), problem.device)
+    columns = fitted.workers.map(derivatives, range(len(origin)), problem.device)
     d_error, d_variance, score, pull, d_mean = torch.stack(columns, -1)
     H = (
         pull.T @ P @ pull / 2
         + d_mean.T @ P @ d_mean
-        + torch.diag(_prior_curvature(task, coordinates) + _RIDGE)
+        + torch.diag(_prior_curvature(fitted, coordinates) + _RIDGE)
     )
     steps = -torch.linalg.solve(H, score.T).T
     # The linear model of an outlier's effect is good for a step of about one, in log units.
@@ -106,9 +123,9 @@ def newton_step(task: Task, coordinates: Coordinates) -> Residuals:
     return Residuals(error + (d_error * steps).sum(1), sd * ((d_variance * steps).sum(1) / (2 * sd**2)).exp())
 
 
-def _prior_curvature(task: Task, coordinates: Coordinates) -> Tensor:
+def _prior_curvature(fitted: Fitted, coordinates: Coordinates) -> Tensor:
     def energy(u: Tensor) -> Tensor:
-        return -log_prior(task.problem.frozen, coordinates.values(u))
+        return -log_prior(fitted.problem.frozen, coordinates.values(u))
 
     return torch.autograd.functional.hessian(energy, coordinates.locate({})).diagonal().clamp_min(0)
 
@@ -120,8 +137,8 @@ class _Tangents:
     Jacobian from one graph. A kernel without that second derivative gets central differences.
     """
 
-    def __init__(self, task: Task, coordinates: Coordinates) -> None:
-        self._problem, self._coordinates, self._origin = task.problem, coordinates, coordinates.locate({})
+    def __init__(self, fitted: Fitted, coordinates: Coordinates) -> None:
+        self._problem, self._coordinates, self._origin = fitted.problem, coordinates, coordinates.locate({})
         with torch.enable_grad():
             u = self._origin.clone().requires_grad_()
             prior = self._prior(u)
@@ -141,7 +158,7 @@ class _Tangents:
             )
             if parts[1].isfinite().all():
                 return [part.detach() for part in parts]
-        except (NotImplementedError, RuntimeError):
+        except NotImplementedError:  # some operation has no second derivative
             pass
         ahead, behind = (self._prior(self._origin + side * _STEP * unit) for side in (1, -1))
         return [(a - b) / (2 * _STEP) for a, b in zip(ahead, behind, strict=True)]

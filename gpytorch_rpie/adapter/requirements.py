@@ -82,8 +82,15 @@ def known_noise(model: Any) -> torch.Tensor | None:
 
 def result_like(model: Any) -> torch.Tensor:
     """An empty tensor with the dtype and the device in which results go back to the user."""
-    tensors = (*(model.train_inputs or ()), model.train_targets, *model.parameters())
-    return next(t for t in tensors if t is not None and t.is_floating_point()).detach().new_empty(0)
+    if not isinstance(model, torch.nn.Module):
+        raise TypeError(f"model must be a GPyTorch or BoTorch model, got {type(model).__name__}.")
+    data = (*(getattr(model, "train_inputs", None) or ()), getattr(model, "train_targets", None))
+    tensors = (*data, *model.parameters(), *model.buffers())
+    return (
+        next(t for t in tensors if isinstance(t, torch.Tensor) and t.is_floating_point())
+        .detach()
+        .new_empty(0)
+    )
 
 
 def check_data(model: Any) -> None:

@@ -1,0 +1,57 @@
+"""What a calibrator is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from ..families.base import Output
+from ..kriging.groups import Residuals
+from ..prediction.band import Band
+from ..prediction.levels import normal_quantile
+from ..prediction.summary import LevelSummary, Summary
+from ..runtime.workers import Workers
+
+
+class Goal(NamedTuple):
+    """What the user asked for. `central` says that only two-sided intervals were."""
+
+    levels: list[float]
+    central: bool
+    seed: int
+    has_holdout: bool
+    workers: Workers
+
+
+class Solution(NamedTuple):
+    """The calibration of one output."""
+
+    band: Band
+    summary: Summary
+
+
+class Calibrator(ABC):
+    """A way to turn an output's left-out residuals into a band.
+
+    Attributes:
+        name: What the report calls the method.
+        needs: The extra that an output must have.
+    """
+
+    name: ClassVar[str]
+    needs: ClassVar[type[Output]] = Output
+
+    def matrices(self, n: int) -> float:
+        """The most n×n matrices that `solve` holds at once, for a dense model."""
+        return 3.5
+
+    @abstractmethod
+    def solve(self, output: Output, goal: Goal) -> Solution:
+        """Calibrate every level of `goal`."""
+
+
+def describe_level(residuals: Residuals, level: float, multiplier: float) -> LevelSummary:
+    """The summary of the bound mean + `multiplier` · sd, on the rows of `residuals`."""
+    z, q = residuals.z, normal_quantile(level)
+    # The factor on K that turns the normal quantile into the multiplier; 1 where only a shift can.
+    scale = (multiplier / q) ** 2 if multiplier * q > 0 else 1.0
+    beyond, below = z - multiplier, (z <= multiplier).double().mean().item()
+    return LevelSummary(q + beyond / scale**0.5, beyond * residuals.sd, multiplier, below, scale=scale)

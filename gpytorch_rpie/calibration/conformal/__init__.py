@@ -1,0 +1,1 @@
+"""The conformal methods: jackknife+, and the holdout."""

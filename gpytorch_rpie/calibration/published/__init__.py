@@ -1,0 +1,1 @@
+"""RPIE as in the paper: the roots of the coverage, and the search over λ."""

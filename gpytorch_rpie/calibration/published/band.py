@@ -1,0 +1,25 @@
+"""The band of the published method: one Gaussian model a level."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...families.base import Output, Points, under
+from ...kriging.variant import Variant
+from ...prediction.band import FixedBand
+from ...prediction.levels import normal_quantile
+
+
+@dataclass(frozen=True)
+class ModelBand(FixedBand, kind="models"):
+    """Each level's bound is that quantile of its own model."""
+
+    models: list[Variant]
+
+    def bounds(self, output: Output, points: Points) -> tuple[Tensor, Tensor]:
+        fitted, columns = output.predict(points), []
+        for level, model in zip(self.levels, self.models, strict=True):
+            own = fitted if model.is_fitted else under(output, model).predict(points)
+            columns.append(own.mean + normal_quantile(level) * own.sd)
+        return torch.stack(columns, -1), fitted.sd

@@ -1,0 +1,227 @@
+"""The first seam: all that a calibrator or a predictor may ask of a model.
+
+A `Family` reads one kind of model, and shows it as a list of `Output`s. An output answers two questions:
+what each row would have been predicted as without it, and what is predicted at new inputs. Its extras are
+the optional base classes at the end. Everything here is in float64, and in the model's own units.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from ..adapter.layout import Inputs, Layout, take_rows
+from ..adapter.outcome import Units
+from ..adapter.trend import TrendSpec
+from ..estimation.correction import Correction
+from ..kriging.factor import Factor
+from ..kriging.groups import Groups, Residuals, fold_masks, shuffled_places
+from ..kriging.spectrum import Spectrum
+from ..kriging.variant import Variant
+from ..runtime.arguments import seeded
+from ..runtime.records import State
+from ..runtime.workers import Workers
+
+
+class Request(NamedTuple):
+    """The caller's arguments that concern the model.
+
+    `purpose` names the work in messages, and `matrices(n)` is how many n×n matrices it holds for an output.
+    """
+
+    purpose: str
+    matrices: Callable[[int], float]
+    trend: TrendSpec = "auto"
+    groups: object = None
+
+
+class Points(NamedTuple):
+    """m new points: the model's `inputs`, their columns as `features` (m, d), and the known `noise` (m,)."""
+
+    inputs: Inputs
+    features: Tensor
+    noise: Tensor
+
+    def take(self, rows: Tensor | slice) -> "Points":
+        """Some of the points."""
+        return Points(take_rows(self.inputs, rows), self.features[rows], self.noise[rows])
+
+
+class Covariances(NamedTuple):
+    """The prior covariances (m, A) of m points with some anchor rows, and their own prior variances (m,)."""
+
+    cross: Tensor
+    own: Tensor
+
+
+class Prediction(NamedTuple):
+    """The `mean`, the `latent` variance and the `noise` variance, each (m,)."""
+
+    mean: Tensor
+    latent: Tensor
+    noise: Tensor
+    covariances: Covariances | None = None
+
+    @property
+    def sd(self) -> Tensor:
+        """The standard deviation of an observation."""
+        return (self.latent + self.noise).sqrt()
+
+
+class Output(ABC):
+    """One scalar output, with the n rows on which it can be calibrated.
+
+    Attributes:
+        features: The rows' input columns, (n, d).
+        targets: Their observed values, (n,).
+        groups: The rows that are left out together.
+        units: The map from the model's units to the user's.
+        known_noise: The noise variances (n,) that the model was given, if any.
+    """
+
+    known_noise: Tensor | None = None
+
+    def __init__(
+        self, features: Tensor, targets: Tensor, groups: Groups | None = None, units: Units | None = None
+    ) -> None:
+        self.features, self.targets, self.units = features, targets, units or Units()
+        self.n, self.device = len(targets), targets.device
+        self.groups = groups or Groups(torch.arange(self.n, device=self.device))
+
+    @abstractmethod
+    def left_out(self) -> Residuals:
+        """Each row's error and predicted standard deviation (n,), with its group left out."""
+
+    @abstractmethod
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        """The prediction at new points, with their covariances with the rows `anchors` if it has a kernel."""
+
+    @property
+    def jitter(self) -> float:
+        """The share of the prior variance that was added to a singular covariance matrix."""
+        return 0.0
+
+    def chunks(self, points: Points) -> list[slice]:
+        """Runs of `points` that are short enough for their covariances with the rows to stay small."""
+        size = min(max(2**19 // self.n, 256), 2048)
+        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
+
+    def mean(self, points: Points) -> Tensor:
+        """The predicted mean (m,) at any number of points."""
+        means = [self.predict(points.take(rows)).mean for rows in self.chunks(points)]
+        return torch.cat([self.targets[:0], *means])
+
+    def features_of(self, inputs: Inputs) -> Tensor:
+        """All the input columns side by side, (m, d)."""
+        return torch.cat([x.double() for x in inputs], -1)
+
+    def covariances(self, anchors: Tensor) -> Covariances | None:
+        """Those of every row with the rows `anchors`, if there is a kernel."""
+        return None
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals:
+        """(n, A): the residuals of `anchors` without each row's group too. By default no row matters."""
+        return Residuals(*(part[anchors].expand(self.n, -1) for part in self.left_out()))
+
+    def places(self, seed: int) -> Tensor:
+        """Each row's group's place (n,) in a seeded shuffle."""
+        return shuffled_places(self.features, self.targets, self.groups, seeded(seed))
+
+    def folds(self, seed: int) -> list[Tensor]:
+        """Up to ten (n,) masks that share out the groups at random."""
+        return fold_masks(self.places(seed), self.groups)
+
+
+class Correctable(Output):
+    """An output that can allow for hyper-parameters which were fitted on its own rows."""
+
+    @abstractmethod
+    def corrected(self, seed: int, workers: Workers) -> Correction:
+        """The residuals under hyper-parameters that did not see their rows."""
+
+
+class Resampleable(Output):
+    """An output that knows what each left-out model predicts at new points."""
+
+    @abstractmethod
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        """The whole model's prediction, then the means and the sds (m, n) without each row's group."""
+
+
+class Rescalable(Output):
+    """An output with a dense covariance K = vS(λ) + N, whose λ and v can change."""
+
+    has_lengthscale: bool
+
+    @abstractmethod
+    def variant(self, variant: Variant) -> "Rescalable":
+        """This output under other hyper-parameters. Its factor is kept for as long as `variant` lives."""
+
+    @abstractmethod
+    def factor(self) -> Factor:
+        """The factorised system."""
+
+    @abstractmethod
+    def covariance(self, stretch: float = 1.0) -> tuple[Tensor, Tensor]:
+        """A fresh S(λ), and the diagonal of N."""
+
+    @abstractmethod
+    def spectrum(self, stretch: float) -> tuple[Spectrum, Tensor]:
+        """The residuals at λ for every v at once, and S(λ)."""
+
+
+def under(output: Output, variant: Variant) -> Output:
+    """`output` under `variant`, which for an output that cannot be rescaled is the fitted model."""
+    return output.variant(variant) if isinstance(output, Rescalable) else output
+
+
+class Family(ABC):
+    """One kind of model. `class Mine(Family, kind="mine")` registers it, ahead of all earlier ones.
+
+    Attributes:
+        architecture: A private copy of the model, from which `restore` can build the family again.
+        layout: The shapes that users give and get.
+        outputs: One for each entry of `layout.batch_shape`.
+        trend: The `trend` argument.
+    """
+
+    kind: ClassVar[str]
+    kinds: ClassVar[dict[str, type["Family"]]] = {}
+    trend: TrendSpec = "auto"
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls.kind, Family.kinds[kind] = kind, cls
+
+    def __init__(self, architecture: Module, layout: Layout, outputs: Sequence[Output]) -> None:
+        self.architecture, self.layout, self.outputs = architecture, layout, list(outputs)
+        self.device = outputs[0].device
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, model: Module, request: Request) -> bool:
+        """Whether `model` is of this kind."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, model: Module, request: Request) -> "Family":
+        """Check and copy `model`, which is not changed."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """All that `restore` needs besides code, as tensors and builtins."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> "Family":
+        """The saved family on `device`. `model` gives the architecture, and `trend` a basis function."""
+
+    def present_rows(self, columns: Sequence[Tensor]) -> Tensor:
+        """From one (n,) tensor an output to the shape of the user's targets."""
+        return self.layout.present(torch.stack(list(columns)), torch.Size([self.outputs[0].n]))
+
+    def warn_about_data(self) -> None:  # noqa: B027
+        """Warn where the left-out residuals are valid but misleading."""

@@ -1,0 +1,56 @@
+"""New points as a family's outputs take them, with their known noise."""
+
+import torch
+from torch import Tensor
+
+from ..families.base import Family, Output, Points
+
+
+def read_points(
+    family: Family, x: object, noise: object, name: str = "x", how: str = "noise="
+) -> tuple[list[Points], torch.Size]:
+    """The points for each output, and their shape, from the user's `x` and `noise`."""
+    points, shape = read_bare_points(family, x, name)
+    given: list[Tensor | None] = [None] * len(points)
+    if noise is not None:
+        if all(output.known_noise is None for output in family.outputs):
+            raise ValueError(
+                f"{how} is for a model that was given its noise, but this one learned it, and the bounds "
+                "include it already. Leave the noise out."
+            )
+        values = family.layout.read_values(noise, shape, "noise", scalar=True)
+        if (values < 0).any():
+            raise ValueError(f"noise is a variance and must not be negative, got {values.min().item():g}.")
+        given = list(values)
+    triples = zip(family.outputs, points, given, strict=True)
+    return [_with_noise(output, own, variance, how) for output, own, variance in triples], shape
+
+
+def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
+    """The same without any noise, which a mean does not need."""
+    inputs, shape = family.layout.read_inputs(x, name)
+    zero = family.outputs[0].targets.new_zeros(shape.numel())
+    return [Points(inputs, output.features_of(inputs), zero) for output in family.outputs], shape
+
+
+def _with_noise(output: Output, points: Points, given: Tensor | None, how: str) -> Points:
+    """Under a curved transform, a variance in the user's units holds to first order, at the mean."""
+    known, units = output.known_noise, output.units
+    if known is None:
+        return points
+    if given is None and _constant(known):
+        return points._replace(noise=known.mean().expand_as(points.noise))
+    if given is None:
+        as_given = known * units.slope(output.targets).square()
+        if not _constant(as_given):
+            raise ValueError(
+                "The model was given a different noise for each point, so bounds need the noise variance at "
+                f"the new points too. Pass it as {how}, in the units of y squared."
+            )
+        given = as_given.mean().expand_as(points.noise)
+    centre = points.noise if units.is_affine else output.mean(points)
+    return points._replace(noise=given / units.slope(centre).square())
+
+
+def _constant(values: Tensor) -> bool:
+    return bool(values.max() - values.min() <= 1e-5 * values.max())
