@@ -68,10 +68,18 @@ def fitted(x, y, objective="mle", **options):
     return model
 
 
-def plain_intervals(model, x, coverages):
-    """The model's own Gaussian intervals for an observation, by exact algebra."""
+def plain_moments(model, x):
+    """The model's own mean and standard deviation of an observation, by exact algebra."""
     with torch.no_grad(), gpytorch.settings.max_cholesky_size(10**6):
+        if hasattr(model, "posterior"):
+            posterior = model.posterior(x, observation_noise=True)
+            return posterior.mean[:, 0], posterior.variance[:, 0].sqrt()
         posterior = model.eval()(x)
-        sd = (posterior.variance + model.likelihood.noise.mean()).sqrt()
+        return posterior.mean, (posterior.variance + model.likelihood.noise.mean()).sqrt()
+
+
+def plain_intervals(model, x, coverages):
+    """The model's own Gaussian intervals."""
+    mean, sd = plain_moments(model, x)
     halves = [NormalDist().inv_cdf((1 + coverage) / 2) * sd for coverage in coverages]
-    return [(posterior.mean - half, posterior.mean + half) for half in halves]
+    return [(mean - half, mean + half) for half in halves]

@@ -1,14 +1,16 @@
 """Other people's methods, each as a function from a split and coverages to intervals."""
 
-import numpy as np
+import scipy.optimize
+import scipy.special
 import torch
+from common import plain_moments
 from mapie.conformity_scores import StdConformityScore
-from mapie.regression import ConformalizedQuantileRegressor, CrossConformalRegressor
-from sklearn.base import clone
-from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
+from mapie.regression import CrossConformalRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from sklearn.model_selection import LeaveOneOut
+
+import gpytorch_rpie as rpie
 
 
 def sklearn_twin(model):
@@ -32,35 +34,38 @@ def mapie_jackknife(model, data, coverages):
     return [bounds[:, :, i].T for i in range(len(coverages))]
 
 
-def mapie_cqr(data, coverages, seed):
-    """MAPIE's conformalised quantile regression on gradient boosting, with a quarter of the rows held out."""
-    x, y, cut, intervals = data.x.numpy(), data.y.numpy(), len(data.y) - max(len(data.y) // 4, 20), []
-    for coverage in coverages:
-        if (len(y) - cut) * (1 - coverage) / 2 < 1 - 1e-9:
-            intervals.append(None)
-            continue
-        mapie = ConformalizedQuantileRegressor(
-            GradientBoostingRegressor(loss="quantile", random_state=seed), coverage
-        )
-        mapie.fit(x[:cut], y[:cut]).conformalize(x[cut:], y[cut:])
-        intervals.append(torch.from_numpy(mapie.predict_interval(data.test_x.numpy())[1][:, :, 0].T))
-    return intervals
+def warped_gp(data, levels):
+    """The plain quantiles (m, L) of a GP on Box-Cox-transformed targets, with the power of greatest likelihood.
+
+    It gets the targets in their own units, which helps it: zero is then where the data say it is. Targets
+    that are not all positive are shifted. The inverse is capped where a negative power gives it a pole.
+    """
+    y = data.y * data.scale + data.centre
+    shift = 0.0 if y.min() > 0 else (0.1 * y.std() - y.min()).item()
+    size = (y + shift).log().mean().exp()  # with this unit, the Jacobian is the same for every power
+    ratio, fits = ((y + shift) / size).numpy(), {}
+
+    def loss(power):
+        model = rpie.KrigingGP(data.x, torch.from_numpy(scipy.special.boxcox(ratio, power)))
+        fits[power] = rpie.fit(model).loss, model
+        return fits[power][0]
+
+    scipy.optimize.minimize_scalar(loss, bounds=(-1, 2), method="bounded", options={"xatol": 0.02})
+    power = min(fits, key=lambda power: fits[power][0])
+    mean, sd = plain_moments(fits[power][1], data.test_x)
+    warped = mean[:, None] + torch.special.ndtri(mean.new_tensor(levels)) * sd[:, None]
+    back = torch.from_numpy(scipy.special.inv_boxcox(warped.numpy(), power))
+    back = back.nan_to_num(0 if power > 0 else 10 * ratio.max()).clamp_max(10 * ratio.max())
+    return (back * size - shift - data.centre) / data.scale
 
 
-def bootstrap(kind, data, coverages, seed, resamples=50):
-    """Quantiles of refits on resampled rows, each plus a resampled out-of-bag error."""
-    base = (
-        RandomForestRegressor(50, random_state=seed)
-        if kind == "forest"
-        else GradientBoostingRegressor(random_state=seed)
-    )
-    x, y, rng, draws = data.x.numpy(), data.y.numpy(), np.random.default_rng(seed), []
-    for _ in range(resamples):
-        rows = rng.integers(len(y), size=len(y))
-        refit, unseen = clone(base).fit(x[rows], y[rows]), np.setdiff1d(np.arange(len(y)), rows)
-        errors = y[unseen] - refit.predict(x[unseen])
-        draws.append(refit.predict(data.test_x.numpy()) + rng.choice(errors, (20, len(data.test_y))))
-    return [
-        torch.from_numpy(np.quantile(np.concatenate(draws), [(1 - c) / 2, (1 + c) / 2], axis=0))
-        for c in coverages
-    ]
+def crepes_neighbours(model, data, coverages):
+    """crepes on the GP's left-out errors, normalised by those of the 25 nearest neighbours."""
+    from crepes import ConformalRegressor
+    from crepes.extras import DifficultyEstimator
+
+    errors = (data.y - rpie.loo(model).mean).numpy()
+    difficulty = DifficultyEstimator().fit(X=data.x.numpy(), residuals=errors, scaler=True)
+    regressor = ConformalRegressor().fit(errors, sigmas=difficulty.apply(data.x.numpy()))
+    mean, sigmas = plain_moments(model, data.test_x)[0].numpy(), difficulty.apply(data.test_x.numpy())
+    return [torch.from_numpy(regressor.predict_int(mean, sigmas=sigmas, confidence=c)).T for c in coverages]

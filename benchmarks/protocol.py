@@ -24,6 +24,8 @@ class Split(NamedTuple):
     y: torch.Tensor
     test_x: torch.Tensor
     test_y: torch.Tensor
+    centre: float = 0.0  # y · scale + centre is the target in its own units
+    scale: float = 1.0
 
 
 def read_table(path: Path) -> torch.Tensor:
@@ -32,9 +34,9 @@ def read_table(path: Path) -> torch.Tensor:
 
 
 def standardised(train: torch.Tensor, test: torch.Tensor) -> Split:
-    spread = train.std(0)
+    spread, centre = train.std(0), train[:, -1].mean().item()
     train, test = ((part - train.mean(0)) / spread.where(spread > 0, 1) for part in (train, test))
-    return Split(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1])
+    return Split(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1], centre, spread[-1].item())
 
 
 def split(name: str, folder: Path, seed: int, most: int = 450, tested: int = 2000) -> Split:

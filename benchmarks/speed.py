@@ -21,7 +21,7 @@ HEADER = ["work", "ours, s", "peer", "peer, s", "peer / ours"]
 
 def morokoff(n, device, tested=1000):
     data = split("morokoff", None, 0, n, tested)
-    return type(data)(*(part.to(device) for part in data))
+    return type(data)(*(part.to(device) for part in data[:4]))
 
 
 def row(work, ours, peer, theirs):

@@ -1,4 +1,4 @@
-"""Coverage and interval score on real data: python benchmarks/suite.py FOLDER
+"""Coverage and sharpness on real data: python benchmarks/suite.py FOLDER
 
 FOLDER holds the CSV files named in protocol.py. For each seed the rows are permuted by NumPy's default_rng.
 The first min(450, 75%) train an ARD Matérn 5/2 with a constant trend by maximum likelihood, and up to 2,000
@@ -8,45 +8,40 @@ of the others test it. "Score" is the mean interval score over that of the same 
 import argparse
 import functools
 import itertools
-import weakref
 from pathlib import Path
-from unittest import mock
+from typing import NamedTuple
 
-import gpytorch
 import numpy as np
 import peers
+import problems
 import torch
-from common import add_job_arguments, fitted, plain_intervals, print_table, run_jobs
+from common import add_job_arguments, fitted, plain_moments, print_table, run_jobs
+from gpytorch import kernels
 from protocol import FUNCTIONS, SUITE, split
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
-from gpytorch_rpie.families import system
 
-COVERAGES = (0.8, 0.9, 0.95)
+# The ends of the central intervals of these coverages are the levels of the CRPS.
+COVERAGES = [0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95]
+LEVELS = sorted(round((1 + side * c) / 2, 9) for c in COVERAGES for side in (-1, 1))
 OURS = {
-    "rpie+": "rpie+",
-    "rpie": "rpie",
-    "scale": "scale",
-    "jackknife+": "jackknife+",
+    **{name: name for name in ("rpie+", "scale", "jackknife+")},
     "no correction": rpie.RPIEPlus(correction=False),
-    "fixed nugget": rpie.RPIEPlus(free_nugget=False),
+    "no warp": rpie.RPIEPlus(warp=False),
     "no search": rpie.RPIEPlus(search=False),
     "no local width": rpie.RPIEPlus(local_width=False),
 }
-PARTS = ["rpie+", *list(OURS)[4:]]
-PEERS = ["plain", "rpie+", "rpie", "scale", "jackknife+", "MAPIE jackknife+", "MAPIE CQR"]
-CORRECTIONS = weakref.WeakKeyDictionary()
+PEERS = ["plain", "rpie+", "warped GP", "crepes", "MAPIE", "rpie"]
 
 
-class TutorialGP(gpytorch.models.ExactGP):
-    def __init__(self, x, y):
-        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
-        self.mean = gpytorch.means.ConstantMean()
-        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(ard_num_dims=x.shape[1]))
-
-    def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+class Table(NamedTuple):
+    names: list
+    methods: list
+    most: int = 450
+    training: str = "mle"
+    seeds: int = 10
+    coverage: float = 0.9
 
 
 @functools.lru_cache(maxsize=1)
@@ -54,80 +49,77 @@ def trained(folder, name, most, training, seed):
     data = split(name, Path(folder), seed, most)
     if training == "mle":
         return data, fitted(data.x, data.y)
-    model = TutorialGP(data.x, data.y).double()
-    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-    for _ in range(50):
-        optimiser.zero_grad()
-        (-likelihood(model(data.x), data.y)).backward()
-        optimiser.step()
-    return data, model
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=data.x.shape[1]))
+    return data, problems.adam(problems.GP(data.x, data.y, kernel).double())
 
 
-def calibrated_intervals(model, x, method):
-    def correct_once(*arguments, correct=system.correct):
-        # The correction is most of the time, and the same for every variant of a model.
-        if model not in CORRECTIONS:
-            CORRECTIONS[model] = correct(*arguments)
-        return CORRECTIONS[model]
-
-    with mock.patch.object(system, "correct", correct_once):
-        return intervals_with_a_solution(model, x, method)
-
-
-def intervals_with_a_solution(model, x, method):
-    try:
-        calibrated = [rpie.calibrate(model, COVERAGES, method=method)] * len(COVERAGES)
-    except rpie.CalibrationError:  # some coverages may still have a solution
-        calibrated = []
-        for coverage in COVERAGES:
-            try:
-                calibrated.append(rpie.calibrate(model, coverage, method=method))
-            except rpie.CalibrationError:
-                calibrated.append(None)
-    return [each and each.interval(x, c) for each, c in zip(calibrated, COVERAGES, strict=True)]
+def quantiles(method, model, data):
+    """(m, L) at `LEVELS`, with NaN where the method has none."""
+    if method == "plain":
+        mean, sd = plain_moments(model, data.test_x)
+        return mean[:, None] + torch.special.ndtri(mean.new_tensor(LEVELS)) * sd[:, None]
+    if method in OURS:
+        return rpie.calibrate(model, 0.9, method=OURS[method]).quantile(data.test_x, LEVELS)
+    if method == "warped GP":
+        return peers.warped_gp(data, LEVELS)
+    if method == "rpie":
+        result = torch.full((len(data.test_y), len(LEVELS)), torch.nan, dtype=torch.float64)
+        try:
+            result[:, [1, -2]] = rpie.calibrate(model, 0.9, method=method).quantile(data.test_x, [0.05, 0.95])
+        except rpie.CalibrationError:
+            return result
+        return result
+    intervals = (peers.crepes_neighbours if method == "crepes" else peers.mapie_jackknife)(
+        model, data, COVERAGES
+    )
+    return torch.stack([ends[0] for ends in intervals[::-1]] + [ends[1] for ends in intervals], 1)
 
 
 def measure(folder, name, most, training, seed, method):
-    """For each coverage: the observed coverage, the score and the plain score; None without a solution."""
     data, model = trained(folder, name, most, training, seed)
-    plain = intervals = plain_intervals(model, data.test_x, COVERAGES)
-    if method in OURS:
-        intervals = calibrated_intervals(model, data.test_x, OURS[method])
-    elif method == "MAPIE jackknife+":
-        intervals = peers.mapie_jackknife(model, data, COVERAGES)
-    elif method == "MAPIE CQR":
-        intervals = peers.mapie_cqr(data, COVERAGES, seed)
-    elif method != "plain":
-        intervals = peers.bootstrap(method, data, COVERAGES, seed)
-    y = data.test_y
-    return [
-        None
-        if ends is None
-        else [metrics.coverage(y, *ends), *(metrics.interval_score(y, *e, c) for e in (ends, own))]
-        for ends, own, c in zip(intervals, plain, COVERAGES, strict=True)
-    ]
+    ours, plain, y = quantiles(method, model, data), quantiles("plain", model, data), data.test_y
+    figures = {}
+    for depth, coverage in enumerate(COVERAGES[::-1][:3]):
+        ends, own = ((each[:, depth], each[:, -1 - depth]) for each in (ours, plain))
+        if not ends[0].isnan().any():
+            score = metrics.interval_score(y, *ends, coverage) / metrics.interval_score(y, *own, coverage)
+            figures[str(coverage)] = [metrics.coverage(y, *ends), score]
+    if not ours.isnan().any():
+        figures["crps"] = metrics.crps(y, ours, LEVELS) / metrics.crps(y, plain, LEVELS)
+    if "0.9" in figures and len(y) >= 200:
+        figures["slab"] = metrics.worst_slab_coverage(data.test_x, y, ours[:, 1], ours[:, -2])
+    return figures
 
 
-def show(results, folder, title, names, most, training, seeds, methods, coverage):
-    print(f"### {title}, at {coverage:.0%}: coverage in %, and score\n")
-    rows, scores = [], {method: [] for method in methods}
-    for name in names:
+def geometric(values):
+    return f"{np.exp(np.log(values).mean()):.3f}" if len(values) else ""
+
+
+def show(title, table, runs):
+    """`runs[name, method]` holds the figures of each seed."""
+    print(f"### {title}, at {table.coverage:.0%}: coverage in %, and score\n")
+
+    def across(method, key):
+        found = [np.array([run[key] for run in runs[name, method] if key in run]) for name in table.names]
+        return [each for each in found if len(each)]
+
+    key, rows = str(table.coverage), []
+    for name in table.names:
         rows.append([name])
-        for method in methods:
-            runs = [
-                results[folder, name, most, training, seed, method][COVERAGES.index(coverage)]
-                for seed in seeds
-            ]
-            solved = np.array([run for run in runs if run]).reshape(-1, 3)
-            cell = "no solution"
-            if len(solved):
-                scores[method].append((solved[:, 1] / solved[:, 2]).mean())
-                cell = f"{100 * solved[:, 0].mean():.1f}, {scores[method][-1]:.2f}"
-                cell += f" ({len(solved)} of {len(runs)})" * (len(solved) < len(runs))
-            rows[-1].append(cell)
-    means = [f"{np.exp(np.log(each).mean()):.3f}" if each else "" for each in scores.values()]
-    print_table(["data", *methods], [*rows, ["geometric mean", *means]])
+        for method in table.methods:
+            solved = np.array([run[key] for run in runs[name, method] if key in run]).reshape(-1, 2)
+            cell = f"{100 * solved[:, 0].mean():.1f}, {solved[:, 1].mean():.2f}" if len(solved) else "none"
+            rows[-1].append(cell + f" ({len(solved)} of {table.seeds})" * (len(solved) < table.seeds))
+        ours = np.array([run[key] for run in runs[name, table.methods[min(1, len(table.methods) - 1)]]])
+        rows[-1].append(f"{100 * ours[:, 0].min():.0f}, {ours[:, 1].max():.2f}")
+    methods = table.methods
+    rows.append(
+        ["score, geometric mean", *(geometric([r[:, 1].mean() for r in across(m, key)]) for m in methods), ""]
+    )
+    rows.append(["CRPS, the same", *(geometric([r.mean() for r in across(m, "crps")]) for m in methods), ""])
+    slabs = [[r.mean() for r in across(method, "slab")] for method in methods]
+    rows.append(["worst slab at 90%, mean", *(f"{100 * np.mean(s):.1f}" if s else "" for s in slabs), ""])
+    print_table(["data", *methods, f"worst split of {methods[min(1, len(methods) - 1)]}"], rows)
 
 
 def main():
@@ -137,38 +129,44 @@ def main():
     parser.add_argument("folder")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--methods", nargs="+", help="only these columns")
+    parser.add_argument("--tables", nargs="+", help="only these tables")
     parser.add_argument(
         "--names", nargs="+", default=SUITE, help="the files of the main tables, without .csv"
     )
     add_job_arguments(parser)
     arguments = parser.parse_args()
-    folder, names = arguments.folder, arguments.names
-    ten, thirty = (range(arguments.first_seed, arguments.first_seed + count) for count in (10, 30))
-    small, plain_and_ours = [*FUNCTIONS, "concrete"], ["plain", "rpie+"]
-    tables = [
-        ("Methods", names, 450, "mle", ten, PEERS, 0.9),
-        *(("Methods", names, 450, "mle", ten, PEERS, coverage) for coverage in (0.8, 0.95)),
-        ("Parts", names, 450, "mle", ten, PARTS, 0.9),
-        ("n = 40", small, 40, "mle", thirty, PEERS[:-1], 0.9),
-        ("Parts, n = 40", small, 40, "mle", thirty, PARTS[:2], 0.9),
-        ("50 Adam steps", names, 450, "adam", ten, plain_and_ours, 0.9),
-        ("A fixed split, n = 50", ["irsn5d"], 450, "mle", ten[:1], PEERS, 0.9),
-        ("Bootstrap", ["unconv_synthetic"], 450, "mle", ten, [*plain_and_ours, "forest", "boosting"], 0.9),
-    ]
-
-    def present(name):
-        return name in FUNCTIONS or any(Path(folder, name + end).exists() for end in (".csv", "_train.csv"))
-
-    shown, jobs, results = [], set(), {}
-    for title, names, most, training, seeds, methods, coverage in tables:
-        names = [name for name in names if present(name)]
-        methods = [method for method in methods if method in (arguments.methods or methods)]
-        jobs |= set(itertools.product([folder], names, [most], [training], seeds, methods))
-        if names and methods:
-            shown.append((title, names, most, training, seeds, methods, coverage))
-    run_jobs(measure, sorted(jobs), arguments, results)  # in this order, neighbours share their model
-    for table in shown:
-        show(results, folder, *table)
+    names, both = arguments.names, PEERS[:2]
+    tables = {
+        "peers": Table(names, PEERS),
+        "narrow": Table(names, PEERS[:3], coverage=0.8),
+        "wide": Table(names, PEERS[:3], coverage=0.95),
+        "parts": Table(names, ["scale", "rpie+", "jackknife+", "no correction", "no warp", "no local width"]),
+        "small": Table([*FUNCTIONS, "concrete"], [*both, "no correction", "rpie"], most=40, seeds=30),
+        "adam": Table(names, [*both, "no search"], training="adam"),
+    }
+    jobs, results = {}, {}
+    for title in arguments.tables or list(tables):
+        table = tables[title]
+        table = tables[title] = table._replace(
+            methods=[m for m in table.methods if m in (arguments.methods or [m])]
+        )
+        seeds = range(arguments.first_seed, arguments.first_seed + table.seeds)
+        jobs[title] = {
+            (name, method): [
+                (arguments.folder, name, table.most, table.training, seed, method) for seed in seeds
+            ]
+            for name, method in itertools.product(table.names, table.methods)
+        }
+    # In sorted order, neighbours share their model.
+    run_jobs(
+        measure,
+        sorted({job for each in jobs.values() for own in each.values() for job in own}),
+        arguments,
+        results,
+    )
+    for title, each in jobs.items():
+        if each:
+            show(title, tables[title], {key: [results[job] for job in own] for key, own in each.items()})
 
 
 if __name__ == "__main__":

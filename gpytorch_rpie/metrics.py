@@ -7,6 +7,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
+from .runtime.arguments import seeded
 from .runtime.tensors import as_tensor
 
 
@@ -84,7 +85,93 @@ def pinball_loss(y: Any, quantile: Any, level: float) -> float:
     return pinball(y - quantile, _probability(level, "level")).mean().item()
 
 
-def pinball(excess: Tensor, level: float) -> Tensor:
+def crps(y: Any, quantiles: Any, levels: Any) -> float:
+    """The mean continuous ranked probability score, 2∫₀¹ pinball(a) da, from quantiles. Lower is better.
+
+    `quantiles` is (..., L) for `y` (...), as `quantile(x, levels)` gives it. Each level stands for the part
+    of (0, 1) that is nearest to it, so use some twenty or more, evenly spread.
+    """
+    (y,), (quantiles,), (levels,) = _read(y=y), _read(quantiles=quantiles), _read(levels=levels)
+    if (
+        levels.ndim != 1
+        or quantiles.shape != (*y.shape, len(levels))
+        or not ((levels > 0) & (levels < 1)).all()
+    ):
+        raise ValueError(
+            f"For y {tuple(y.shape)} and L levels between 0 and 1, quantiles must have shape (..., L), got "
+            f"{tuple(quantiles.shape)} and the levels {levels.tolist()}."
+        )
+    levels, order = levels.to(y.device).sort()
+    edges = torch.cat([levels.new_zeros(1), (levels[1:] + levels[:-1]) / 2, levels.new_ones(1)])
+    return (
+        (2 * pinball(y[..., None] - quantiles.to(y.device)[..., order], levels) @ edges.diff()).mean().item()
+    )
+
+
+def coverage_by_label(y: Any, lower: Any, upper: Any, labels: Any) -> dict[Any, Coverage]:
+    """The coverage among the points of each label. `labels` (m,) are numbers or text, one for each row."""
+    y, lower, upper = _read(y=y, lower=lower, upper=upper)
+    names = labels.tolist() if hasattr(labels, "tolist") else list(labels)
+    if len(names) != len(y) or any(isinstance(name, list) or name != name for name in names):
+        raise ValueError(f"labels must hold one label, and no missing one, for each of the {len(y)} rows.")
+    rows: dict[Any, list[int]] = {}
+    for row, name in enumerate(names):
+        rows.setdefault(name, []).append(row)
+    return {name: coverage(y[own], lower[own], upper[own]) for name, own in rows.items()}
+
+
+def worst_slab_coverage(
+    x: Any, y: Any, lower: Any, upper: Any, *, share: float = 0.2, directions: int = 200, seed: int = 0
+) -> Coverage:
+    """The coverage in the slab a ≤ v·x ≤ b that covers least (Cauchois, Gupta and Duchi, 2021).
+
+    The slab is chosen on a random half of the points, and scored on the other half. Chosen and scored on
+    the same points, it would look bad by chance alone.
+
+    Args:
+        x: The inputs, (m, d). `y`, `lower` and `upper` are (m,).
+        share: The least share of the points that a slab holds.
+        directions: How many random v to try, besides the axes.
+        seed: Seeds the halves and the directions.
+    """
+    (x,), (y, lower, upper) = _read(x=x), _read(y=y, lower=lower, upper=upper)
+    if y.ndim != 1 or len(x) != len(y) or len(y) * _probability(share, "share") < 4:
+        raise ValueError(
+            f"x must be (m, d) and y (m,), with m at least {math.ceil(4 / share)}, got {tuple(x.shape)} and "
+            f"{tuple(y.shape)}. Pass one output at a time."
+        )
+    x, inside, generator = (
+        x.cpu().reshape(len(y), -1),
+        ((lower <= y) & (y <= upper)).cpu().double(),
+        seeded(seed),
+    )
+    axes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    random = torch.randn(x.shape[1], directions, generator=generator, dtype=x.dtype, device=x.device)
+    along = (x - x.mean(0)) / x.std(0).clamp_min(1e-300) @ torch.cat([axes, random], 1)
+    choosing, scoring = torch.randperm(len(y), generator=generator, device=x.device).tensor_split(2)
+    direction, low, high = _worst_slab(along[choosing], inside[choosing], share)
+    held = inside[scoring][(low <= along[scoring, direction]) & (along[scoring, direction] <= high)]
+    if not len(held):
+        raise ValueError(
+            "The worst slab holds none of the other half of the points. Raise share, or add points."
+        )
+    return Coverage(held.mean().item(), len(held))
+
+
+def _worst_slab(along: Tensor, inside: Tensor, share: float) -> tuple[int, Tensor, Tensor]:
+    """The column of `along` (m, D) and the ends of its least covered slab, among ends at 41 quantiles."""
+    values, order = along.T.contiguous().sort(1)
+    running = torch.cat([inside.new_zeros(len(values), 1), inside[order].cumsum(1)], 1)
+    ends = values[:, torch.linspace(0, len(inside) - 1, 41, device=inside.device).long()].contiguous()
+    starts, stops = torch.searchsorted(values, ends), torch.searchsorted(values, ends, right=True)
+    counts = stops[:, None] - starts[..., None]
+    covered = (running.gather(1, stops)[:, None] - running.gather(1, starts)[..., None]) / counts
+    worst = covered.where(counts >= share * len(inside), 2).argmin()
+    direction, first, last = map(int, torch.unravel_index(worst, covered.shape))
+    return direction, ends[direction, first], ends[direction, last]
+
+
+def pinball(excess: Tensor, level: float | Tensor) -> Tensor:
     """The pinball loss of each `excess` of an observation over its predicted quantile."""
     return torch.maximum(level * excess, (level - 1) * excess)
 

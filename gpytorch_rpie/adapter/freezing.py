@@ -71,19 +71,14 @@ def _differ(ours: Tensor, theirs: Tensor, scale: Tensor) -> bool:
     return ours.shape != theirs.shape or not ((ours - theirs).abs() <= _TOLERANCE * scale).all()
 
 
-def _spread_rows(frozen: FrozenModel, count: int) -> Tensor:
-    count = min(count, frozen.n)
-    return torch.arange(count, device=frozen.device) * frozen.n // count
-
-
 def _check_pointwise(frozen: FrozenModel) -> None:
     """The prior at a few points must be the same alone as among all the others."""
-    rows = _spread_rows(frozen, min(_POINTS, frozen.n - 1))
+    rows = frozen.spread_rows(min(_POINTS, frozen.n - 1))
     few = take_rows(frozen.inputs, rows)
     for encoded in (frozen.encode(few), frozen.encode(few, training=True)):
         if encoded[0].shape[-2] != len(rows):
             refuse(frozen.module, "its input transform changes the number of points. Remove that transform.")
-    whole = call_prior(frozen.twin({}).root, frozen.encode(frozen.inputs, training=True))
+    whole = frozen.lazy_prior()
     if whole.event_shape != (frozen.n,):
         refuse(frozen.module, "it gives several values a point. Use a batch of independent outputs.")
     k = min(3, frozen.n - 1)
@@ -107,7 +102,7 @@ def _check_pointwise(frozen: FrozenModel) -> None:
 
 def _check_posterior(frozen: FrozenModel) -> None:
     """Conditioned on a few training points, the model's own posterior must equal ours."""
-    rows = _spread_rows(frozen, _POINTS)
+    rows = frozen.spread_rows(_POINTS)
     prior = frozen.train_prior({}, rows)
     K, count = prior.signal + torch.diag_embed(prior.noise), len(rows)
     while count > 1 and not (torch.linalg.cond(K[:, :count, :count]) < _WORST_CONDITION).all():

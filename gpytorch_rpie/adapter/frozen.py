@@ -24,6 +24,10 @@ class TrainPrior(NamedTuple):
     signal: Tensor
     noise: Tensor
 
+    def of(self, output: int) -> "TrainPrior":
+        """One output's. Squeezing, unlike indexing, has a backward pass that copies nothing."""
+        return TrainPrior(*(part.squeeze(0) if len(part) == 1 else part[output] for part in self))
+
 
 class NewPrior(NamedTuple):
     """The prior at m new inputs: `cross` is (B, m, n); the rest are (B, m). `noise` is the learned part."""
@@ -96,6 +100,33 @@ class FrozenModel:
     def features(self, inputs: Inputs, output: int) -> Tensor:
         """All the input columns of one output side by side, (m, d)."""
         return torch.cat([self.flatten(x, 2)[output].double() for x in inputs], -1)
+
+    def train_features(self, output: int) -> Tensor:
+        """The `features` of the training rows."""
+        return self.features(self.inputs, output)
+
+    def spread_rows(self, count: int) -> Tensor:
+        """Up to `count` rows, evenly spaced."""
+        count = min(count, self.n)
+        return torch.arange(count, device=self.device) * self.n // count
+
+    def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None) -> Any:
+        """The model's own distribution at the training inputs, or at some `rows`, which is not yet evaluated."""
+        twin = self.twin({})
+        if prepare is not None:
+            prepare(twin)
+        inputs = self.inputs if rows is None else take_rows(self.inputs, rows)
+        return call_prior(twin.root, encode(twin.root, inputs, training=True))
+
+    def train_mean(self) -> Tensor:
+        """The prior mean (B, n) at the training inputs."""
+        return self.flatten(self.lazy_prior().mean)
+
+    def train_noise(self, values: Values) -> Tensor:
+        """The noise variance (B, n) of the training rows."""
+        model = self.twin(values).root
+        noise = self._learned_noise(model.likelihood, encode(model, self.inputs, training=True))
+        return noise if self.known_noise is None else noise + self.known_noise
 
     def train_prior(
         self, values: Values, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None

@@ -1,7 +1,7 @@
 """One output of a frozen model, as a kriging problem."""
 
 import copy
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,12 +11,14 @@ from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.groups import Groups, Residuals, shuffled_places
 from ..kriging.variant import Variant
+from ..kriging.warp import Warp
 from ..runtime.arguments import seeded
 from ..runtime.tensors import require_finite
-from .frozen import FrozenModel, NewPrior
+from .frozen import FrozenModel, NewPrior, TrainPrior
 from .layout import Inputs
 from .parameters import Values
 from .trend import Trend, TrendSpec
+from .twins import Twin
 
 
 def read_groups(groups: object, frozen: FrozenModel) -> Groups:
@@ -47,25 +49,46 @@ class Problem:
         self, frozen: FrozenModel, trend: Trend, groups: Groups, output: int, jitter: float = 0.0
     ) -> None:
         self.frozen, self.trend, self.groups, self.output, self.jitter = frozen, trend, groups, output, jitter
-        self.F, self.targets = trend.F[output], frozen.targets[output]
-        self.n, self.device = frozen.n, frozen.device
-        self.variance = 1.0
-        self.values: Values = {}
+        self.F, self.targets, self.features = (
+            trend.F[output],
+            frozen.targets[output],
+            frozen.train_features(output),
+        )
+        self.n, self.device, self.variance = frozen.n, frozen.device, 1.0
         self.has_lengthscale = any(slot.role == "lengthscale" for slot in frozen.slots.values())
+        self.values: Values = {}
+        self.warp: Warp | None = None
+        self.rows: Tensor | None = None
+
+    @property
+    def row_index(self) -> Tensor | slice:
+        """Which of the model's rows the problem has."""
+        return slice(None) if self.rows is None else self.rows
 
     def under(self, variant: Variant, jitter: float) -> "Problem":
-        """The problem whose own hyper-parameters are those of `variant`."""
+        """The problem whose own hyper-parameters and warp are those of `variant`."""
         other = copy.copy(self)
-        other.jitter, other.variance = jitter, variant.variance
+        other.jitter, other.variance, other.warp = jitter, variant.variance, variant.warp
         other.values = self.frozen.stretch(variant.stretch, variant.values)
+        targets = self.frozen.targets[self.output, self.row_index]
+        other.targets = targets if variant.warp is None else variant.warp(targets)
         return other
+
+    def on(self, rows: Tensor) -> "Problem":
+        """The problem on some of the model's `rows`, which are whole groups. It is not for prediction."""
+        other = copy.copy(self)
+        other.rows, other.n, other.groups = rows, len(rows), Groups(self.groups.labels[rows])
+        other.F, other.targets, other.features = self.F[rows], self.targets[rows], self.features[rows]
+        return other
+
+    def prior(self, values: Values, prepare: Callable[[Twin], None] | None = None) -> TrainPrior:
+        """This output's prior at `values`, with no batch dimension, jitter or v; differentiable."""
+        return self.frozen.train_prior(values, self.rows, prepare).of(self.output)
 
     def system(self, stretch: float = 1.0, values: Values | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """A fresh vS (n, n), the noise (n,), and the targets less the prior mean (n,)."""
-        frozen = self.frozen
-        prior = frozen.train_prior(frozen.stretch(stretch, {**self.values, **(values or {})}))
-        mean, S, noise = (part[self.output] for part in prior)
-        if frozen.outputs > 1:
+        mean, S, noise = self.prior(self.frozen.stretch(stretch, {**self.values, **(values or {})}))
+        if self.frozen.outputs > 1:
             S = S.clone()  # outputs that share a kernel share this memory
         S.diagonal().mul_(1 + self.jitter)
         return (S if self.variance == 1 else S.mul_(self.variance)), noise, self.targets - mean
@@ -96,11 +119,6 @@ class Problem:
     def residuals(self, factor: Factor) -> Residuals:
         """The left-out residuals of `factor`."""
         return self.groups.residuals(factor.precision_blocks(self.groups.buckets), factor.alpha)
-
-    @cached_property
-    def features(self) -> Tensor:
-        """The training inputs, (n, d)."""
-        return self.frozen.features(self.frozen.inputs, self.output)
 
     def places(self, seed: int) -> Tensor:
         """Each row's group's place (n,) in a seeded shuffle."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .frozen import FrozenModel
+from .frozen import FrozenModel, diagonal
 from .parameters import Slot
 from .twins import Twin
 
@@ -17,7 +17,7 @@ _ROWS = 512
 def typical_values(frozen: FrozenModel) -> dict[str, Tensor]:
     """For lengthscales, √d times the spread of their kernel's inputs; for variances, that of the targets."""
     rows = torch.arange(0, frozen.n, math.ceil(frozen.n / _ROWS), device=frozen.device)
-    seen = _kernel_inputs(frozen, rows)
+    seen = kernel_inputs(frozen, rows)
     variance = frozen.targets.var(-1)
     unit_scales = {s.name: torch.ones_like(s.value) for s in frozen.slots.values() if s.role == "outputscale"}
     signal = frozen.train_prior(unit_scales, rows).signal.diagonal(dim1=-2, dim2=-1).mean(-1)
@@ -42,7 +42,7 @@ def per_output(sizes: Tensor, slot: Slot) -> Tensor:
     return sizes.mean().expand_as(slot.value)
 
 
-def _kernel_inputs(frozen: FrozenModel, rows: Tensor) -> dict[str, Tensor]:
+def kernel_inputs(frozen: FrozenModel, rows: Tensor | None) -> dict[str, Tensor]:
     """What each lengthscale divides, after any transform, network and choice of columns."""
     seen: dict[str, Tensor] = {}
 
@@ -56,6 +56,6 @@ def _kernel_inputs(frozen: FrozenModel, rows: Tensor) -> dict[str, Tensor]:
         for name, kernel in kernels.items():
             vars(twin[kernel])["forward"] = partial(record, name, twin[kernel].forward)
 
-    frozen.train_prior({}, rows, listen)
+    diagonal(frozen.lazy_prior(rows, listen).lazy_covariance_matrix)
     # A periodic kernel's lengthscale divides a sine, not a distance.
     return {name: x for name, x in seen.items() if not hasattr(kernels[name], "period_length")}

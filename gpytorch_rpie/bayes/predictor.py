@@ -88,28 +88,36 @@ class BayesianGP(Predictor):
         return [dict(zip(samples, draw, strict=True)) for draw in zip(*samples.values(), strict=True)]
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
-        return self._reduce(points, 1, lambda rows, mean, sd: [mean.mean(0)], squeeze=True)
+        return [
+            self._reduce(index, own, lambda rows, mean, sd: mean.mean(0)) for index, own in enumerate(points)
+        ]
 
     def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
-        return self._reduce(
-            points, len(levels), lambda rows, mean, sd: [mixture_quantile(mean, sd, a) for a in levels]
-        )
+        def quantiles(rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
+            return torch.stack([mixture_quantile(mean, sd, level) for level in levels], -1)
+
+        return [self._reduce(index, own, quantiles, len(levels)) for index, own in enumerate(points)]
+
+    def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
+        def level(index: int) -> Tensor:
+            # A y that the outcome transform cannot take lies below every quantile.
+            own = self._family.outputs[index].units.to_model(y[index]).nan_to_num(-torch.inf)
+            return self._reduce(
+                index,
+                points[index],
+                lambda rows, mean, sd: torch.special.ndtr((own[rows] - mean) / sd).mean(0),
+            )
+
+        return [level(index) for index in range(len(points))]
 
     def _reduce(
-        self,
-        points: list[Points],
-        width: int,
-        function: Callable[[slice, Tensor, Tensor], list[Tensor]],
-        squeeze: bool = False,
-    ) -> list[Tensor]:
-        """For each output (m, `width`): `function` of the means and sds (draws, m) of each block of points."""
-        results = []
-        for index, own in enumerate(points):
-            result = own.noise.new_empty(len(own.noise), width)
-            for rows, mean, sd in self._components(index, own):
-                result[rows] = torch.stack(function(rows, mean, sd), -1)
-            results.append(result[:, 0] if squeeze else result)
-        return results
+        self, index: int, points: Points, function: Callable[[slice, Tensor, Tensor], Tensor], *shape: int
+    ) -> Tensor:
+        """(m, *shape): `function` of each block of points, and of its means and sds (draws, m)."""
+        result = points.noise.new_empty(len(points.noise), *shape)
+        for rows, mean, sd in self._components(index, points):
+            result[rows] = function(rows, mean, sd)
+        return result
 
     def _components(self, index: int, points: Points) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """The means and standard deviations (draws, m) of each block of points."""

@@ -74,7 +74,9 @@ def calibrate(
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
         solutions = _solve_each(calibrator, family.outputs, goal)
         if unseen is not None:
-            solutions = [conformalise(*each) for each in zip(family.outputs, solutions, unseen, strict=True)]
+            solutions = [
+                conformalise(*each, goal) for each in zip(family.outputs, solutions, unseen, strict=True)
+            ]
         bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
         result = Calibration(calibrator.name, levels, coverages, bands, summaries)
         calibrated = CalibratedGP(family, result, result_like(model))

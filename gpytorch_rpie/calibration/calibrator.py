@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+from torch import Tensor
+
 from ..families.base import Output
 from ..kriging.groups import Residuals
 from ..prediction.band import Band
 from ..prediction.levels import normal_quantile
 from ..prediction.summary import LevelSummary, Summary
 from ..runtime.workers import Workers
+from .strata import Strata
 
 
 class Goal(NamedTuple):
@@ -19,13 +22,15 @@ class Goal(NamedTuple):
     seed: int
     has_holdout: bool
     workers: Workers
+    strata: Strata | None = None
 
 
 class Solution(NamedTuple):
-    """The calibration of one output."""
+    """The calibration of one output. A joint box needs the residuals `z` (n,) whose quantiles are the band's."""
 
     band: Band
     summary: Summary
+    z: Tensor | None = None
 
 
 class Calibrator(ABC):
@@ -38,6 +43,11 @@ class Calibrator(ABC):
 
     name: ClassVar[str]
     needs: ClassVar[type[Output]] = Output
+
+    @property
+    def stratifies(self) -> bool:
+        """Whether `solve` sees to `goal.strata`. If not, it is run on the rows of each stratum."""
+        return False
 
     def matrices(self, n: int) -> float:
         """The most n×n matrices that `solve` holds at once, for a dense model."""

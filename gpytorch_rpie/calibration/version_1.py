@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..families.base import Output, Points, Prediction, Resampleable, under
 from ..kriging.variant import Variant
-from ..prediction.band import FixedBand
+from ..prediction.band import Bounds, FixedBand
 from ..runtime.records import State
 from .conformal.jackknife import order_statistic
 
@@ -21,7 +21,7 @@ class FirstBand(FixedBand, kind="band 1"):
     far_multipliers: list[float]
     local: State | None
 
-    def bounds(self, output: Output, points: Points) -> tuple[Tensor, Tensor]:
+    def bounds(self, output: Output, points: Points) -> Bounds:
         fitted = output.predict(points, self.local["anchors"] if self.local else None)
         g, far = torch.ones_like(fitted.mean), torch.zeros_like(fitted.mean)
         if self.local:
@@ -34,7 +34,7 @@ class FirstBand(FixedBand, kind="band 1"):
             t, side = near_t * g, (level > 0.5) - (level < 0.5)
             t = t + side * far * (side * (far_t - t)).clamp_min(0)
             columns.append(own.mean + t * own.sd)
-        return torch.stack(columns, -1), fitted.sd * (g + far * (1 - g).clamp_min(0))
+        return Bounds(torch.stack(columns, -1), fitted.sd * (g + far * (1 - g).clamp_min(0)))
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,12 @@ class FirstJackknife(FixedBand, kind="jackknife 1"):
 
     central: bool
 
-    def bounds(self, output: Output, points: Points) -> tuple[Tensor, Tensor]:
+    def bounds(self, output: Output, points: Points) -> Bounds:
         assert isinstance(output, Resampleable)
         whole, mean, sd = output.left_out_models(points)
         z = output.left_out().z
-        return torch.stack([order_statistic(mean, sd, z, a, self.central) for a in self.levels], -1), whole.sd
+        columns = [order_statistic(mean, sd, z, level, self.central) for level in self.levels]
+        return Bounds(torch.stack(columns, -1), whole.sd)
 
 
 def _local_width(state: State, rows: Tensor, x: Tensor, fitted: Prediction) -> tuple[Tensor, Tensor]:

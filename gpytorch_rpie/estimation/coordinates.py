@@ -48,12 +48,27 @@ class Coordinates:
 
     def values(self, u: Tensor) -> Values:
         """The parameters at `u`; differentiable."""
-        u = self._whole.index_put((self._active,), u)
+        parts = self._flat(self._whole.index_put((self._active,), u)).split(
+            [s.value.numel() for s in self.slots]
+        )
+        return {slot.name: part.view(slot.value.shape) for slot, part in zip(self.slots, parts, strict=True)}
+
+    def flat_with_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """For `u` (B, P): all the parameters end to end, and each coordinate's d value / du (B, P)."""
+        whole = self._whole.repeat(len(u), 1).index_copy_(1, self._active, u)
+        above = self._flat(whole, edge=False)
+        slope = (above * (-whole).sigmoid()).where(self._boxed, self._span.where(self._free, above))
+        return self._edge + above, self.active_part(slope)
+
+    def active_part(self, columns: Tensor) -> Tensor:
+        """Of one column for each number in the slots, those of the coordinates."""
+        return columns[..., self._active]
+
+    def _flat(self, u: Tensor, edge: bool = True) -> Tensor:
         # Masking before exp keeps an overflow in the unused branch out of the gradient.
         one_sided = u.masked_fill(self._boxed | self._free, 0).exp()
-        flat = self._edge + self._span * u.sigmoid().where(self._boxed, u.where(self._free, one_sided))
-        parts = flat.split([slot.value.numel() for slot in self.slots])
-        return {slot.name: part.view(slot.value.shape) for slot, part in zip(self.slots, parts, strict=True)}
+        above = self._span * u.sigmoid().where(self._boxed, u.where(self._free, one_sided))
+        return self._edge + above if edge else above
 
     def log_jacobian(self, u: Tensor) -> Tensor:
         """log |d value / du| of each coordinate (P,), up to a constant."""

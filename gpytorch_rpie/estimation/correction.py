@@ -1,25 +1,29 @@
 """Choosing how to correct residuals for hyper-parameters that were fitted on the same points."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..adapter.parameters import Slot
 from ..adapter.problem import Problem
 from ..adapter.trend import automatic_kind
 from ..kriging.factor import Factor
 from ..kriging.groups import Residuals
+from ..kriging.warp import Warps
 from ..runtime.workers import Workers
 from .coordinates import Coordinates
-from .sensitivity import Fitted, average, newton_step, refit_folds
+from .refits import Likelihood
+from .sensitivity import average, newton_step, refit_folds
+from .surface import Surface
 
-# Above this many points the correction moves the coverage by less than its sampling error.
-LARGEST = 3000
-_LARGEST_FOR_REFITS = 600
 # With fewer points a parameter than this, data are scarce.
 _SCARCE = 10
 _MOST_PARAMETERS = 150
+# The refits get the most steps up to this many points. Beyond it their cost stays about the same.
+_MOST_STEPS, _FULL_REFITS = 25, 60
 
 
 class Correction(NamedTuple):
@@ -31,33 +35,66 @@ class Correction(NamedTuple):
     caution: str | None
 
 
-def correct(problem: Problem, factor: Factor, plain: Residuals, seed: int, workers: Workers) -> Correction:
-    """Correct by refits at small n, by a Newton step at moderate n, and not at all at large n."""
-    fitted = Fitted(problem, factor, plain, seed, workers)
-    slots, left_alone = _fitted_slots(problem)
-    coordinates = _acting(problem, Coordinates(problem.frozen, slots)) if slots else None
-    count = 0 if coordinates is None else len(coordinates)
-    residuals, kind, note = plain, None, "No correction: there is no hyper-parameter to refit."
-    if problem.n > LARGEST:
-        note = f"No correction for fitted hyper-parameters: it is dropped above {LARGEST:,} points."
-        left_alone += count * (problem.n < 50 * count)
-    elif coordinates is not None and count:
-        if problem.n <= _LARGEST_FOR_REFITS:
-            scarce = problem.groups.count < _SCARCE * count
-            residuals, kind, how = refit_folds(fitted, coordinates, scarce), "refits", "refits on folds"
-            if not scarce:
-                # A fold moves the parameters further than one point would, and a Newton step less far.
-                residuals = average([residuals, newton_step(fitted, coordinates)])
-        else:
-            residuals, kind, how = newton_step(fitted, coordinates), "newton", "one Newton step"
-        note = f"Residuals are corrected for {count} fitted hyper-parameters, by {how}."
-    caution = None
-    if left_alone:
-        caution = (
-            f"{left_alone} trained parameters are too many to correct for, so the bounds may be too narrow "
-            "on new data. Pass holdout=(x, y) with points that the model never saw."
+class FittedParameters:
+    """The parameters of `problem` that can be refitted, and the number of others that were `left_alone`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._slots, self.left_alone = _fitted_slots(problem)
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """The prior over those that touch this output; `None` if there are none."""
+        if not self._slots:
+            return None
+        surface = Surface.of(self._problem, Coordinates(self._problem.frozen, self._slots))
+        if surface.is_closed_form and self._problem.frozen.outputs == 1:
+            return surface
+        coordinates = _acting(self._problem, surface.coordinates)
+        return surface.over(coordinates) if len(coordinates) else None
+
+    @property
+    def caution(self) -> str | None:
+        """The warning, if the correction misses parameters."""
+        if not self.left_alone:
+            return None
+        return (
+            f"{self.left_alone} trained parameters are too many to correct for, so the bounds may be too "
+            "narrow on new data. Pass holdout=(x, y) with points that the model never saw."
         )
-    return Correction(residuals, kind, note, caution)
+
+
+class Corrector:
+    """Corrects the residuals of `problem`, whose `factor` is given, for the parameters of `surface`."""
+
+    def __init__(self, problem: Problem, factor: Factor, surface: Surface, workers: Workers) -> None:
+        warps = (
+            None if problem.warp is None else Warps(problem.frozen.targets[problem.output], problem.warp.side)
+        )
+        self._likelihood = Likelihood(surface.on(problem), warps)
+        self.count = len(self._likelihood.origin)
+        self.by_newton_step, self.information = newton_step(self._likelihood, factor, workers)
+
+    def by_refits(self, plain: Residuals, seed: int) -> Residuals | None:
+        """The same with refits on folds too; `None` where there are enough points to do without."""
+        problem = self._likelihood.problem
+        ease = _FULL_REFITS * max(1, self.count / 12) ** 0.5 / problem.n
+        steps = min(_MOST_STEPS, math.floor(_MOST_STEPS * ease**2))
+        if not steps:
+            return None
+        scarcity = min(max(2 - 2 * problem.groups.count / (_SCARCE * self.count) - 0.4, 0), 1)
+        folds = refit_folds(self._likelihood, plain, self.information, steps, AFRESH * scarcity, seed)
+        # A fold moves the parameters further than one point would, and a Newton step less far.
+        return average([folds, self.by_newton_step], [1 + scarcity, 1 - scarcity])
+
+
+AFRESH = 0.5
+
+
+def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals) -> Residuals:
+    """`whole`, by the correction of a sample of its rows. The effect falls as one over the number of rows."""
+    ratio: Tensor = corrected_part.z.abs().mean() / part.z.abs().mean()
+    return Residuals(whole.error * ratio.clamp_min(1) ** (len(part.sd) / len(whole.sd)), whole.sd)
 
 
 def _fitted_slots(problem: Problem) -> tuple[list[Slot], int]:

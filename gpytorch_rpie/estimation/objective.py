@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from ..adapter.fast_kernels import use_fast_matern
+from ..adapter.frozen import TrainPrior
+from ..adapter.parameters import Values
 from ..adapter.priors import log_prior
 from ..adapter.problem import Problem
 from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.objectives import CRITERIA
 from .coordinates import Coordinates
+from .surface import Surface
 
 # The jitter of problems that are searched widely. Jitter that came and went would make the criterion jump.
 FLOOR = JITTERS[1]
@@ -21,7 +24,7 @@ MATRICES = 16.0
 
 
 class Objective:
-    """u ↦ criterion − log prior + `penalty`(u), summed over `problems`, on all rows or on some `rows`."""
+    """u ↦ criterion − log prior + `penalty`(u), summed over `problems`."""
 
     def __init__(
         self,
@@ -29,44 +32,63 @@ class Objective:
         coordinates: Coordinates,
         criterion: str,
         *,
-        rows: Tensor | None = None,
         penalty: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         self._problems, self._coordinates, self._criterion = problems, coordinates, criterion
-        self._frozen, self._rows, self._penalty = problems[0].frozen, rows, penalty
+        self._frozen, self._penalty = problems[0].frozen, penalty
+        surfaces = (
+            [Surface.of(problem, coordinates) for problem in problems] if criterion != "loo_mse" else []
+        )
+        self._surfaces = surfaces if all(surface.is_closed_form for surface in surfaces) else []
 
     def __call__(self, u: Tensor, with_gradient: bool = True) -> tuple[Tensor, Tensor]:
         """The value and its gradient (P,), or zeros. Raises `FactorisationError` where there are none."""
         with torch.set_grad_enabled(with_gradient):
             u = u.detach().requires_grad_()
-            values = self._coordinates.values(u)
-            prior = self._frozen.train_prior(values, self._rows, partial(use_fast_matern, self._frozen))
+            needs_values = self._frozen.priors or not self._surfaces
+            values = self._coordinates.values(u) if needs_values else {}
             try:
                 extra = -log_prior(self._frozen, values)
             except ValueError as error:  # a prior that validates its argument
                 raise FactorisationError(f"A parameter left the support of its prior: {error}") from error
             if self._penalty is not None:
                 extra = extra + self._penalty(u)
-            # Squeezing, unlike indexing, has a backward pass that copies nothing.
-            pick = (lambda t, b: t.squeeze(0)) if self._frozen.outputs == 1 else (lambda t, b: t[b])
-            parts = [[pick(part, problem.output) for part in prior] for problem in self._problems]
-        total, pairs = extra.detach(), [(extra, torch.ones_like(extra))]
-        rows = slice(None) if self._rows is None else self._rows
-        for problem, (mean, S, noise) in zip(self._problems, parts, strict=True):
+        total, gradient, pairs = extra.detach(), torch.zeros_like(u), [(extra, torch.ones_like(extra))]
+        for surface in self._surfaces:
+            patch = surface.at(u.detach()[None])
+            value, slopes = self._criterion_at(surface.problem, patch.K[0], patch.mean[0], with_gradient)
+            total = total + value
+            if slopes:
+                gradient = gradient + patch.pull_back(slopes[0][None], -slopes[1][None])[0]
+        for problem, (mean, S, noise) in self._traced(values, with_gradient):
             K = S.detach().clone()
             K.diagonal().mul_(1 + problem.jitter).add_(noise.detach())
-            factor = Factor(K, problem.targets[rows] - mean.detach(), problem.F[rows])
-            if not with_gradient and self._criterion != "loo_mse":  # a likelihood needs no inverse
-                total = total + factor.negative_log_likelihood(restricted=self._criterion == "reml")
-                continue
-            value, in_K, in_y = CRITERIA[self._criterion](factor)
-            in_noise = in_K.diagonal().clone()
-            in_K.diagonal().mul_(1 + problem.jitter)
+            value, slopes = self._criterion_at(problem, K, mean.detach(), with_gradient)
             total = total + value
-            pairs += [(S, in_K), (noise, in_noise), (mean, -in_y)]
+            if slopes:
+                in_K, in_noise = slopes[0], slopes[0].diagonal().clone()
+                in_K.diagonal().mul_(1 + problem.jitter)
+                pairs += [(S, in_K), (noise, in_noise), (mean, -slopes[1])]
         pairs = [(output, slope) for output, slope in pairs if output.requires_grad]
-        gradient = torch.zeros_like(u)
         if pairs:
-            outputs, slopes = zip(*pairs, strict=True)
-            (gradient,) = torch.autograd.grad(outputs, u, slopes, materialize_grads=True)
+            outputs, weights = zip(*pairs, strict=True)
+            gradient = gradient + torch.autograd.grad(outputs, u, weights, materialize_grads=True)[0]
         return total, gradient
+
+    def _traced(self, values: Values, with_gradient: bool) -> list[tuple[Problem, TrainPrior]]:
+        """Each problem's prior from one pass through the model, unless all have a closed form."""
+        if self._surfaces:
+            return []
+        with torch.set_grad_enabled(with_gradient):
+            prior = self._frozen.train_prior(values, None, partial(use_fast_matern, self._frozen))
+            return [(problem, prior.of(problem.output)) for problem in self._problems]
+
+    def _criterion_at(
+        self, problem: Problem, K: Tensor, mean: Tensor, with_gradient: bool
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The criterion and, if wanted, its derivatives in K and in y."""
+        factor = Factor(K, problem.targets - mean, problem.F)
+        if not with_gradient and self._criterion != "loo_mse":  # a likelihood needs no inverse
+            return factor.negative_log_likelihood(restricted=self._criterion == "reml"), []
+        value, *slopes = CRITERIA[self._criterion](factor)
+        return value, slopes if with_gradient else []

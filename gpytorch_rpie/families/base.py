@@ -80,9 +80,11 @@ class Output(ABC):
         groups: The rows that are left out together.
         units: The map from the model's units to the user's.
         known_noise: The noise variances (n,) that the model was given, if any.
+        task_column: The column of `features` that names each row's task, if any.
     """
 
     known_noise: Tensor | None = None
+    task_column: int | None = None
 
     def __init__(
         self, features: Tensor, targets: Tensor, groups: Groups | None = None, units: Units | None = None
@@ -90,6 +92,7 @@ class Output(ABC):
         self.features, self.targets, self.units = features, targets, units or Units()
         self.n, self.device = len(targets), targets.device
         self.groups = groups or Groups(torch.arange(self.n, device=self.device))
+        self._places: dict[int, Tensor] = {}
 
     @abstractmethod
     def left_out(self) -> Residuals:
@@ -126,9 +129,19 @@ class Output(ABC):
         """(n, A): the residuals of `anchors` without each row's group too. By default no row matters."""
         return Residuals(*(part[anchors].expand(self.n, -1) for part in self.left_out()))
 
+    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
+        """For each set of (n,) labels, how many times larger the errors get when rows go out by label."""
+        return None
+
+    def noise(self) -> Tensor:
+        """The part (n,) of each left-out variance that is noise."""
+        return torch.zeros_like(self.targets)
+
     def places(self, seed: int) -> Tensor:
         """Each row's group's place (n,) in a seeded shuffle."""
-        return shuffled_places(self.features, self.targets, self.groups, seeded(seed))
+        if seed not in self._places:
+            self._places[seed] = shuffled_places(self.features, self.targets, self.groups, seeded(seed))
+        return self._places[seed]
 
     def folds(self, seed: int) -> list[Tensor]:
         """Up to ten (n,) masks that share out the groups at random."""
@@ -139,8 +152,8 @@ class Correctable(Output):
     """An output that can allow for hyper-parameters which were fitted on its own rows."""
 
     @abstractmethod
-    def corrected(self, seed: int, workers: Workers) -> Correction:
-        """The residuals under hyper-parameters that did not see their rows."""
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        """The residuals under hyper-parameters that did not see their rows; roughly, if not `thorough`."""
 
 
 class Resampleable(Output):
@@ -161,6 +174,10 @@ class Rescalable(Output):
         """This output under other hyper-parameters. Its factor is kept for as long as `variant` lives."""
 
     @abstractmethod
+    def sample(self, seed: int) -> "Rescalable":
+        """This output on few enough rows for cheap trials; itself if it has no more. It cannot predict."""
+
+    @abstractmethod
     def factor(self) -> Factor:
         """The factorised system."""
 
@@ -171,6 +188,18 @@ class Rescalable(Output):
     @abstractmethod
     def spectrum(self, stretch: float) -> tuple[Spectrum, Tensor]:
         """The residuals at λ for every v at once, and S(λ)."""
+
+
+class Refittable(Rescalable):
+    """An output that can be fitted again, to warped targets."""
+
+    @abstractmethod
+    def obstacle_to_warp(self) -> str | None:
+        """Why this one cannot, if so."""
+
+    @abstractmethod
+    def fit_warp(self, least_gain: float) -> Variant | None:
+        """The best warp with its refit, unless a cheap screen promises less log-likelihood than `least_gain`."""
 
 
 def under(output: Output, variant: Variant) -> Output:

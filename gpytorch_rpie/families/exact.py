@@ -1,6 +1,7 @@
 """Exact GPs with one output, or a batch of independent ones."""
 
 import copy
+import math
 
 import torch
 from gpytorch.models import ExactGP
@@ -15,19 +16,23 @@ from ..adapter.snapshot import restore, snapshot
 from ..adapter.trend import TrendSpec
 from ..errors import FileFormatError
 from ..estimation.correction import Correction
+from ..estimation.warping import fit_warp, screen_warps
 from ..kriging.factor import Factor
-from ..kriging.groups import Residuals
+from ..kriging.groups import Groups, Residuals, invert
 from ..kriging.left_out import left_out_predictions, left_out_twice
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Variant
 from ..runtime.records import State
 from ..runtime.workers import Workers
-from .base import Correctable, Covariances, Family, Points, Prediction, Request, Resampleable, Rescalable
+from .base import Correctable, Covariances, Family, Points, Prediction, Refittable, Request, Resampleable
 from .data_warnings import warn_about_scales, warn_about_twins
 from .system import System
 
+# A known noise below this share of the variance of the targets is only there for the algebra.
+_NO_NOISE = 1e-5
 
-class ExactOutput(Rescalable, Correctable, Resampleable):
+
+class ExactOutput(Refittable, Correctable, Resampleable):
     """The output of a dense `system`."""
 
     def __init__(self, system: System) -> None:
@@ -57,13 +62,38 @@ class ExactOutput(Rescalable, Correctable, Resampleable):
 
     def left_out_twice(self, anchors: Tensor) -> Residuals:
         factor, groups = self.factor(), self.system.problem.groups
-        P = factor.precision()
-        columns, blocks = P[:, anchors], groups.blocks(P)
-        del P
-        return left_out_twice(columns, blocks, factor.alpha, groups, anchors)
+        blocks = [invert(covariance) for covariance in self.system.left_out_covariances]
+        return left_out_twice(factor.precision_columns(anchors), blocks, factor.alpha, groups, anchors)
 
-    def corrected(self, seed: int, workers: Workers) -> Correction:
-        return self.system.corrected(seed, workers)
+    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float]:
+        sample = self.system.sample(seed)
+        factor, sizes = sample.factor(), []
+        P = factor.precision()
+        for own in labels:
+            groups = Groups(own[sample.problem.row_index])
+            sizes.append(groups.residuals(groups.blocks(P), factor.alpha).error.abs().mean())
+        return (torch.stack(sizes) / sample.residuals.error.abs().mean()).nan_to_num(math.inf).tolist()
+
+    def noise(self) -> Tensor:
+        problem = self.system.problem
+        return problem.frozen.train_noise(problem.values)[problem.output]
+
+    def obstacle_to_warp(self) -> str | None:
+        if self.known_noise is not None and self.known_noise.max() > _NO_NOISE * self.targets.var():
+            return "the noise is given in the targets' own units"
+        return "there is no hyper-parameter to refit" if self.system.parameters.surface is None else None
+
+    def fit_warp(self, least_gain: float) -> Variant | None:
+        problem, surface = self.system.problem, self.system.parameters.surface
+        gain, start = screen_warps(problem, self.factor())
+        return None if surface is None or gain < least_gain else fit_warp(problem, surface, start)
+
+    def sample(self, seed: int) -> "ExactOutput":
+        sample = self.system.sample(seed)
+        return self if sample is self.system else ExactOutput(sample)
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        return self.system.corrected(seed, workers, thorough)
 
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
         system = self.system
@@ -75,6 +105,7 @@ class ExactOutput(Rescalable, Correctable, Resampleable):
     def variant(self, variant: Variant) -> "ExactOutput":
         other = copy.copy(self)
         other.system = self.system.variant(variant)
+        other.targets = other.system.problem.targets
         return other
 
     def factor(self) -> Factor:

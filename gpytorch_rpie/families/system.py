@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 from torch import Tensor
 
 from ..adapter.problem import Problem
-from ..estimation.correction import Correction, correct
+from ..estimation.correction import Correction, Corrector, FittedParameters, inflated
 from ..kriging.factor import Factor
 from ..kriging.groups import Residuals, invert
 from ..kriging.variant import Variant
@@ -18,16 +18,23 @@ from ..runtime.workers import Workers
 _SPARE_MATRICES = 4
 # Below this size a factor is not worth asking the system about.
 _SMALL_BYTES = 2**23
+# Refits and trials use at most this many rows, so that their cost stops growing there.
+SAMPLE = 600
+_FEWEST_GROUPS = 3
+_PLENTY = 50
 
 
 class System:
     """`problem`, which several outputs may share. If its jitter is not `settled`, the first factor does that."""
 
-    def __init__(self, problem: Problem, settled: bool) -> None:
+    def __init__(self, problem: Problem, settled: bool, parameters: FittedParameters | None = None) -> None:
         self.problem, self._settled = problem, settled
         self._factor: Factor | None = None
         self._variants: WeakKeyDictionary[Variant, System] = WeakKeyDictionary()
-        self._corrections: dict[int, Correction] = {}
+        self._samples: dict[int, System] = {}
+        self._corrector: Corrector | None = None
+        self._refits: dict[int, Residuals | None] = {}
+        self.parameters = parameters or FittedParameters(problem)
 
     @property
     def jitter(self) -> float:
@@ -64,16 +71,47 @@ class System:
         """The left-out residuals."""
         return self._left_out[1]
 
-    def corrected(self, seed: int, workers: Workers) -> Correction:
-        """The residuals, corrected for the fitted hyper-parameters."""
-        if seed not in self._corrections:
-            self._corrections[seed] = correct(self.problem, self.factor(), self.residuals, seed, workers)
-        return self._corrections[seed]
-
     def variant(self, variant: Variant) -> "System":
         """The system under other hyper-parameters, with the same jitter."""
         if variant.is_fitted:
             return self
         if variant not in self._variants:
-            self._variants[variant] = System(self.problem.under(variant, self.jitter), settled=True)
+            self._variants[variant] = System(self.problem.under(variant, self.jitter), True, self.parameters)
         return self._variants[variant]
+
+    def sample(self, seed: int) -> "System":
+        """The system on whole groups with about `SAMPLE` rows in all; itself if it has no more."""
+        if self.problem.n <= SAMPLE or self.problem.rows is not None:
+            return self
+        if seed not in self._samples:
+            places = self.problem.places(seed)
+            cut = places.sort().values[SAMPLE].clamp_min(_FEWEST_GROUPS)
+            part = self.problem.on((places < cut).nonzero()[:, 0])
+            part.jitter = self.jitter
+            self._samples[seed] = System(part, True, self.parameters)
+        return self._samples[seed]
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool) -> Correction:
+        """The residuals, corrected for the fitted hyper-parameters. If not `thorough`, without refits."""
+        surface, sample = self.parameters.surface, self.sample(seed)
+        # With this many rows a parameter, even those that are left alone change little.
+        caution = None if self.problem.n > _PLENTY * self.parameters.left_alone else self.parameters.caution
+        if surface is None:
+            return Correction(
+                self.residuals, None, "No correction: there is no hyper-parameter to refit.", caution
+            )
+        if sample is not self:
+            part = sample.corrected(seed, workers, thorough=False)
+            note = f"{part.note[:-1]} on {sample.problem.n:,} of the rows."
+            return Correction(
+                inflated(self.residuals, sample.residuals, part.residuals), part.kind, note, caution
+            )
+        if self._corrector is None:
+            self._corrector = Corrector(self.problem, self.factor(), surface, workers)
+        if thorough and seed not in self._refits:
+            self._refits[seed] = self._corrector.by_refits(self.residuals, seed)
+        refitted = self._refits[seed] if thorough else None
+        note = f"Residuals are corrected for {self._corrector.count} fitted hyper-parameters, by "
+        if refitted is None:
+            return Correction(self._corrector.by_newton_step, "newton", note + "one Newton step.", caution)
+        return Correction(refitted, "refits", note + "refits on folds.", caution)

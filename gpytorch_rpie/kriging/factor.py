@@ -70,6 +70,23 @@ class Factor:
         T = self._unwhiten(self.Q)
         return self.inverse().addmm_(T, T.T, alpha=-1)
 
+    def precision_columns(self, rows: Tensor) -> Tensor:
+        """The columns (n, A) of K̄ for some `rows`."""
+        unit = (torch.arange(len(self.L), device=rows.device)[:, None] == rows).to(self.L.dtype)
+        return self._unwhiten(self._whiten(unit))
+
+    def squared_norms(self, columns: Tensor) -> Tensor:
+        """yᵀK̄y (c,) for each of the `columns` (n, c)."""
+        return self._whiten(columns).square().sum(0)
+
+    def _whiten(self, columns: Tensor) -> Tensor:
+        white = solve_triangular(self.L, columns, upper=False)
+        return white.addmm_(self.Q, self.Q.T @ white, alpha=-1)
+
+    def profile_loss(self) -> Tensor:
+        """The negative log-likelihood at the best multiple of K, up to a constant."""
+        return len(self.L) / 2 * self._white_residual.square().sum().log() + self.L.diagonal().log().sum()
+
     def precision_blocks(self, buckets: Sequence[Tensor]) -> list[Tensor]:
         """The diagonal blocks (g, s, s) of K̄ for each (g, s) tensor of rows, at half the cost of K̄."""
         V = torch.zeros_like(self.L)

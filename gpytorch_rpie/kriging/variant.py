@@ -1,21 +1,30 @@
-"""A model that differs from the user's only in its hyper-parameters."""
+"""A model that differs from the user's only in its hyper-parameters, or by a warp of the targets."""
 
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from ..runtime.records import Record
+from .warp import Warp
 
 
 @dataclass(frozen=True, eq=False)
 class Variant(Record, kind="variant"):
-    """K = `variance` · S(λ = `stretch`) + N, with the parameters in `values` replaced first."""
+    """K = `variance` · S(λ = `stretch`) + N, with the parameters in `values` replaced first.
+
+    With a `warp`, it is a model of the warped targets.
+    """
 
     stretch: float = 1.0
     variance: float = 1.0
     values: dict[str, Tensor] = field(default_factory=dict)
+    warp: Warp | None = None
 
     @property
     def is_fitted(self) -> bool:
         """Whether this is the user's own model."""
-        return self.stretch == self.variance == 1 and not self.values
+        return self.stretch == self.variance == 1 and not self.values and self.warp is None
+
+    def unwarp(self, values: Tensor) -> Tensor:
+        """From this model's units to those of the user's model."""
+        return values if self.warp is None else self.warp.inverse(values)

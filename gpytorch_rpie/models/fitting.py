@@ -1,6 +1,9 @@
 """Training any supported model with exact algebra."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from gpytorch.models import ExactGP
@@ -16,6 +19,7 @@ from ..errors import warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import Minimum, minimise
 from ..estimation.objective import FLOOR, MATRICES, Objective
+from ..estimation.soundness import judge
 from ..estimation.starts import best_start, data_starts
 from ..kriging.objectives import CRITERIA
 from ..runtime.arguments import require_count, seeded
@@ -30,7 +34,7 @@ class FitResult:
     """How training ended.
 
     Attributes:
-        converged: Whether the optimiser reached a minimum.
+        converged: Whether the optimiser reached a minimum at which the model can predict between its rows.
         loss: The negative log-likelihood a point (restricted for "reml"), without the priors, or for
             "loo_mse" the left-out mean squared error. It is in the model's units, averaged over outputs.
         evaluations: How often the objective was evaluated.
@@ -78,33 +82,64 @@ def fit(
         slots = [s for s in frozen.slots.values() if s.trainable and s.name not in closed_form]
         values: Values = {}
         runs: list[Minimum] = []
+        sound = True
         if slots:
             coordinates = Coordinates(frozen, slots)
             function = Objective(problems, coordinates, objective)
             guesses = data_starts(frozen, coordinates)
-            starts = [best_start(function, [coordinates.locate({}), *guesses])]
+            descend = partial(
+                minimise, function, iterations=max_iterations, tolerance=_TOLERANCE, tick=bar.update
+            )
+            runs.append(descend(best_start(function, [coordinates.locate({}), *guesses])))
             for run in range(restarts):
                 jolt = torch.randn(len(coordinates), generator=generator, dtype=torch.float64, device="cpu")
-                starts.append(guesses[run % len(guesses)] + jolt.to(frozen.device))
-            for start in starts:
-                runs.append(
-                    minimise(
-                        function, start, iterations=max_iterations, tolerance=_TOLERANCE, tick=bar.update
-                    )
-                )
-            runs.sort(key=lambda run: run.value)
+                runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
+            runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
             values = _with_floor_as_noise(frozen, coordinates.values(runs[0].point))
             if objective == "loo_mse":
                 values = coordinates.values(coordinates.locate(_with_unit_z(problems, slots, values)))
         beta, loss = _summarise(problems, values, objective)
         write_values(model, frozen.slots, {**values, **shifted_mean(trend, profiled, beta)})
-    converged = not runs or runs[0].converged
-    if not converged:
+    converged = sound and (not runs or runs[0].converged)
+    if not sound:
+        warn(
+            "fit found only models with a lengthscale far below the spacing of the inputs, which between them "
+            "predict worse than the mean. Bound the lengthscales from below, or give the model some noise."
+        )
+    elif not converged:
         warn(
             f"fit did not converge in {runs[0].evaluations} evaluations; the model holds the best values "
             "found. Call fit again, raise max_iterations, or give the model some noise."
         )
     return FitResult(converged, loss, sum(run.evaluations for run in runs))
+
+
+def _best_first(
+    problems: list[Problem],
+    coordinates: Coordinates,
+    runs: list[Minimum],
+    guesses: list[Tensor],
+    descend: Callable[[Tensor], Minimum],
+) -> tuple[list[Minimum], bool]:
+    """The runs in order of merit, with more of them if the best is doubtful, and whether the first is sound."""
+    runs = sorted(runs, key=lambda run: run.value)
+    if not judge(problems, coordinates.values(runs[0].point)).doubtful:
+        return runs, True
+    # The last start keeps what the best run learned, but for lengthscales that have collapsed.
+    runs += map(
+        descend, [*guesses, runs[0].point.maximum(guesses[1].where(_lengthscales(coordinates), -torch.inf))]
+    )
+    runs = sorted((run for run in runs if math.isfinite(run.value)), key=lambda run: run.value)
+    sound = next((run for run in runs if not judge(problems, coordinates.values(run.point)).wild), None)
+    return sorted(runs, key=lambda run: run is not sound), sound is not None
+
+
+def _lengthscales(coordinates: Coordinates) -> Tensor:
+    flags = [
+        torch.full_like(s.value, s.role == "lengthscale", dtype=torch.bool).flatten()
+        for s in coordinates.slots
+    ]
+    return torch.cat(flags)
 
 
 def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple[Tensor, float]:

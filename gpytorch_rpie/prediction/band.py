@@ -11,17 +11,35 @@ from torch import Tensor
 from ..families.base import Output, Points
 from ..runtime.records import Record
 
+_WIDEST, _HALVINGS = 20.0, 56
+
 
 class Curve(NamedTuple):
     """The quantiles of m points, in the model's units.
 
     Attributes:
-        at: From normal scores Φ⁻¹(level), (1, L) or (m, L), to the quantiles (m, L). It never decreases.
-        unit: The size (m,) of an error, in which a holdout's shifts are counted.
+        at: From normal scores Φ⁻¹(level), (1, L) or (m, L), to the quantiles (m, L). It never decreases,
+            and it grows without bound.
+        outside: Whether each point (m,) is unlike the rows that calibrated the band, if that is known.
+        smooth: For an `at` with steps, a continuous function near it.
     """
 
     at: Callable[[Tensor], Tensor]
-    unit: Tensor
+    outside: Tensor | None = None
+    smooth: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def continuous(self) -> Callable[[Tensor], Tensor]:
+        """The quantile function without steps."""
+        return self.smooth or self.at
+
+
+@dataclass(frozen=True)
+class Evidence(Record, kind="evidence"):
+    """How many `rows` calibrated a band, and how many of them were themselves `outside`."""
+
+    rows: int
+    outside: int
 
 
 class Band(Record, ABC):
@@ -31,6 +49,24 @@ class Band(Record, ABC):
     def curve(self, output: Output, points: Points) -> Curve:
         """The quantiles at `points`. Those of one point must not depend on the others."""
 
+    @property
+    def only_levels(self) -> list[float] | None:
+        """The levels that it has, unless it has all."""
+        return None
+
+    @property
+    def evidence(self) -> Evidence | None:
+        """What it rests on. Without it nothing warns of extreme levels or unusual points."""
+        return None
+
+
+class Bounds(NamedTuple):
+    """`values` (m, L) that may cross, the `unit` (m,) of a holdout's shifts, and `Curve.outside`."""
+
+    values: Tensor
+    unit: Tensor
+    outside: Tensor | None = None
+
 
 @dataclass(frozen=True)
 class FixedBand(Band):
@@ -39,12 +75,16 @@ class FixedBand(Band):
     levels: list[float]
     shifts: list[float] | None
 
+    @property
+    def only_levels(self) -> list[float]:
+        return self.levels
+
     @abstractmethod
-    def bounds(self, output: Output, points: Points) -> tuple[Tensor, Tensor]:
-        """The bounds (m, L), which may cross, and the unit (m,)."""
+    def bounds(self, output: Output, points: Points) -> Bounds:
+        """The bounds at every level."""
 
     def curve(self, output: Output, points: Points) -> Curve:
-        bounds, unit = self.bounds(output, points)
+        bounds, unit, outside = self.bounds(output, points)
         # Every level takes part in the ordering, so that a bound does not depend on the others asked for.
         if self.shifts is None:
             ordered = bounds.sort(-1).values
@@ -55,7 +95,17 @@ class FixedBand(Band):
             nearest = (scores[..., None] - normal_scores(self.levels, unit)).abs().argmin(-1)
             return ordered.gather(1, nearest.expand(len(ordered), -1))
 
-        return Curve(at, unit)
+        return Curve(at, outside)
+
+
+def score_of(quantiles: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """The greatest normal score (m,) whose quantile is at most `y` (m,), by bisection of its asinh."""
+    low = torch.full_like(y[:, None], -_WIDEST)
+    with torch.no_grad():
+        for halving in range(_HALVINGS):
+            middle = low + _WIDEST / 2**halving
+            low = middle.where(quantiles(middle.sinh()) <= y[:, None], low)
+    return low[:, 0].sinh()
 
 
 def normal_scores(levels: list[float], like: Tensor) -> Tensor:

@@ -60,9 +60,19 @@ class Predictor(torch.nn.Module):
         """The quantile (m,) at `level`, or (m, L) for a list of levels. Quantiles never cross."""
         levels, single = read_probabilities(level, "level")
         points, shape = read_points(self._family, x, noise)
-        quantiles = self._in_user_units(self._quantiles(points, levels))
+        quantiles = self._supported(self._in_user_units(self._quantiles(points, levels)))
         columns = [self._present(column, shape) for column in quantiles.unbind(-1)]
         return columns[0] if single else torch.stack(columns, -1)
+
+    def cdf(self, x: object, y: object, *, noise: object = None) -> Tensor:
+        """The largest level whose quantile is at most `y`, (m,). It holds no graph.
+
+        On new data it is uniform if every level is calibrated.
+        """
+        with torch.no_grad():
+            points, shape = read_points(self._family, x, noise)
+            levels = self._cdf(points, self._family.layout.read_values(y, shape, "y", scalar=True))
+            return self._present(torch.stack(levels), shape)
 
     def predict(self, x: object) -> Tensor:
         """The point prediction (m,): the mean, which is the median once a log transform is undone."""
@@ -109,6 +119,14 @@ class Predictor(torch.nn.Module):
     def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
         """(m, L) for each output, in the model's units."""
         raise NotImplementedError
+
+    def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
+        """(m,) for each output, from `y` (B, m) in the user's units."""
+        raise NotImplementedError
+
+    def _supported(self, values: Tensor) -> Tensor:
+        """Quantiles in the user's units, moved inside any support."""
+        return values
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
         """(m,) for each output, in the model's units."""

@@ -1,18 +1,22 @@
 """The result of `calibrate`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from ..families.base import Output, Points
+from ..errors import warn
+from ..families.base import Family, Points
 from ..runtime.progress import tracked
 from ..runtime.records import Record
-from .band import Band, normal_scores
+from .band import Band, Curve, normal_scores, score_of
 from .base import Interval, Predictor
-from .levels import position, require_position
+from .levels import outer_share, position, require_position, too_few
+from .points import read_bare_points
 from .report import Report
 from .summary import Summary
+from .unusual import Tally
 
 
 @dataclass(frozen=True)
@@ -24,10 +28,11 @@ class Calibration(Record, kind="calibration"):
     coverages: list[float]
     bands: list[Band]
     summaries: list[Summary]
+    support: list[float | None] = field(default_factory=lambda: [None, None])
 
 
 class CalibratedGP(Predictor):
-    """Calibrated bounds at the levels that `calibrate` was asked for.
+    """Calibrated bounds, at any level that the data support; for "rpie", at the calibrated levels.
 
     It holds its own copy of the model, so further training does not change it. `predict` is the fitted
     model's mean, with the trend estimated by generalised least squares.
@@ -35,6 +40,10 @@ class CalibratedGP(Predictor):
 
     _kind = "calibrated"
     _result: Calibration
+
+    def __init__(self, family: Family, result: Calibration, like: Tensor) -> None:
+        super().__init__(family, result, like)
+        self._tally = Tally()
 
     @property
     def levels(self) -> list[float]:
@@ -60,7 +69,28 @@ class CalibratedGP(Predictor):
         for level in self._tails(coverage):
             index = require_position(level, self.levels)
             ends.append(self._present_rows(o.targets - summary.bounds[index].excess for o, summary in pairs))
-        return Interval(torch.minimum(*ends), torch.maximum(*ends))
+        return Interval(self._supported(torch.minimum(*ends)), self._supported(torch.maximum(*ends)))
+
+    def outside(self, x: object) -> Tensor:
+        """Whether each point is unlike the left-out ones, (m,), so that their residuals say little about it.
+
+        That is so where the model is less sure than at 95% of them, far from every training input, between
+        the levels of a grid, or in an unseen stratum. So a few ordinary points are flagged too.
+        """
+        points, shape = read_bare_points(self._family, x)
+
+        def flags(index: int, rows: slice, curve: Curve) -> Tensor:
+            if curve.outside is None:
+                raise ValueError(
+                    "This predictor does not know the reach of its residuals. Calibrate it again."
+                )
+            return curve.outside[:, None].double()
+
+        with torch.no_grad():
+            return (
+                self._present(torch.stack(self._over_curves(points, 1, flags, count=False))[..., 0], shape)
+                > 0
+            )
 
     def extra_repr(self) -> str:
         return f"method={self._result.method!r}, levels={self.levels}"
@@ -77,15 +107,58 @@ class CalibratedGP(Predictor):
         return [output.mean(own) for output, own in zip(self._family.outputs, points, strict=True)]
 
     def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
-        for level in levels:
-            require_position(level, self.levels)
+        self._check_levels(levels)
         scores = normal_scores(levels, points[0].noise)
-        triples = zip(self._family.outputs, self._result.bands, points, strict=True)
-        return [_in_chunks(output, band, own, scores) for output, band, own in triples]
+        return self._over_curves(points, len(levels), lambda index, rows, curve: curve.at(scores))
 
+    def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
+        if any(band.only_levels is not None for band in self._result.bands):
+            raise ValueError(
+                f"cdf needs every level, but this predictor has only {self.levels}. Calibrate with "
+                'method="rpie+", "scale" or "jackknife+".'
+            )
 
-def _in_chunks(output: Output, band: Band, points: Points, scores: Tensor) -> Tensor:
-    result = scores.new_empty(len(points.noise), scores.shape[1])
-    for rows in tracked(output.chunks(points), "Predicting"):
-        result[rows] = band.curve(output, points.take(rows)).at(scores)
-    return result
+        def level(index: int, rows: slice, curve: Curve) -> Tensor:
+            units = self._family.outputs[index].units
+            score = score_of(lambda scores: self._supported(units.to_user(curve.at(scores))), y[index, rows])
+            return torch.special.ndtr(score)[:, None]
+
+        return [column[:, 0] for column in self._over_curves(points, 1, level)]
+
+    def _supported(self, values: Tensor) -> Tensor:
+        lower, upper = self._result.support
+        return values if lower is None and upper is None else values.clamp(lower, upper)
+
+    def _check_levels(self, levels: list[float]) -> None:
+        new = [level for level in levels if position(level, self.levels) is None]
+        for band in self._result.bands if new else ():
+            for level in new if band.only_levels is not None else ():
+                require_position(level, self.levels)
+        sizes = [band.evidence.rows for band in self._result.bands if band.evidence] if new else []
+        if sizes:
+            outermost = max(new, key=outer_share)
+            complaint = too_few(outer_share(outermost), min(sizes), outermost, "calibration points")
+            if complaint:
+                warn(f"The bound is an extrapolation. {complaint}")
+
+    def _over_curves(
+        self,
+        points: list[Points],
+        width: int,
+        function: Callable[[int, slice, Curve], Tensor],
+        count: bool = True,
+    ) -> list[Tensor]:
+        """For each output (m, `width`): `function` of its number, a chunk of the points and their curve."""
+        results = []
+        for index, (output, band, own) in enumerate(
+            zip(self._family.outputs, self._result.bands, points, strict=True)
+        ):
+            result, outside = own.noise.new_empty(len(own.noise), width), []
+            for rows in tracked(output.chunks(own), "Predicting"):
+                curve = band.curve(output, own.take(rows))
+                result[rows] = function(index, rows, curve)
+                outside += [] if curve.outside is None else [curve.outside]
+            if count and outside and band.evidence:
+                self._tally.add(index, torch.cat(outside), band.evidence)
+            results.append(result)
+        return results

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+
+from torch import Tensor
 
 from ..runtime.tensors import as_tensor
 
@@ -11,7 +12,7 @@ from ..runtime.tensors import as_tensor
 _TOLERANCE = 1e-7
 
 
-def read_probabilities(given: Any, name: str) -> tuple[list[float], bool]:
+def read_probabilities(given: object, name: str) -> tuple[list[float], bool]:
     """The numbers in `given`, each strictly between 0 and 1, and whether it was a single number."""
     values = as_tensor(given, name)
     numbers = [float(value) for value in values.flatten().tolist()]
@@ -23,7 +24,7 @@ def read_probabilities(given: Any, name: str) -> tuple[list[float], bool]:
     return numbers, values.ndim == 0
 
 
-def read_levels(coverage: Any, quantiles: Any) -> tuple[list[float], list[float]]:
+def read_levels(coverage: object, quantiles: object) -> tuple[list[float], list[float]]:
     """The sorted, distinct levels that both arguments ask for, and the coverages."""
     if coverage is None and quantiles is None:
         coverage = 0.9
@@ -67,6 +68,11 @@ def outer_share(level: float) -> float:
 def conformal_rank(share: float, n: int) -> int:
     """⌈share · (n + 1)⌉: a new score is at most the one of this rank with probability `share` or more."""
     return math.ceil((share - _TOLERANCE) * (n + 1))
+
+
+def conformal_ranks(shares: Tensor, n: int) -> Tensor:
+    """`conformal_rank` for a tensor of shares."""
+    return ((shares - _TOLERANCE) * (n + 1)).ceil()
 
 
 def too_few(share: float, n: int, level: float, what: str) -> str | None:

@@ -28,6 +28,18 @@ class LevelSummary(Record, kind="level"):
 
 
 @dataclass(frozen=True)
+class StratumSummary(Record, kind="stratum"):
+    """The `count` rows with one `value` in a `column`, and their left-out shares below each level's bound."""
+
+    column: int
+    value: float
+    count: int
+    borrows: bool
+    before: list[float]
+    after: list[float]
+
+
+@dataclass(frozen=True)
 class Summary(Record, kind="summary"):
     """One output. `parts` says what was used, `notes` explain, and `cautions` become warnings."""
 
@@ -36,3 +48,4 @@ class Summary(Record, kind="summary"):
     parts: dict[str, str | bool | None] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    strata: list[StratumSummary] = field(default_factory=list)

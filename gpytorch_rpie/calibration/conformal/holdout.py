@@ -1,6 +1,6 @@
 """A last split-conformal step on points that the model never saw."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -8,11 +8,16 @@ from torch import Tensor
 
 from ...errors import warn
 from ...families.base import Family, Output, Points
-from ...prediction.band import FixedBand
-from ...prediction.levels import conformal_rank, outer_share, too_few
+from ...prediction.band import Band, Curve, Evidence, FixedBand, normal_scores, score_of
+from ...prediction.levels import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
 from ...prediction.points import read_points
+from ...prediction.summary import Summary
 from ...runtime.tensors import require_finite
-from ..calibrator import Solution
+from ..calibrator import Goal, Solution
+from ..strata import Strata
+
+# The report gives the mean shift over this many holdout points.
+_REPORTED = 256
 
 
 class Holdout(NamedTuple):
@@ -50,19 +55,122 @@ def _warn_if_seen(output: Output, holdout: Holdout) -> None:
         warn("Most holdout points are training points, so the bounds will be too narrow. Use unseen ones.")
 
 
-def conformalise(output: Output, solution: Solution, holdout: Holdout) -> Solution:
+@dataclass(frozen=True)
+class HoldoutBand(Band, kind="holdout"):
+    """The `inner` band at other levels: order statistics of the scores at which it meets the holdout.
+
+    Its quantiles are nested, so each level keeps the split-conformal guarantee and none cross. `scores` holds
+    the sorted scores of all points, then those of each of the `strata`, or `None` where they are too few.
+    """
+
+    inner: Band
+    scores: list[Tensor | None]
+    strata: Strata | None
+    seen: Evidence
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.seen
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        inner = self.inner.curve(output, points)
+        rows = None if self.strata is None else self.strata.of(points.features)[:, None]
+
+        def at(scores: Tensor) -> Tensor:
+            pooled, *own = self.scores
+            assert pooled is not None
+            moved = _conformal_scores(pooled, scores)
+            for stratum, ordered in enumerate(own):
+                if ordered is not None and rows is not None:
+                    moved = _conformal_scores(ordered, scores).where(rows == stratum, moved)
+            return inner.continuous(moved)
+
+        return Curve(at, inner.outside)
+
+
+def _conformal_scores(ordered: Tensor, scores: Tensor) -> Tensor:
+    """The order statistic ⌈a(m + 1)⌉ of each level a, counted from its own end; beyond the last, a line."""
+    m = len(ordered)
+    rank = conformal_ranks(torch.special.ndtr(scores.abs()), m).long()
+    beyond = (scores.abs() - normal_quantile(m / (m + 1))).clamp_min(0) * (rank > m)
+    rank = rank.clamp_max(m)
+    return (ordered[rank - 1] + beyond).where(scores >= 0, ordered[m - rank] - beyond)
+
+
+def holdout_scores(output: Output, band: Band, holdout: Holdout) -> tuple[Tensor, int]:
+    """The normal score (m,) at which `band` meets each target, and how many points are outside."""
+    scores, outside = [], 0
+    for rows in output.chunks(holdout.points):
+        curve = band.curve(output, holdout.points.take(rows))
+        scores.append(score_of(curve.continuous, holdout.targets[rows]))
+        outside += 0 if curve.outside is None else int(curve.outside.sum())
+    return torch.cat(scores), outside
+
+
+def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goal) -> Solution:
     """Move each bound so that it leaves its level, or better, of new points on its inner side."""
-    band, summary = solution
-    assert isinstance(band, FixedBand)
+    band, summary = solution.band, solution.summary
+    if band.only_levels is not None:
+        return _shift_bounds(output, solution, holdout)
+    scores, outside = holdout_scores(output, band, holdout)
+    tables: list[Tensor | None] = [scores.sort().values]
+    cautions = list(summary.cautions)
+    if goal.strata is not None:
+        rows, short = goal.strata.of(holdout.points.features), []
+        for stratum, value in enumerate(goal.strata.values.tolist()):
+            own = scores[rows == stratum].sort().values
+            enough = not any(too_few(outer_share(a), len(own), a, "") for a in goal.levels)
+            tables.append(own if enough else None)
+            short += [f"{value:g}"] * (not enough)
+        if short:
+            cautions.append(
+                f"The holdout has too few points in the strata {', '.join(short)}, so for them its guarantee "
+                "holds only on average over all strata. Add holdout points there."
+            )
+    moved = HoldoutBand(band, tables, goal.strata, Evidence(len(scores), outside))
+    few, levels = holdout.points.take(slice(_REPORTED)), normal_scores(goal.levels, scores)
+    change = moved.curve(output, few).at(levels) - band.curve(output, few).at(levels)
+    shifts = (change / output.predict(few).sd[:, None]).mean(0).tolist()
+    return Solution(moved, _with_shifts(replace(summary, cautions=cautions), shifts, len(scores)), scores)
+
+
+def _shift_bounds(output: Output, solution: Solution, holdout: Holdout) -> Solution:
+    band = solution.band
+    if not isinstance(band, FixedBand):
+        raise ValueError('This method takes holdout= or strata=, but not both. Use method="rpie+".')
     parts = [band.bounds(output, holdout.points.take(rows)) for rows in output.chunks(holdout.points)]
-    bounds, unit = map(torch.cat, zip(*parts, strict=True))
-    excess = (holdout.targets[:, None] - bounds) / unit[:, None]
+    excess = (holdout.targets[:, None] - torch.cat([p.values for p in parts])) / torch.cat(
+        [p.unit for p in parts]
+    )[:, None]
     shifts = [_conformal_shift(column, level) for column, level in zip(excess.T, band.levels, strict=True)]
+    outside = sum(0 if part.outside is None else int(part.outside.sum()) for part in parts)
+    moved = ShiftedBand(replace(band, shifts=shifts), Evidence(len(excess), outside))
+    return Solution(moved, _with_shifts(solution.summary, shifts, len(excess)))
+
+
+@dataclass(frozen=True)
+class ShiftedBand(Band, kind="shifted"):
+    """A band of fixed levels that a holdout has shifted, and for which that holdout is now the evidence."""
+
+    inner: FixedBand
+    seen: Evidence
+
+    @property
+    def only_levels(self) -> list[float]:
+        return self.inner.levels
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.seen
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        return self.inner.curve(output, points)
+
+
+def _with_shifts(summary: Summary, shifts: list[float], count: int) -> Summary:
     levels = [replace(bound, shift=shift) for bound, shift in zip(summary.bounds, shifts, strict=True)]
-    note = f"{len(excess):,} holdout points moved the bounds by {', '.join(f'{s:+.2f}' for s in shifts)} sd."
-    return Solution(
-        replace(band, shifts=shifts), replace(summary, bounds=levels, notes=[*summary.notes, note])
-    )
+    note = f"{count:,} holdout points moved the bounds by {', '.join(f'{s:+.2f}' for s in shifts)} sd."
+    return replace(summary, bounds=levels, notes=[*summary.notes, note])
 
 
 def _conformal_shift(excess: Tensor, level: float) -> float:

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ...errors import CalibrationError
 from ...families.base import Output, Points, Resampleable
-from ...prediction.band import FixedBand
-from ...prediction.levels import conformal_rank, outer_share, too_few
+from ...prediction.band import Band, Curve, Evidence
+from ...prediction.levels import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
 from ...prediction.summary import Summary
 from ..calibrator import Calibrator, Goal, Solution, describe_level
+from ..reach import Reach, fit_reach
 
 
 @dataclass(frozen=True)
@@ -38,20 +39,53 @@ class JackknifePlus(Calibrator):
             # The report describes the bound by what it comes to where no single point matters.
             t = order_statistic(torch.zeros_like(z), torch.ones_like(z), z, level, goal.central).item()
             bounds.append(describe_level(residuals, level, t))
-        return Solution(JackknifeBand(goal.levels, None, goal.central), Summary(bounds, z))
+        reach, _, notes = fit_reach(output, goal.seed)
+        return Solution(JackknifeBand(goal.central, reach), Summary(bounds, z, notes=notes), z)
 
 
 @dataclass(frozen=True)
-class JackknifeBand(FixedBand, kind="jackknife"):
-    """Order statistics of the left-out models' bounds."""
+class JackknifeBand(Band, kind="jackknife"):
+    """Order statistics of the left-out models' bounds. Beyond the last they grow as the model's own."""
 
     central: bool
+    reach: Reach
 
-    def bounds(self, output: Output, points: Points) -> tuple[Tensor, Tensor]:
+    @property
+    def evidence(self) -> Evidence:
+        return self.reach.evidence
+
+    def curve(self, output: Output, points: Points) -> Curve:
         assert isinstance(output, Resampleable)
         whole, mean, sd = output.left_out_models(points)
-        z = output.left_out().z
-        return torch.stack([order_statistic(mean, sd, z, a, self.central) for a in self.levels], -1), whole.sd
+        z, n = output.left_out().z, output.n
+        steps = (z.abs() if self.central else z) * sd
+        # Each side's bounds, with the sign that makes outwards positive.
+        sides = (mean + steps, (steps if self.central else -steps) - mean)
+        ordered: list[Tensor] = []
+
+        def outermost(count: int) -> list[Tensor]:
+            if not ordered or ordered[0].shape[1] < count:
+                ordered[:] = [side.topk(count).values for side in sides]
+            return ordered
+
+        def at(scores: Tensor, smooth: bool = False) -> Tensor:
+            share = torch.special.ndtr(scores.abs())
+            share = 2 * share - 1 if self.central else share
+            rank = (share * (n + 1) if smooth else conformal_ranks(share, n)).clamp(1, n)
+            depth = (n - rank).expand(len(mean), -1)
+            ends = [
+                side.gather(1, depth.floor().long()).lerp(side.gather(1, depth.ceil().long()), depth.frac())
+                for side in outermost(int(depth.max().ceil()) + 1)
+            ]
+            last = normal_quantile((n + 0.5 * self.central) / (n + 1))
+            beyond = (scores.abs() - last - 1e-6).clamp_min(0) * whole.sd[:, None]
+            upper, lower = ends[0] + beyond, -ends[1] - beyond
+            if self.central:  # the innermost ranks of the two sides would cross
+                upper, lower = upper.maximum(whole.mean[:, None]), lower.minimum(whole.mean[:, None])
+            return upper.where(scores >= 0, lower)
+
+        outside = self.reach.novelty(points.features, whole).outside
+        return Curve(at, outside, lambda scores: at(scores, smooth=True))
 
 
 def order_statistic(mean: Tensor, sd: Tensor, z: Tensor, level: float, central: bool) -> Tensor:

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from ...families.base import Output, Points, under
 from ...kriging.variant import Variant
-from ...prediction.band import FixedBand
+from ...prediction.band import Bounds, Evidence, FixedBand
 from ...prediction.levels import normal_quantile
+from ..reach import Reach
 
 
 @dataclass(frozen=True)
@@ -16,10 +16,17 @@ class ModelBand(FixedBand, kind="models"):
     """Each level's bound is that quantile of its own model."""
 
     models: list[Variant]
+    reach: Reach
 
-    def bounds(self, output: Output, points: Points) -> tuple[Tensor, Tensor]:
+    @property
+    def evidence(self) -> Evidence:
+        return self.reach.evidence
+
+    def bounds(self, output: Output, points: Points) -> Bounds:
         fitted, columns = output.predict(points), []
         for level, model in zip(self.levels, self.models, strict=True):
             own = fitted if model.is_fitted else under(output, model).predict(points)
             columns.append(own.mean + normal_quantile(level) * own.sd)
-        return torch.stack(columns, -1), fitted.sd
+        return Bounds(
+            torch.stack(columns, -1), fitted.sd, self.reach.novelty(points.features, fitted).outside
+        )

@@ -13,6 +13,7 @@ from ...metrics import pinball_loss
 from ...prediction.levels import normal_quantile, outer_share, too_few
 from ...prediction.summary import LevelSummary, Summary
 from ..calibrator import Calibrator, Goal, Solution
+from ..reach import fit_reach
 from .band import ModelBand
 from .roots import smoothed_coverage, variance_at
 from .stretch_search import StretchSearch
@@ -77,9 +78,10 @@ class RPIE(Calibrator):
             for level, (model, bound, caution) in zip(tails, results, strict=True):
                 models[level], bounds[level] = model, bound
                 cautions.append(caution)
-        notes = [] if output.has_lengthscale else ["The kernel has no lengthscale, so λ = 1."]
+        reach, _, notes = fit_reach(output, goal.seed)
+        notes += ["The kernel has no lengthscale, so λ = 1."] * (not output.has_lengthscale)
         summary = Summary([bounds[a] for a in goal.levels], z, {}, notes, list(filter(None, cautions)))
-        return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels]), summary)
+        return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels], reach), summary)
 
     def _finish(
         self, output: Rescalable, search: StretchSearch, index: int, level: float

@@ -1,0 +1,80 @@
+"""Coverage in each stratum for a method that knows no strata: it is run on each one's rows."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ..errors import CalibrationError
+from ..families.base import Output, Points
+from ..prediction.band import Band, Curve, Evidence
+from ..prediction.levels import outer_share, too_few
+from .calibrator import Calibrator, Goal, Solution
+from .strata import Strata, describe_strata
+
+
+@dataclass(frozen=True)
+class StratumBands(Band, kind="by stratum"):
+    """One band for each stratum. One that is `None` takes the `pooled` band, and an unseen one the widest."""
+
+    strata: Strata
+    bands: list[Band | None]
+    pooled: Band
+
+    @property
+    def evidence(self) -> Evidence | None:
+        return self.pooled.evidence
+
+    @property
+    def only_levels(self) -> list[float] | None:
+        return self.pooled.only_levels
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        pooled, rows = self.pooled.curve(output, points), self.strata.of(output.features)
+        strata = self.strata.of(points.features)
+        unseen, parts = strata == len(self.strata), []
+        for stratum, band in enumerate(self.bands):
+            some = ((strata == stratum) | unseen).nonzero()[:, 0]
+            if band is not None and len(some):
+                parts.append((some, band.curve(output.only(rows == stratum), points.take(some))))
+
+        def at(scores: Tensor, smooth: bool = False) -> Tensor:
+            bounds = (pooled.continuous if smooth else pooled.at)(scores)
+            for some, curve in parts:
+                own_scores = scores if len(scores) == 1 else scores[some]
+                own = (curve.continuous if smooth else curve.at)(own_scores)
+                widest = own.maximum(bounds[some]).where(own_scores > 0, own.minimum(bounds[some]))
+                bounds = bounds.index_put((some,), widest.where(unseen[some, None], own))
+            return bounds
+
+        outside = unseen if pooled.outside is None else unseen | pooled.outside
+        return Curve(at, outside, lambda scores: at(scores, smooth=True))
+
+
+def solve_by_stratum(calibrator: Calibrator, output: Output, goal: Goal) -> Solution:
+    """The solution in which each stratum with enough rows for the levels has its own band."""
+    strata, goal = goal.strata, goal._replace(strata=None)
+    assert strata is not None
+    pooled, rows = calibrator.solve(output, goal), strata.of(output.features)
+    bands: list[Band | None] = []
+    excess, cautions = (
+        [bound.excess.clone() for bound in pooled.summary.bounds],
+        list(pooled.summary.cautions),
+    )
+    for stratum, value in enumerate(strata.values.tolist()):
+        members, own = rows == stratum, None
+        if not any(too_few(outer_share(level), int(members.sum()), level, "") for level in goal.levels):
+            try:
+                own = calibrator.solve(output.only(members), goal)
+            except CalibrationError as error:
+                cautions.append(
+                    f"Stratum {value:g} has the bounds of all rows, and may not be covered. {error}"
+                )
+        bands.append(None if own is None else own.band)
+        for whole, bound in zip(excess, own.summary.bounds if own else (), strict=False):
+            whole[members] = bound.excess
+    bounds = [replace(bound, excess=own) for bound, own in zip(pooled.summary.bounds, excess, strict=True)]
+    described = describe_strata(
+        strata, rows, output.left_out(), goal.levels, bounds, [band is None for band in bands]
+    )
+    summary = replace(pooled.summary, bounds=bounds, strata=described, cautions=cautions)
+    return Solution(StratumBands(strata, bands, pooled.band), summary)

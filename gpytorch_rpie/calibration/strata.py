@@ -1,0 +1,46 @@
+"""The values of one input column that must each be covered."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..kriging.groups import Residuals
+from ..prediction.levels import normal_quantile
+from ..prediction.summary import LevelSummary, StratumSummary
+from ..runtime.records import Record
+
+
+@dataclass(frozen=True)
+class Strata(Record, kind="strata"):
+    """The sorted `values` (K,) that the training rows have in one `column`."""
+
+    column: int
+    values: Tensor
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def of(self, features: Tensor) -> Tensor:
+        """The stratum (m,) of each point, or K for one that was never seen."""
+        x = features[:, self.column].detach()
+        gap, nearest = (x[:, None] - self.values).abs().min(1)
+        return nearest.where(gap <= 1e-6 * x.abs(), len(self))  # a label may have gone through float32
+
+
+def describe_strata(
+    strata: Strata,
+    rows: Tensor,
+    before: Residuals,
+    levels: list[float],
+    bounds: list[LevelSummary],
+    borrows: list[bool],
+) -> list[StratumSummary]:
+    """How each stratum fares, for the stratum (n,) of each of the `rows`."""
+    members = (rows == torch.arange(len(strata), device=rows.device)[:, None]).double()
+    plain = torch.stack([before.z <= normal_quantile(level) for level in levels], 1)
+    calibrated = torch.stack([bound.excess <= 0 for bound in bounds], 1)
+    counts = members.sum(1, keepdim=True)
+    shares = [(members @ below.double() / counts).tolist() for below in (plain, calibrated)]
+    columns = zip(strata.values.tolist(), counts[:, 0].long().tolist(), borrows, *shares, strict=True)
+    return [StratumSummary(strata.column, *row) for row in columns]

@@ -1,0 +1,62 @@
+"""Telling a useful optimum of the likelihood from one that predicts nothing between the training points."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from ..adapter.layout import take_rows
+from ..adapter.parameters import Values
+from ..adapter.problem import Problem
+from ..adapter.scales import typical_values
+from ..kriging.variant import Variant
+
+# A lengthscale below this share of its typical value may have slipped between the rows of a grid.
+_SHORT = 0.05
+# A model that explains less than this share of the variance may have missed a better optimum.
+_FLAT = 0.1
+# Between its rows, a model may be this many times less sure than the targets' variance.
+_WILD = 2.0
+_PROBES = 64
+
+
+class Verdict(NamedTuple):
+    """`doubtful`: other starts are worth trying. `wild`: between its rows it is worse than the mean."""
+
+    doubtful: bool
+    wild: bool
+
+
+def judge(problems: Sequence[Problem], values: Values) -> Verdict:
+    """The verdict on the hyper-parameters `values`.
+
+    On a grid the likelihood has a plateau where a lengthscale is far below the spacing. Each line of the
+    grid then fits its own points perfectly, so no left-out error shows that nothing joins the lines.
+    """
+    frozen = problems[0].frozen
+    typical = typical_values(frozen)
+    lengthscales = [name for name in values if name in typical and frozen.slots[name].role == "lengthscale"]
+    short = any(bool((values[name] < _SHORT * typical[name]).any()) for name in lengthscales)
+    flat = wild = False
+    for problem in problems:
+        model = problem.under(Variant(values=dict(values)), problem.jitter)
+        factor, variance = model.fitted(), problem.targets.var()
+        flat = flat or bool(model.residuals(factor).error.square().mean() > (1 - _FLAT) * variance)
+        if short:
+            prior = model.new_prior(_between_rows(problem))
+            latent = prior.variance - factor.squared_norms(prior.cross.T)
+            wild = wild or bool(latent.mean() > _WILD * variance)
+    return Verdict(short or flat, wild)
+
+
+def _between_rows(problem: Problem) -> tuple[torch.Tensor, ...]:
+    """Points on the way from some rows to others. Columns of a few whole numbers, such as codes, stay."""
+    inputs = problem.frozen.inputs
+    count = inputs[0].shape[-2]
+    first = torch.arange(_PROBES, device=problem.device) * count // _PROBES
+    second = (7 * first + count // 3) % count
+    points = []
+    for x, a, b in zip(inputs, take_rows(inputs, first), take_rows(inputs, second), strict=True):
+        codes = ((x % 1 == 0) & (x.abs() < 5)).all(-2, keepdim=True)
+        points.append(a.where(codes, a + 0.382 * (b - a)).to(x.dtype))
+    return tuple(points)
