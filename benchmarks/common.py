@@ -48,7 +48,12 @@ def run_jobs(function, jobs, arguments, done):
     with ProcessPoolExecutor(arguments.jobs, context, initializer=_one_quiet_thread) as pool:
         futures = [pool.submit(function, *job) for job in left]
         for job, future in zip(left, futures, strict=True):
-            done[job] = result = future.result()
+            try:
+                done[job] = result = future.result()
+            except BaseException:
+                pool.shutdown(cancel_futures=True)
+                print(f"The job {job} failed.")
+                raise
             if store:
                 with store.open("a") as file:
                     file.write(json.dumps([job, result]) + "\n")

@@ -8,15 +8,20 @@ from torch.nn import Module
 
 from .adapter.requirements import result_like
 from .adapter.trend import TrendSpec
+from .adapter.wrappers import attach
 from .families.base import Request
 from .families.data_warnings import warn_about_jitter
 from .families.registry import read_model
+from .runtime.progress import progress_bar
 from .runtime.tensors import own_autograd
+from .runtime.workers import Workers
 
 
 @dataclass(frozen=True)
 class LeftOut:
-    """Predictions of each training target from the others: (n,), or a batch model's shape.
+    """Predictions of each training target from the others: (n,), or the shape of the model's targets.
+
+    A missing target has NaN. A model list with unequal rows has a list of tensors.
 
     Attributes:
         mean: The left-out mean.
@@ -26,26 +31,44 @@ class LeftOut:
         jitter: The share of the prior variance added to a singular covariance matrix, usually 0.
     """
 
-    mean: Tensor
-    variance: Tensor
-    z: Tensor
+    mean: Tensor | list[Tensor]
+    variance: Tensor | list[Tensor]
+    z: Tensor | list[Tensor]
     units: Literal["user", "model"]
     jitter: float
 
 
-def loo(model: Module, *, trend: TrendSpec = "auto", groups: object = None) -> LeftOut:
+def loo(
+    model: Module,
+    *,
+    trend: TrendSpec = "auto",
+    groups: object = None,
+    data: object = None,
+    likelihood: Module | None = None,
+    progress: bool | None = None,
+) -> LeftOut:
     """Predict each training point from the others, with one Cholesky inverse and no refit.
 
     With K̄ = K⁻¹ − K⁻¹F(FᵀK⁻¹F)⁻¹FᵀK⁻¹, point i has error (K̄y)ᵢ / K̄ᵢᵢ and variance 1 / K̄ᵢᵢ. The trend is
     estimated again in each fold. The hyper-parameters are not, so the errors are somewhat too small.
 
+    All outputs of a point go out together. A mixture gives its mean and its variance. For a variational GP
+    the result is exact at the optimal variational distribution, and elsewhere an approximation.
+
     Args:
-        model: An `ExactGP` with training data. It is not changed.
+        model: A GPyTorch or BoTorch model. It is not changed.
         trend: "auto", "none", "constant", "linear", or a function from inputs to an (n, p) basis.
         groups: (n,) labels; rows with the same label are left out together.
+        data: For a variational GP, the rows that it was trained on. Results are in the order in which they
+            were read, so do not shuffle a loader.
+        likelihood: The likelihood of a model that holds none.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
-    with own_autograd():
-        family = read_model(model, Request("Leave-one-out", lambda n: 3.0, trend, groups))
+    model = attach(model, likelihood)
+    with own_autograd(), Workers(None, progress_bar(progress, "Leaving out")) as workers:
+        family = read_model(
+            model, Request("Leave-one-out", lambda n: 3.0, trend, groups, data, workers=workers)
+        )
         family.warn_about_data()
         affine, columns = all(output.units.is_affine for output in family.outputs), []
         for output in family.outputs:
@@ -56,7 +79,5 @@ def loo(model: Module, *, trend: TrendSpec = "auto", groups: object = None) -> L
             columns.append((mean, sd.square(), residuals.z))
         jitter, like = max(output.jitter for output in family.outputs), result_like(model)
         warn_about_jitter(jitter)
-        mean, variance, z = (
-            family.present_rows(part).to(like.dtype).to(like.device) for part in zip(*columns, strict=True)
-        )
+        mean, variance, z = (family.present_rows(part, like) for part in zip(*columns, strict=True))
     return LeftOut(mean, variance, z, "user" if affine else "model", jitter)

@@ -7,10 +7,11 @@ from torch.nn import Module
 
 from .adapter.requirements import result_like
 from .adapter.trend import Basis
+from .adapter.wrappers import attach
 from .bayes.predictor import BayesianGP
 from .calibration import api, version_1  # noqa: F401  They register the bands and the families.
 from .errors import FileFormatError
-from .families.base import Family
+from .families.base import family_named
 from .models.kriging_gp import KrigingGP
 from .prediction.calibrated import CalibratedGP
 from .prediction.storage import current, read
@@ -21,7 +22,11 @@ PREDICTORS: dict[str, type[CalibratedGP | BayesianGP]] = {"calibrated": Calibrat
 
 
 def load(
-    path: str | os.PathLike[str], model: Module | None = None, *, trend: Basis | None = None
+    path: str | os.PathLike[str],
+    model: Module | None = None,
+    *,
+    trend: Basis | None = None,
+    likelihood: Module | None = None,
 ) -> CalibratedGP | BayesianGP:
     """Read what `save` wrote. The file holds no code, so the code of a model has to be given.
 
@@ -30,8 +35,9 @@ def load(
         model: Any instance of the saved architecture, trained or not. It is not changed, and the result
             is on its device. A `KrigingGP` with a named kernel needs none, and loads on the CPU.
         trend: The basis function, if one was given as `trend` to `calibrate` or to the `KrigingGP`.
+        likelihood: An instance of the likelihood, for a model that holds none.
     """
-    return from_contents(read(path), model, trend)
+    return from_contents(read(path), None if model is None else attach(model, likelihood), trend)
 
 
 def from_contents(
@@ -41,17 +47,12 @@ def from_contents(
     try:
         with own_autograd():
             saved = current(contents)
-            if saved["family"] not in Family.kinds:
-                raise FileFormatError(
-                    f"The file holds a model of the family {saved['family']!r}, which is not known here. "
-                    "Import the module that defines it."
-                )
             if model is None:
                 model = architecture_of(saved.get("model", {}), trend)
             device = device or result_like(model).device
             inner = algebra_device(device)
             saved = map_tensors(lambda tensor: tensor.to(inner), saved)
-            family = Family.kinds[saved["family"]].restore(saved, model, trend, inner)
+            family = family_named(saved["family"]).restore(saved, model, trend, inner)
             like = torch.empty(0, dtype=getattr(torch, saved["dtype"]), device=device)
             return PREDICTORS[saved["kind"]](family, revive(saved["state"]), like)
     except KeyError as error:

@@ -53,6 +53,13 @@ def coverage(y: Any, lower: Any, upper: Any) -> Coverage:
     return Coverage(((lower <= y) & (y <= upper)).double().mean().item(), y.numel())
 
 
+def joint_coverage(y: Any, lower: Any, upper: Any) -> Coverage:
+    """The share of points (m, t) whose outputs are all inside."""
+    y, lower, upper = _read(y=y, lower=lower, upper=upper)
+    inside = ((lower <= y) & (y <= upper)).reshape(len(y), -1).all(1)
+    return Coverage(inside.double().mean().item(), len(y))
+
+
 def loo_coverage(z: Any, coverage: float = 0.9) -> Coverage:
     """The share of standardised left-out residuals, `loo(model).z`, inside the central Gaussian interval."""
     (z,) = _read(z=z)

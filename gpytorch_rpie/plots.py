@@ -112,7 +112,61 @@ def band(
     return _finish(ax, "x", "y")
 
 
+def pit_histogram(levels: Any, *, bins: int = 10, ax: Any = None) -> Any:
+    """A histogram of `predictor.cdf(x, y)` on new points, which is flat if every level is calibrated.
+
+    A U shape means bounds that are too narrow, a hump too wide, and a slope a bias. Each bar of a calibrated
+    predictor stays in the grey band 95% of the time.
+    """
+    values, ax = _array(levels), _axes(ax)
+    if not len(values) or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(
+            "pit_histogram needs levels from 0 to 1, and at least one. Pass predictor.cdf(x, y)."
+        )
+    low, high = np.array(scipy.stats.binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
+    ax.axhspan(low, high, color="0.85", zorder=0, label="calibrated")
+    ax.hist(values, bins, range=(0, 1), density=True, alpha=0.6, rwidth=0.9, label="observed")
+    return _finish(ax, "level of the observation", "density")
+
+
+def coverage_along(
+    x: Any,
+    y: Any,
+    lower: Any,
+    upper: Any,
+    coverage: float = 0.9,
+    *,
+    bins: int = 8,
+    name: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The coverage, with 95% bars, along one input `x` (m,): by label, or in `bins` of equal counts.
+
+    Text, and numbers with at most `bins` values, are labels. `name` is the input's, unless it has its own.
+    """
+    name, ax = str(getattr(x, "name", None) or "input") if name is None else name, _axes(ax)
+    values = _array(x) if isinstance(x, torch.Tensor) else np.asarray(x).squeeze()
+    is_text = values.dtype.kind in "OUS"
+    if not is_text and len(np.unique(values)) > bins:
+        which = np.searchsorted(np.quantile(values, np.arange(1, bins) / bins), values)
+        values = np.array([np.median(values[which == k]) if k in which else 0 for k in range(bins)])[which]
+    shares = dict(
+        sorted(metrics.coverage_by_label(y, lower, upper, values.astype(str) if is_text else values).items())
+    )
+    observed = np.array(list(shares.values()))
+    bars = np.abs(np.array([share.confidence_interval() for share in shares.values()]).T - observed)
+    places = range(len(shares)) if is_text else list(shares)
+    ax.axhline(coverage, color="black", linewidth=1, label="nominal")
+    ax.errorbar(places, observed, yerr=bars, fmt="o", capsize=3, label="observed")
+    if is_text:
+        ax.set_xticks(places, list(shares), parse_math=False, usetex=False)
+    ax.xaxis.label.set(parse_math=False, usetex=False)
+    return _finish(ax, name, "coverage")
+
+
 def _array(values: Any) -> np.ndarray:
+    if isinstance(values, list) and values and isinstance(values[0], torch.Tensor):
+        return np.concatenate([_array(part) for part in values])  # outputs with rows of their own
     return as_tensor(values, "The values to plot").detach().cpu().double().flatten().numpy()
 
 
@@ -131,5 +185,6 @@ def _observations(ax: Any, x: np.ndarray, y: np.ndarray, missed: np.ndarray) -> 
 
 def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend()
+    for text in ax.legend().get_texts():
+        text.set_parse_math(False)  # a label may be the user's
     return ax

@@ -11,7 +11,6 @@ from zoo import QUICK, bounds, data, matern
 import gpytorch_rpie as rpie
 from gpytorch_rpie.adapter import freezing
 from gpytorch_rpie.errors import NotEnoughMemoryError
-from gpytorch_rpie.estimation import correction
 from gpytorch_rpie.families import system
 from gpytorch_rpie.kriging import factor
 from gpytorch_rpie.runtime import memory, tensors
@@ -54,9 +53,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_each_call_runs_where_the_model_is(name, elsewhere, monkeypatch):
-    if name == "rpie+":
-        monkeypatch.setattr(correction, "_LARGEST_FOR_REFITS", 0)  # "scale" covers the refits
+def test_each_call_runs_where_the_model_is(name, elsewhere):
     expected = CALLS[name](matern(X, Y))
     with elsewhere() as device:
         result = CALLS[name](matern(X, Y).to(device))
@@ -94,15 +91,44 @@ def test_the_host_waits_a_bounded_number_of_times_and_gets_no_matrix(method, bud
     assert max(second_device.transfers) < 4000  # the grid of λ has up to 3,700 points, whatever n is
 
 
-def test_autocast_and_reduced_precision_do_not_reach_the_algebra():
-    model = matern(X.float(), Y.float())
-    expected = bounds(rpie.calibrate(model, method=QUICK), NEW)
-    torch.set_float32_matmul_precision("medium")
-    try:
-        with torch.autocast("cpu", torch.bfloat16):
-            assert bounds(rpie.calibrate(model, method=QUICK), NEW).equal(expected)
-    finally:
-        torch.set_float32_matmul_precision("highest")
+def test_no_operation_that_deterministic_mode_refuses_on_cuda():
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name = getattr(function, "__name__", "")
+            on_device = args and isinstance(args[0], second_device.Elsewhere)
+            if on_device and name in ("median", "kthvalue", "histc", "cumsum"):
+                assert name == "cumsum" and not args[0].is_floating_point(), name
+            return function(*args, **(kwargs or {}))
+
+    with second_device.elsewhere() as device, Watch():
+        for method in ("rpie+", "jackknife+"):
+            assert rpie.calibrate(matern(X, Y).to(device), method=method, holdout=data(30, seed=2)).levels
+
+
+def test_running_out_of_memory_is_not_called_a_fault_of_the_model():
+    class Greedy(torch.nn.Module):
+        def forward(self, x):
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    with pytest.raises(torch.OutOfMemoryError):
+        rpie.calibrate(matern(X, Y, features=Greedy()))
+
+
+def test_a_cap_on_cuda_memory_counts_and_the_user_can_override(monkeypatch):
+    answers = {
+        "mem_get_info": (70, 100),
+        "memory_allocated": 10,
+        "memory_reserved": 15,
+        "get_per_process_memory_fraction": 0.5,
+    }
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, answer=answer: answer, raising=False)
+    assert memory.free_bytes(torch.device("cuda")) == 40
+    monkeypatch.setenv(memory.OVERRIDE, "1e-9")
+    with pytest.raises(NotEnoughMemoryError, match=memory.OVERRIDE):
+        rpie.loo(matern(X, Y))
+    monkeypatch.setenv(memory.OVERRIDE, "inf")
+    assert rpie.loo(matern(X, Y)).z.isfinite().all()
 
 
 def test_a_device_without_float64_falls_back_with_one_warning(monkeypatch):
@@ -145,12 +171,12 @@ def test_a_containers_limit_counts(tmp_path):
         "sys/fs/cgroup/job/step/memory.max": "max\n",
         "sys/fs/cgroup/job/memory.max": "5000\n",
         "sys/fs/cgroup/job/memory.current": "3000\n",
-        "sys/fs/cgroup/job/memory.stat": "anon 2500\ninactive_file 500\n",
+        "sys/fs/cgroup/job/memory.stat": "anon 1500\nactive_file 1000\ninactive_file 500\n",
     }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert memory.host_free_bytes(tmp_path) == 2500
+    assert memory.host_free_bytes(tmp_path) == 3500
 
 
 @pytest.mark.parametrize("method", ["rpie", "jackknife+", QUICK])

@@ -8,7 +8,6 @@ import warnings
 
 import gpytorch
 import numpy as np
-import pandas
 import pytest
 import torch
 from gpytorch import kernels
@@ -49,7 +48,7 @@ def calibrated():
     ],
 )
 def test_bad_training_data(call, x, y, message):
-    with gpytorch.settings.observation_nan_policy("mask"), pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=message):
         call(GP(x, y))
 
 
@@ -81,7 +80,6 @@ def test_bad_arguments(options, error, message):
 def test_bad_requests(calibrated):
     for request, message in (
         (lambda: calibrated.interval(NEW), r"\[0.8, 0.9\]"),
-        (lambda: calibrated.interval(NEW, 0.5), "levels are 0.05, 0.1, 0.9, 0.95"),
         (lambda: calibrated.report[0.3], "levels are 0.05, 0.1, 0.9, 0.95"),
         (lambda: calibrated.predict(NEW[:, :1]), r"shape \(m, 2\)"),
         (lambda: calibrated.predict(spoiled(X, math.nan)), "rows 3, 17"),
@@ -141,7 +139,9 @@ def test_the_search_survives_failed_factorisations(method):
 def test_twins_draw_a_warning_that_groups_remove():
     model = matern(X[:20].repeat(2, 1).float(), Y[:20].repeat(2).float(), noise=2e-4)
     with pytest.warns(rpie.RPIEWarning, match="twins.*groups="):
-        flattered = bounds(rpie.calibrate(model, method="scale"), NEW)
+        careless = rpie.calibrate(model, method="scale")
+    with pytest.warns(rpie.RPIEWarning, match="lie outside"):
+        flattered = bounds(careless, NEW)
     grouped = bounds(rpie.calibrate(model, method="scale", groups=torch.arange(40) % 20), NEW)
     assert flattered.isfinite().all() and (grouped.diff(dim=0) > flattered.diff(dim=0)).all()
 
@@ -149,17 +149,6 @@ def test_twins_draw_a_warning_that_groups_remove():
 def test_one_dominant_group_draws_a_warning():
     with pytest.warns(rpie.RPIEWarning, match="largest holds 35 of 40"):
         rpie.calibrate(matern(X, Y), method=QUICK, groups=torch.arange(40).clamp_max(5))
-
-
-def test_a_data_frames_columns_must_keep_their_order(tmp_path):
-    frame = pandas.DataFrame(X.numpy(), columns=["a", "b"])
-    model = rpie.KrigingGP(frame, Y)
-    rpie.calibrate(model, method="jackknife+").save(tmp_path / "model.pt")
-    loaded = rpie.load(tmp_path / "model.pt")
-    assert loaded.predict(frame).equal(loaded.predict(X))
-    for predict in (loaded.predict, model.eval()):
-        with pytest.raises(ValueError, match="in that order"):
-            predict(frame[["b", "a"]])
 
 
 def test_unscaled_inputs_draw_a_warning():

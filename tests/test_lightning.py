@@ -7,6 +7,8 @@ import gpytorch
 import numpy as np
 import pandas
 import pytest
+import several_models
+import sparse_models
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
@@ -208,3 +210,137 @@ def test_without_lightning_the_error_names_the_install_command(monkeypatch):
     monkeypatch.delitem(sys.modules, "gpytorch_rpie.lightning.callback")
     with pytest.raises(ImportError, match=r"pip install.*\[lightning\]"):
         importlib.import_module("gpytorch_rpie.lightning.callback")
+
+
+def test_a_model_that_is_built_late(pl, tmp_path):
+    class Late(type(module_of(pl, None))):
+        def configure_model(self):
+            self.gp = self.gp or MODELS["gpytorch"]()
+
+    callback, module = RPIECallback(method=QUICK), Late()
+    trainer = trainer_of(pl, tmp_path, callback)
+    trainer.fit(module, loaders()[0])
+    for calibrated in (
+        callback.calibrated,
+        load_calibrated(trainer.checkpoint_callback.best_model_path, Late()),
+    ):
+        torch.testing.assert_close(bounds(calibrated, VAL_X), direct(module.gp))
+
+
+def loo_score(path):
+    calibrated = load_calibrated(path)
+    return metrics.interval_score(Y, *calibrated.loo_interval())
+
+
+def test_a_checkpoint_that_goes_by_steps_keeps_the_best(pl, tmp_path):
+    keeper = pl.callbacks.ModelCheckpoint(
+        tmp_path / "all", monitor="rpie_loo_interval_score", every_n_train_steps=5, save_top_k=-1
+    )
+    trainer = trainer_of(pl, tmp_path, RPIECallback(method=QUICK), keeper, epochs=2)
+    trainer.fit(module_of(pl, MODELS["gpytorch"]()), DataLoader(range(8)))
+    scores = {path: loo_score(path) for path in keeper.best_k_models}
+    assert len(scores) == 3 and keeper.best_model_path == min(scores, key=scores.get)
+    assert {path: score.item() for path, score in keeper.best_k_models.items()} == pytest.approx(scores)
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize("stage", ["loo", "val"])
+def test_averaged_weights_are_the_ones_scored(first, stage, tmp_path):
+    pl = importlib.import_module("lightning.pytorch")
+    if not hasattr(pl.callbacks, "WeightAveraging"):
+        pytest.skip("this Lightning has no WeightAveraging")
+    keeper = pl.callbacks.ModelCheckpoint(
+        tmp_path / "all", monitor=f"rpie_{stage}_interval_score", save_top_k=-1
+    )
+    callbacks = [pl.callbacks.WeightAveraging(use_buffers=False), RPIECallback(method=QUICK)]
+    trainer_of(pl, tmp_path, *callbacks[:: 1 if first else -1], keeper).fit(
+        module_of(pl, MODELS["gpytorch"]()), *loaders()
+    )
+    for path, logged in keeper.best_k_models.items():
+        module = module_of(pl, MODELS["gpytorch"]())
+        module.load_state_dict(torch.load(path)["state_dict"])
+        calibrated = rpie.calibrate(module.gp, method=QUICK)
+        y, ends = (Y, calibrated.loo_interval()) if stage == "loo" else (VAL_Y, calibrated.interval(VAL_X))
+        assert logged.item() == pytest.approx(metrics.interval_score(y, *ends))
+
+
+def test_a_monitor_without_a_mode(pl, tmp_path):
+    watcher = pl.Callback()
+    watcher.monitor = "rpie_loo_width"
+    trainer = trainer_of(pl, tmp_path, RPIECallback(0.999, method="jackknife+"), watcher, epochs=2)
+    with pytest.warns(rpie.RPIEWarning, match="Calibration failed"):
+        trainer.fit(module_of(pl, MODELS["gpytorch"]()), loaders()[0])
+    assert trainer.callback_metrics["rpie_loo_width"] > 1e9
+
+
+@pytest.mark.parametrize("name", ["missing targets", "IndependentModelList"])
+def test_several_outputs(name, tmp_path):
+    pl, (x, y), (val_x, val_y) = (
+        importlib.import_module("lightning.pytorch"),
+        *(several_models.simulate(45, s) for s in (0, 1)),
+    )
+
+    class Several(type(module_of(pl, None))):
+        def __init__(self):
+            super().__init__()
+            self.gp = several_models.SEVERAL[name](x, y).double()
+
+        def training_step(self, batch):
+            return sum((p - 0.3).square().sum() for p in self.parameters())
+
+    callback, keeper = (
+        RPIECallback(0.8, method=QUICK, support=(-9, 9)),
+        pl.callbacks.ModelCheckpoint(tmp_path / "all", save_top_k=-1),
+    )
+    trainer = trainer_of(pl, tmp_path, callback, keeper, epochs=2)
+    trainer.fit(Several(), DataLoader(range(1)), DataLoader(TensorDataset(val_x, val_y), batch_size=20))
+    assert trainer.callback_metrics["rpie_val_coverage"] == pytest.approx(
+        metrics.coverage(val_y, *callback.calibrated.interval(val_x))
+    )
+    for path in sorted((tmp_path / "all").iterdir()):
+        (module := Several()).load_state_dict(torch.load(path)["state_dict"])
+        expected = rpie.calibrate(module.gp, 0.8, method=QUICK, support=(-9, 9))
+        torch.testing.assert_close(bounds(load_calibrated(path, Several()), val_x), bounds(expected, val_x))
+
+
+@pytest.mark.parametrize("source", ["train", "validation", "Student-t"])
+def test_a_variational_model_is_calibrated_from_the_trainers_loaders(source, tmp_path):
+    pl, train, held = (
+        importlib.import_module("lightning.pytorch"),
+        *(sparse_models.simulate(200, s, d=2) for s in (0, 1)),
+    )
+
+    class Minibatched(type(module_of(pl, None))):
+        def __init__(self):
+            super().__init__()
+            self.gp = sparse_models.SVGP(train[0][:10].clone())
+            self.noise = (
+                gpytorch.likelihoods.StudentTLikelihood
+                if source == "Student-t"
+                else gpytorch.likelihoods.GaussianLikelihood
+            )()
+            self.elbo = gpytorch.mlls.VariationalELBO(self.noise, self.gp, 200)
+
+        def training_step(self, batch):
+            return -self.elbo(self.gp(batch[0]), batch[1])
+
+    callback, weights = RPIECallback(every_n_epochs=2, data=source if source == "validation" else None), []
+    for callbacks in ([], [callback, pl.callbacks.ModelCheckpoint(tmp_path / "all", save_top_k=-1)]):
+        torch.manual_seed(0)
+        loader = DataLoader(
+            TensorDataset(*train), 50, shuffle=True, generator=torch.Generator().manual_seed(1)
+        )
+        trainer_of(pl, tmp_path, *callbacks, epochs=3).fit(
+            module := Minibatched(), loader, DataLoader(TensorDataset(*held), 64)
+        )
+        weights.append([parameter.tolist() for parameter in module.parameters()])
+    assert weights[0] == weights[1]
+    rows = {"data": train} if source == "train" else {"holdout": held}
+    for path in sorted((tmp_path / "all").iterdir()):
+        module.load_state_dict(torch.load(path)["state_dict"])
+        expected = bounds(rpie.calibrate(module.gp, likelihood=module.noise, **rows), held[0])
+        needed = rows if "epoch=0" in path.name else {}  # those weights were not calibrated in the run
+        torch.testing.assert_close(
+            bounds(load_calibrated(path, Minibatched(), **needed), held[0]), expected, atol=1e-4, rtol=0
+        )
+    torch.testing.assert_close(bounds(callback.calibrated, held[0]), expected, atol=1e-4, rtol=0)

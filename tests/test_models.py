@@ -152,7 +152,8 @@ def test_every_call_works_and_leaves_the_model_alone(name, tmp_path):
         lower, upper = calibrated.interval(x)
         assert lower.shape == expected.shape and (lower < upper).all()
         assert rpie.metrics.coverage(calibrated.train_y, *calibrated.loo_interval()) == pytest.approx(
-            0.8, abs=0.08
+            0.8,
+            abs=0.08 + 0.04 * (name == "mixed noise"),  # three tasks of 13 rows, each rounded outwards
         )
     assert state(model) == before
     assert own_mean(model, x).equal(expected)
@@ -235,7 +236,11 @@ def test_per_point_noise_is_asked_for_and_added_once(m, extra):
         calibrated.quantile(x, 0.9)
     mean, variance = Kriging(X, Y, noise=noise.numpy() + learned).predict(x, new_noise.numpy() + learned)
     expected = mean + calibrated.report[0.9].multiplier * np.sqrt(variance)
-    np.testing.assert_allclose(calibrated.quantile(x, 0.9, noise=new_noise), expected, atol=1e-8)
+    # Where a point is unlike the rows, the bound moves towards the model's own.
+    widest = np.maximum(expected, mean + 1.2815515655446004 * np.sqrt(variance))
+    ours = calibrated.quantile(x, 0.9, noise=new_noise).numpy()
+    assert (expected - 1e-8 <= ours).all() and (ours <= widest + 1e-8).all()
+    assert np.isclose(ours, expected, rtol=0, atol=1e-8).mean() > 0.7
     np.testing.assert_allclose(calibrated.predict(x), mean, atol=1e-8)
 
 
@@ -330,13 +335,7 @@ def dirichlet():
 
 
 REFUSED = {
-    "variational": lambda: botorch.SingleTaskVariationalGP(X, Y[:, None]),
-    "inducing-point": inducing,
-    "SKI": lambda: GP(X, Y, kernels.GridInterpolationKernel(kernels.RBFKernel(), 8, 2)),
-    "Kronecker": lambda: botorch.KroneckerMultiTaskGP(X, torch.stack([Y, -Y], 1)),
-    "multitask": lambda: botorch.MultiTaskGP(coded(X), Y[:, None], task_feature=1),
     "classification": dirichlet,
-    "pass each in turn": lambda: botorch.ModelListGP(botorch.SingleTaskGP(X, Y[:, None])),
     "other points in the batch": lambda: GP(X, Y, features=Centred()),
     "is random": lambda: GP(X, Y, features=Random()),
     "posterior differs": lambda: Shrunk(X, Y[:, None]),
@@ -353,6 +352,14 @@ def test_what_cannot_be_exact_is_refused_with_its_reason(reason, call):
     with pytest.raises(rpie.UnsupportedModelError, match=reason):
         call(model)
     assert ([(p.dtype, p.tolist()) for p in model.parameters()], torch.get_rng_state().tolist()) == before
+
+
+@pytest.mark.parametrize("call", [rpie.fit, rpie.sample_posterior])
+def test_sparse_models_are_trained_elsewhere(call):
+    ski = GP(X, Y, kernels.GridInterpolationKernel(kernels.RBFKernel(), 8, 2))
+    for model in (inducing(), ski, botorch.SingleTaskVariationalGP(X, Y[:, None])):
+        with pytest.raises(rpie.UnsupportedModelError, match="Train it with GPyTorch"):
+            call(model)
 
 
 def test_botorch_inputs_that_were_replaced_in_eval_mode_are_refused():

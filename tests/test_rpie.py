@@ -78,6 +78,7 @@ def test_the_range_of_the_lengthscale_widens_by_itself():
     check_against_textbook(calibrated, plain, 0.9)
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside")
 def test_many_levels_in_one_call_never_cross_and_the_median_is_the_mean():
     x, y = data(80)
     levels, test_x = [0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 0.95], 3 * data(200, seed=1)[0] - 1

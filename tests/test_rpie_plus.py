@@ -12,23 +12,26 @@ from zoo import GP, QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
-from gpytorch_rpie.adapter.freezing import freeze
-from gpytorch_rpie.adapter.problem import read_problems
-from gpytorch_rpie.calibration.plus import local_width
-from gpytorch_rpie.calibration.plus import method as rpie_plus
-from gpytorch_rpie.calibration.plus.multipliers import multiplier
-from gpytorch_rpie.estimation import correction
-from gpytorch_rpie.estimation.coordinates import Coordinates
-from gpytorch_rpie.estimation.sensitivity import Fitted, newton_step, refit_folds
-from gpytorch_rpie.families.exact import Exact
+from gpytorch_rpie.calibration import reach
+from gpytorch_rpie.calibration.plus.multipliers import quantile_function
+from gpytorch_rpie.estimation.refits import Likelihood
+from gpytorch_rpie.estimation.sensitivity import newton_step, refit_folds
+from gpytorch_rpie.estimation.surface import Surface
+from gpytorch_rpie.families import system
+from gpytorch_rpie.families.base import Request
+from gpytorch_rpie.families.registry import read_model
+from gpytorch_rpie.kriging.warp import Warps
 from gpytorch_rpie.runtime.workers import Workers
 
+ALONE = Workers(None, tqdm(disable=True))
 
-def task_of(model, groups=None):
-    problem = read_problems(freeze(model, "", lambda n, outputs: 1), "auto", groups)[0]
-    fitted = problem.fitted()
-    task = Fitted(problem, fitted, problem.residuals(fitted), 0, Workers(None, tqdm(disable=True)))
-    return task, Coordinates(problem.frozen, [s for s in problem.frozen.slots.values() if s.role != "mean"])
+
+def output_of(model, groups=None):
+    return read_model(model, Request("", lambda n: 1, groups=groups)).outputs[0]
+
+
+def stepped(output):
+    return newton_step(Likelihood(output.system.parameters.surface, None), output.factor(), ALONE)
 
 
 def uneven(n, seed):
@@ -41,13 +44,14 @@ def uneven(n, seed):
 def test_the_bound_is_a_quantile_of_the_reported_model(method):
     x, y = data(100)
     if method == "rpie+":
-        method = rpie.RPIEPlus(local_width=False)
+        method = rpie.RPIEPlus(local_width=False, warp=False)
     calibrated = rpie.calibrate(matern(x, y, 0.1, noise=0.01), quantiles=0.9, method=method)
-    row, test_x = calibrated.report[0.9], data(10, seed=5)[0]
+    row, test_x = calibrated.report[0.9], data(30, seed=5)[0]
     chosen = Kriging(x, y, 0.1, noise=0.01).scaled(
         row.lengthscale_factor, row.variance_factor, row.noise_factor
     )
-    np.testing.assert_allclose(calibrated.quantile(test_x, 0.9), chosen.quantile(test_x, 0.9), atol=1e-8)
+    gaps = calibrated.quantile(test_x, 0.9).numpy() - chosen.quantile(test_x, 0.9)
+    assert gaps.min() > -1e-8 and (gaps < 1e-8).mean() > 0.7  # it is wider where a point is unlike the rows
     assert method != "scale" or row.lengthscale_factor == 1
     assert getattr(method, "free_nugget", True) or row.noise_factor == 1
 
@@ -70,16 +74,16 @@ def test_the_newton_step_follows_real_refits(groups):
     x, y = data(80)
     model = matern(x, y)
     rpie.fit(model, objective="reml")
-    task, coordinates = task_of(model, groups)
-    moved = (newton_step(task, coordinates).z - task.residuals.z).numpy()
-    labels, rows, expected = task.problem.groups.labels.numpy(), np.argsort(-abs(moved))[:6], []
+    output = output_of(model, groups)
+    moved = (stepped(output)[0].z - output.left_out().z).numpy()
+    labels, rows, expected = output.groups.labels.numpy(), np.argsort(-abs(moved))[:6], []
     for row in rows:
         out = labels == labels[row]
         refit = matern(x[~out], y[~out])
         rpie.fit(refit, objective="reml")
         values = (refit.spread.base_kernel.lengthscale, refit.spread.outputscale, refit.likelihood.noise)
         mean, variance = Kriging(x[~out], y[~out], *(v.item() for v in values)).predict(x[[row]])
-        expected.append((y[row].item() - mean[0]) / math.sqrt(variance[0]) - task.residuals.z[row].item())
+        expected.append((y[row].item() - mean[0]) / math.sqrt(variance[0]) - output.left_out().z[row].item())
     assert np.linalg.norm(moved[rows] - expected) < 0.35 * np.linalg.norm(expected)
 
 
@@ -93,25 +97,50 @@ def test_the_newton_step_needs_no_second_derivative():
 
     x, y = data(40, 1)
     by_differences, by_autograd = (
-        newton_step(*task_of(GP(x, y, k).double())) for k in (Exponential(), kernels.MaternKernel(0.5))
+        stepped(output_of(GP(x, y, k).double()))[0] for k in (Exponential(), kernels.MaternKernel(0.5))
     )
     torch.testing.assert_close(by_differences.z, by_autograd.z, atol=1e-5, rtol=0)
 
 
 @torch.no_grad()
 def test_refits_do_not_finish_the_training_of_a_model_that_stopped_early():
-    task, coordinates = task_of(matern(*data(100), noise=0.5))
-    assert task.residuals.z.std() < 0.5
-    assert refit_folds(task, coordinates, True).z.std().item() == pytest.approx(
-        task.residuals.z.std().item(), rel=0.1
+    output = output_of(matern(*data(100), noise=0.5))
+    plain, likelihood = output.left_out(), Likelihood(output.system.parameters.surface, None)
+    assert plain.z.std() < 0.5
+    refitted = refit_folds(likelihood, plain, stepped(output)[1], 25, 0.5, 0)
+    assert refitted.z.std().item() == pytest.approx(plain.z.std().item(), rel=0.1)
+
+
+@pytest.mark.parametrize("kernel", [kernels.RBFKernel, kernels.MaternKernel])
+@pytest.mark.parametrize("ard", [None, 2])
+@torch.no_grad()
+def test_the_closed_form_equals_the_models_own_code(kernel, ard):
+    x, y = data(30)
+    output = output_of(GP(x, y.exp(), kernels.ScaleKernel(kernel(ard_num_dims=ard))).double())
+    closed, warps = output.system.parameters.surface, Warps(output.targets, 1.0)
+    traced = Surface(closed.problem, closed.coordinates, None)
+    u, kept = (
+        torch.cat([closed.origin, warps.grid()[22]]) + torch.randn(3, len(closed.origin) + 2) / 3,
+        (torch.rand(3, 30) < 0.8).double(),
+    )
+    ours, theirs = (Likelihood(surface, warps)(u, kept) for surface in (closed, traced))
+    assert closed.is_closed_form
+    torch.testing.assert_close(ours[:2], theirs[:2])
+    step = 1e-5 * torch.randn_like(u)
+    ahead, behind = (Likelihood(closed, warps)(u + side * step, kept).value for side in (1, -1))
+    torch.testing.assert_close((ahead - behind) / 2, (ours.gradient * step).sum(1), atol=1e-9, rtol=1e-4)
+    torch.testing.assert_close(
+        *(newton_step(Likelihood(s, None), output.factor(), ALONE)[0] for s in (closed, traced))
     )
 
 
 @pytest.mark.parametrize("n", [20, 40, 400])
 def test_the_multiplier_has_the_right_level_on_average(n):
-    z = torch.randn(4000, n, dtype=torch.float64)
-    for level in (0.05, 0.3, 0.5, 0.9):
-        assert scipy.stats.norm.cdf(multiplier(z, level, True)).mean() == pytest.approx(level, abs=0.006)
+    levels = torch.tensor([[0.05, 0.3, 0.5, 0.9]], dtype=torch.float64)
+    found = torch.cat(
+        [quantile_function(z).at(torch.special.ndtri(levels)) for z in torch.randn(4000, n).double()]
+    )
+    np.testing.assert_allclose(scipy.stats.norm.cdf(found).mean(0), levels[0], atol=0.006)
 
 
 def test_skewed_data_always_have_an_answer_also_at_the_median():
@@ -132,18 +161,20 @@ def test_the_search_repairs_a_bad_lengthscale():
     x, y = data(1200, noise=0.05)
     model, scores = matern(x[:200], y[:200], 0.06, noise=0.01), {}
     for search in (False, True):
-        calibrated = rpie.calibrate(model, method=replace(QUICK, search=search))
+        calibrated = rpie.calibrate(model, method=replace(QUICK, search=search, warp=False))
         assert calibrated.report.parts["search"] is search
         scores[search] = metrics.interval_score(y[200:], *calibrated.interval(x[200:]))
     assert calibrated.report[0.95].lengthscale_factor > 1
     assert scores[True] < 0.7 * scores[False]
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside")
 def test_the_width_follows_the_error_and_never_narrows_far_away():
     (x, y), (test_x, test_y) = uneven(300, 0), uneven(3000, 1)
     model = matern(x, y, noise=0.08)
     local, even = (
-        rpie.calibrate(model, method=replace(QUICK, search=False, local_width=on)) for on in (True, False)
+        rpie.calibrate(model, method=replace(QUICK, search=False, warp=False, local_width=on))
+        for on in (True, False)
     )
     assert local.report.parts["local_width"] and not even.report.parts["local_width"]
     ours, theirs = (metrics.interval_score(test_y, *each.interval(test_x)) for each in (local, even))
@@ -166,28 +197,19 @@ def test_twins_do_not_make_a_local_width_look_useful():
 @torch.no_grad()
 def test_the_local_model_sees_residuals_that_never_saw_the_row(labels):
     x, y = data(24)
-    task, _ = task_of(matern(x, y), labels)
-    z = Exact([task.problem], True).outputs[0].left_out_twice(torch.arange(24)).z
+    z = output_of(matern(x, y), labels).left_out_twice(torch.arange(24)).z
     for row in (0, 11, 23):
         out = (labels == labels[row]).numpy()
         mean, variance = Kriging(x, y).without(out).refits(labels[~out])
         np.testing.assert_allclose(z[row, ~out], (y.numpy()[~out] - mean) / np.sqrt(variance), atol=1e-7)
 
 
-def test_large_problems_drop_parts_and_say_so(monkeypatch):
-    monkeypatch.setattr(correction, "LARGEST", 200)
-    monkeypatch.setattr(rpie_plus, "_LARGEST_FOR_SEARCH", 200)
-    monkeypatch.setattr(local_width, "ANCHORS", 150)
-    monkeypatch.setattr(rpie_plus, "ANCHORS", 150)
+def test_large_problems_use_samples_and_say_so(monkeypatch):
+    monkeypatch.setattr(system, "SAMPLE", 200)
+    monkeypatch.setattr(reach, "ANCHORS", 150)
     (x, y), (test_x, test_y) = uneven(400, 0), uneven(3000, 1)
     calibrated = rpie.calibrate(matern(x, y, noise=0.08))
-    assert calibrated.report.parts == {
-        "correction": None,
-        "free_nugget": True,
-        "search": False,
-        "local_width": True,
-    }
-    assert all(words in str(calibrated.report) for words in ("No correction", "No search", "subset of 150"))
+    assert all(words in str(calibrated.report) for words in ("on 200 of the rows", "subset of 150"))
     assert metrics.coverage(test_y, *calibrated.interval(test_x)) == pytest.approx(0.9, abs=0.04)
 
 

@@ -16,7 +16,7 @@ class GP(gpytorch.models.ExactGP):
         super().__init__(x, y, likelihood or likelihoods.GaussianLikelihood())
         self.centre = mean or means.ConstantMean()
         self.spread = kernel or kernels.ScaleKernel(kernels.MaternKernel())
-        self.features = features or torch.nn.Identity()
+        self.features = torch.nn.Identity() if features is None else features
 
     def forward(self, x):
         x = self.features(x)

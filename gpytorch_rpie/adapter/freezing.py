@@ -1,175 +1,81 @@
 """Freezing a user's model, with proof that our algebra reproduces its own posterior."""
 
-import copy
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from gpytorch import settings
-from torch import Tensor
 
 from ..errors import RPIEError
-from ..kriging.factor import Factor
 from ..runtime.memory import require_matrices
-from ..runtime.tensors import algebra_device, to_double
-from .copying import copy_model
-from .frozen import FrozenModel, call_prior
-from .layout import take_rows
-from .requirements import check_architecture, check_data, is_botorch, known_noise, refuse
-
-_POINTS = 8
-_CHOLESKY_SIZE = 256
-_TOLERANCE = 1e-5
-# GPyTorch adds jitter to a matrix that is nearly singular, and then is no reference.
-_WORST_CONDITION = 1e7
+from ..runtime.tensors import algebra_device, private_random_state
+from .checks import check_multitask, check_pointwise, check_posterior, check_restored_inputs
+from .copying import copy_model, to_training
+from .frozen import FrozenModel
+from .multitask import StackedModel, freeze_copy, is_multitask
+from .outliers import fix_outlier_noise
+from .requirements import check_architecture, check_data, known_noise, refuse
 
 
-def freeze(model: Any, purpose: str, matrices: Callable[[int, int], float]) -> FrozenModel:
-    """Check `model`, refuse `purpose` if `matrices(n, outputs)` n×n matrices do not fit, and copy it."""
+def freeze(
+    model: Any, purpose: str, matrices: Callable[[int, int], float], allow_missing: bool = False
+) -> FrozenModel:
+    """Check `model`, refuse `purpose` if `matrices(n, outputs)` n×n matrices do not fit, and copy it.
+
+    For a model with a multitask likelihood that is the least it may need, with n counting its points.
+    """
     check_architecture(model)
-    check_data(model)
-    device = algebra_device(model.train_targets.device)
-    n = model.train_targets.shape[-1]
-    require_matrices(matrices(n, model.train_targets.numel() // n), n, device, purpose)
-    # A forward pass that draws random numbers is refused below, and must not advance the user's stream.
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+    check_data(model, allow_missing)
+    device, n = algebra_device(model.train_targets.device), model.train_inputs[0].shape[-2]
+    require_matrices(
+        matrices(n, 1 if is_multitask(model) else model.train_targets.numel() // n), n, device, purpose
+    )
+    with trying(model, device):
+        duplicate = copy_model(model, device)
+        check_restored_inputs(model, duplicate)
+        if hasattr(model, "input_transform") and not getattr(model, "_has_transformed_inputs", True):
+            to_training(duplicate.eval())  # its own first prediction would teach the transform as much
+        fix_outlier_noise(duplicate)
+        if not is_multitask(model):
+            _drop_missing_rows(duplicate)
+        frozen = freeze_copy(duplicate)
+        if not isinstance(frozen, StackedModel):
+            check_pointwise(frozen)
+        (check_multitask if is_multitask(model) else check_posterior)(frozen)
+    return frozen
+
+
+def require_room(frozen: FrozenModel, purpose: str, matrices: Callable[[int, int], float]) -> FrozenModel:
+    """`frozen`, if its dense algebra fits. That of a multitask model is known only once it is frozen."""
+    require_matrices(matrices(frozen.n, frozen.outputs), frozen.n, frozen.device, purpose)
+    return frozen
+
+
+@contextmanager
+def trying(model: Any, device: torch.device) -> Iterator[None]:
+    """A block of first calls to a copy of `model`, in which a failure of its code is a refusal that quotes it."""
+    # A forward pass that draws random numbers must not advance the user's stream.
+    with private_random_state(device):
         try:
-            duplicate = copy_model(model, device)
-            _check_restored_inputs(model, duplicate)
-            frozen = FrozenModel(duplicate)
-            _check_pointwise(frozen)
-            _check_posterior(frozen)
+            yield
         except (RPIEError, torch.OutOfMemoryError):
             raise
         except (RuntimeError, TypeError, IndexError, AttributeError) as error:
             refuse(
                 model,
-                f"calling a float64 copy on some of its training inputs failed ({error}). Its forward must "
-                "take any number of rows, need no other argument, and not cast to a fixed dtype or device.",
+                f"calling a float64 copy on some of its inputs failed with {type(error).__name__}: {error}. Check "
+                "that its forward takes any number of rows, needs no other argument, and casts to no fixed dtype.",
             )
-    return frozen
 
 
-def _check_restored_inputs(model: Any, duplicate: Any) -> None:
-    """A BoTorch model in eval mode keeps its raw inputs aside, and `set_train_data` does not update them."""
-    if not getattr(model, "_has_transformed_inputs", False):
+def _drop_missing_rows(module: Any) -> None:
+    """As under GPyTorch's "mask" policy, a row that any of a batch lacks is left out of all."""
+    targets = module.train_targets
+    observed = ~targets.isnan().reshape(-1, targets.shape[-1]).any(0)
+    if observed.all():
         return
-    raw, transform = duplicate.train_inputs[0], copy.deepcopy(duplicate.input_transform)
-    held = to_double(model.train_inputs[0], raw.device)
-    # The second form learns the transform anew, for a model whose mode Lightning has switched.
-    for encode in (lambda: transform.eval().preprocess_transform(raw), lambda: transform.train()(raw)):
-        if not _differ(encode(), held, 100 * held.abs().max()):
-            return
-    raise ValueError(
-        "The model's transformed training inputs do not come from the raw ones that it keeps. Call "
-        "model.train(), then set_train_data with raw inputs, or build a new model."
-    )
-
-
-def _differ(ours: Tensor, theirs: Tensor, scale: Tensor) -> bool:
-    return ours.shape != theirs.shape or not ((ours - theirs).abs() <= _TOLERANCE * scale).all()
-
-
-def _check_pointwise(frozen: FrozenModel) -> None:
-    """The prior at a few points must be the same alone as among all the others."""
-    rows = frozen.spread_rows(min(_POINTS, frozen.n - 1))
-    few = take_rows(frozen.inputs, rows)
-    for encoded in (frozen.encode(few), frozen.encode(few, training=True)):
-        if encoded[0].shape[-2] != len(rows):
-            refuse(frozen.module, "its input transform changes the number of points. Remove that transform.")
-    whole = frozen.lazy_prior()
-    if whole.event_shape != (frozen.n,):
-        refuse(frozen.module, "it gives several values a point. Use a batch of independent outputs.")
-    k = min(3, frozen.n - 1)
-    among = frozen.flatten(whole.lazy_covariance_matrix[..., :k, :k].to_dense(), 2)
-    alone = frozen.train_prior({}, torch.arange(k, device=frozen.device))
-    if not (among.isfinite().all() and whole.mean.isfinite().all()):
-        raise ValueError(
-            "The model's prior is NaN or infinite at its training inputs. Check its parameters, and use "
-            "float64 for very large values."
-        )
-    size = alone.signal.abs().amax((-2, -1))[:, None] + alone.noise
-    if _differ(alone.signal, among, size[..., None]) or _differ(
-        alone.mean, frozen.flatten(whole.mean)[:, :k], size.sqrt()
-    ):
-        refuse(
-            frozen.module,
-            "its forward depends on the other points in the batch, or is random, even in eval mode. "
-            "Store statistics of the training inputs as buffers instead of computing them in forward.",
-        )
-
-
-def _check_posterior(frozen: FrozenModel) -> None:
-    """Conditioned on a few training points, the model's own posterior must equal ours."""
-    rows = frozen.spread_rows(_POINTS)
-    prior = frozen.train_prior({}, rows)
-    K, count = prior.signal + torch.diag_embed(prior.noise), len(rows)
-    while count > 1 and not (torch.linalg.cond(K[:, :count, :count]) < _WORST_CONDITION).all():
-        count //= 2
-    small = _conditioned_on(frozen, rows[:count])
-    x = take_rows(frozen.inputs, (rows[:3] + 1) % frozen.n)
-    if x[0].equal(small.inputs[0]):  # GPyTorch would warn that the mode looks wrong
-        x = take_rows(x, slice(-1) if count > 1 else rows.new_zeros(2))
-    # Going through stretch() puts the route that every λ takes under the same test.
-    train, new = small.train_prior(small.stretch(1.0)), small.new_prior(x, small.stretch(1.0))
-    mean, variance, noise = _own_posterior(small, x)
-    for b in range(small.outputs):
-        K, y = train.signal[b] + torch.diag(train.noise[b]), small.targets[b] - train.mean[b]
-        factor = Factor(K, y, K[:, :0])
-        ours = factor.predict(new.cross[b], new.variance[b], new.cross[b, :, :0])
-        size = new.variance[b] + train.noise[b].max()
-        if (
-            _differ(new.mean[b] + ours[0], mean[b], size.sqrt() + y.abs().max())
-            or _differ(ours[1], variance[b], size)
-            or _differ(train.noise[b], noise[b], train.noise[b] + _TOLERANCE * K.diagonal())
-        ):
-            refuse(
-                frozen.module,
-                "its own posterior differs from the one that its prior and its noise imply. Move any "
-                "scaling out of __call__ or posterior and into forward, and use a standard likelihood.",
-            )
-
-
-def _conditioned_on(frozen: FrozenModel, rows: Tensor) -> FrozenModel:
-    module = copy_model(frozen.module, frozen.device)
-    module.train_inputs = take_rows(frozen.inputs, rows)
-    module.train_targets = module.train_targets[..., rows].double()
     noise = known_noise(module)
     if noise is not None:
-        module.likelihood.noise_covar.noise = noise[..., rows]
-    if is_botorch(module) and hasattr(module, "outcome_transform"):
-        del module.outcome_transform  # compare in the model's units
-    return FrozenModel(module)
-
-
-@contextmanager
-def exact_posterior() -> Iterator[None]:
-    """A block in which a model gives its true posterior on a few points.
-
-    Every GPyTorch setting holds for the whole process, so only those that stand in the way are overridden.
-    """
-    with ExitStack() as stack:
-        for flag in (settings.prior_mode, settings.skip_posterior_variances):
-            if flag.on():
-                stack.enter_context(flag(False))
-        if settings.max_cholesky_size.value() < _CHOLESKY_SIZE:
-            stack.enter_context(settings.max_cholesky_size(_CHOLESKY_SIZE))
-        yield
-
-
-def _own_posterior(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
-    """The latent mean and variance at `x`, and the training noise, all by the model's own code."""
-    module = frozen.twin({}).root
-    with exact_posterior():
-        posterior = module(*frozen.encode(x))
-        variance = posterior.lazy_covariance_matrix.to_dense().diagonal(dim1=-2, dim2=-1)
-        mean = frozen.flatten(posterior.mean)
-        if is_botorch(module) and not module.posterior.__module__.startswith("botorch."):
-            several = frozen.layout.columns > 1
-            mean = module.posterior(x[0][..., 0, :, :] if several else x[0]).mean
-            mean = frozen.flatten(mean.mT if several else mean[..., 0])
-    prior = call_prior(module, module.train_inputs)
-    noisy = module.likelihood(prior, module.train_inputs)
-    noise = (noisy.covariance_matrix - prior.covariance_matrix).diagonal(dim1=-2, dim2=-1)
-    return mean, frozen.flatten(variance), frozen.flatten(noise)
+        module.likelihood.noise_covar.noise = noise[..., observed]
+    module.train_inputs = tuple(x[..., observed, :] for x in module.train_inputs)
+    module.train_targets, module.rpie_observed = targets[..., observed], observed

@@ -1,20 +1,26 @@
 """The prior of a frozen float64 model, as dense tensors."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import gpytorch
 import torch
+from gpytorch.kernels import AdditiveKernel, Kernel
+from linear_operator import to_dense
 from torch import Tensor
 
-from .layout import Inputs, Layout, take_rows
+from .layout import Inputs, Layout, named_columns, take_rows
 from .outcome import read_units
 from .parameters import Values, find_slots, substitute
 from .requirements import is_botorch, known_noise
+from .tasks import find_tasks, index_kernels, is_hadamard
 from .twins import Twin, Twins
 
 # Larger covariance matrices are filled in blocks of rows, which bounds the kernel's temporaries.
 _BLOCK_ELEMENTS = 2**19
+
+Key = TypeVar("Key")
 
 
 class TrainPrior(NamedTuple):
@@ -54,6 +60,8 @@ class FrozenModel:
         self.inputs: Inputs = tuple(x[:, None] if x.ndim == 1 else x for x in module.train_inputs)
         self.device = self.inputs[0].device
         self.n = self.inputs[0].shape[-2]
+        if hasattr(module, "input_transform"):
+            module.input_transform.eval()  # or BoTorch's Warp would learn its bounds again on the way
         module.eval()
         self.slots = find_slots(module)
         module.requires_grad_(False)
@@ -63,16 +71,73 @@ class FrozenModel:
             for prior, closure, _ in getattr(owner, "_priors", {}).values()
         ]
         self._twins = Twins(module)
-        twin = self.twin({}).root
-        prior = call_prior(twin, encode(twin, take_rows(self.inputs, slice(2)), training=True))
-        self.batch_shape = torch.broadcast_shapes(prior.batch_shape, module.train_targets.shape[:-1])
-        self.outputs = self.batch_shape.numel()
-        self.targets = self.flatten(module.train_targets.double())
-        noise = known_noise(module)
+        self._sums = [kernel for kernel in module.modules() if type(kernel) is AdditiveKernel]
+        self._caching = self._kernels_that_cache()
+        # A row's training point, and which points have no missing value.
+        self.observed: Tensor = getattr(
+            module, "rpie_observed", torch.ones_like(self.inputs[0].flatten()[: self.n], dtype=torch.bool)
+        )
+        self.points = self.observed.nonzero()[:, 0]
+        self._read_shapes()
+
+    def call(self, model: Any, inputs: Inputs) -> Any:
+        """The prior of a twin at encoded inputs."""
+        return call_prior(model, inputs)
+
+    def _read_shapes(self) -> None:
+        targets, prior = self.module.train_targets, self.lazy_prior(self.spread_rows(2))
+        several = is_botorch(self.module) and not hasattr(self.module, "_task_feature")
+        batch_shape = torch.broadcast_shapes(prior.batch_shape, targets.shape[:-1])
+        self._set_batch(batch_shape, targets, getattr(self.module, "_num_outputs", 1) if several else 1)
+
+    def _set_batch(self, batch_shape: torch.Size, targets: Tensor, columns: int) -> None:
+        self.batch_shape, self.outputs = batch_shape, batch_shape.numel()
+        self.targets, noise = self.flatten(targets.double()), known_noise(self.module)
         self.known_noise = None if noise is None else self.flatten(noise)
-        columns = getattr(module, "_num_outputs", 1) if is_botorch(module) else 1
-        self.layout = Layout(self.inputs, self.batch_shape, columns, getattr(module, "rpie_columns", None))
-        self.units = read_units(module, self.batch_shape, columns)
+        indexed = list(self.inputs_of(dict(enumerate(index_kernels(self.module))), None).values())
+        tasks = find_tasks(self.module, self.inputs, indexed)
+        self.layout = Layout(self.inputs, batch_shape, columns, named_columns(self.module), tasks)
+        self.units = read_units(self.module, batch_shape, columns)
+
+    def _kernels_that_cache(self) -> list[Any]:
+        """Other libraries' kernels may keep results in eval mode, which changed parameters would not reach.
+
+        Those that give the same prior in training mode are evaluated in that mode.
+        """
+        kernels = [
+            k
+            for k in self.module.modules()
+            if isinstance(k, Kernel) and not type(k).__module__.startswith(("gpytorch.", "gpytorch_rpie."))
+        ]
+        priors = []
+        for self._caching in ([], kernels) if kernels else ():
+            twin = self.twin({}).root
+            few = encode(twin, take_rows(self.inputs, slice(4)), training=True)
+            priors.append(call_prior(twin, few).lazy_covariance_matrix.to_dense())
+        return (
+            kernels
+            if priors and torch.allclose(*priors, rtol=1e-4, atol=1e-6 * priors[0].abs().max().item())
+            else []
+        )
+
+    def inputs_of(self, kernels: Mapping[Key, Any], rows: Tensor | None) -> dict[Key, Tensor]:
+        """What each of `kernels` sees of some rows, after any transform, network and choice of columns."""
+        seen: dict[Key, Tensor] = {}
+
+        def record(
+            key: Key, forward: Callable[..., object], x1: Tensor, *args: object, **kwargs: object
+        ) -> object:
+            seen[key] = x1
+            return forward(x1, *args, **kwargs)
+
+        def listen(twin: Twin) -> None:
+            # Kernels call each other's forward directly, past any hook.
+            for key, kernel in kernels.items():
+                vars(twin[kernel])["forward"] = partial(record, key, twin[kernel].forward)
+
+        if kernels:
+            diagonal(self.lazy_prior(rows, listen).lazy_covariance_matrix)
+        return seen
 
     def flatten(self, tensor: Tensor, event_dims: int = 1) -> Tensor:
         """Broadcast the batch dimensions of `tensor`, and merge them into one of size B."""
@@ -87,10 +152,17 @@ class FrozenModel:
                 values[name] = factor * values.get(name, slot.value)
         return values
 
-    def twin(self, values: Values) -> Twin:
-        """A throwaway copy of the model at `values`."""
+    def twin(self, values: Values, prepare: Callable[[Twin], None] | None = None) -> Twin:
+        """A throwaway copy of the model at `values`, which `prepare` may alter."""
         twin = self._twins.make()
         substitute(twin, self.slots, values)
+        for kernel in self._sums:
+            vars(twin[kernel])["forward"] = partial(_dense_sum, twin[kernel])
+        for kernel in self._caching:
+            twin[kernel].training = True
+            twin[kernel]._buffers.update({k: v.clone() for k, v in kernel._buffers.items() if v is not None})
+        if prepare is not None:
+            prepare(twin)
         return twin
 
     def encode(self, inputs: Inputs, training: bool = False) -> Inputs:
@@ -112,11 +184,9 @@ class FrozenModel:
 
     def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None) -> Any:
         """The model's own distribution at the training inputs, or at some `rows`, which is not yet evaluated."""
-        twin = self.twin({})
-        if prepare is not None:
-            prepare(twin)
+        twin = self.twin({}, prepare)
         inputs = self.inputs if rows is None else take_rows(self.inputs, rows)
-        return call_prior(twin.root, encode(twin.root, inputs, training=True))
+        return self.call(twin.root, encode(twin.root, inputs, training=True))
 
     def train_mean(self) -> Tensor:
         """The prior mean (B, n) at the training inputs."""
@@ -131,17 +201,12 @@ class FrozenModel:
     def train_prior(
         self, values: Values, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None
     ) -> TrainPrior:
-        """The prior at the training inputs, or at some `rows` of them; differentiable in `values`.
-
-        `prepare` may alter the twin that is evaluated.
-        """
-        twin = self.twin(values)
-        if prepare is not None:
-            prepare(twin)
+        """The prior at the training inputs, or at some `rows` of them; differentiable in `values`."""
+        twin = self.twin(values, prepare)
         inputs = encode(
             twin.root, self.inputs if rows is None else take_rows(self.inputs, rows), training=True
         )
-        prior = call_prior(twin.root, inputs)
+        prior = self.call(twin.root, inputs)
         signal = self.flatten(self._dense(prior.lazy_covariance_matrix), 2)
         noise = self._learned_noise(twin.root.likelihood, inputs)
         if self.known_noise is not None:
@@ -152,7 +217,7 @@ class FrozenModel:
         """The prior at new inputs and between them and the training inputs; differentiable in `inputs`."""
         n, model = self.n, self.twin(values).root
         inputs = encode(model, inputs)
-        prior = call_prior(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
+        prior = self.call(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
         covariance = prior.lazy_covariance_matrix
         cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
         noise = self._learned_noise(model.likelihood, inputs)
@@ -179,13 +244,20 @@ class FrozenModel:
 
     def _learned_noise(self, likelihood: Any, inputs: Inputs) -> Tensor:
         m = inputs[0].shape[-2]
-        if type(likelihood).__name__ == "HadamardGaussianLikelihood":
+        if is_hadamard(likelihood):
             tasks = inputs[0][..., getattr(likelihood, "task_feature_index", None) or 0]
-            return self.flatten(likelihood.noise[tasks.long()])
+            # As in the likelihood itself, a label that is no task's number gets no noise.
+            own = tasks.long()[..., None] == torch.arange(likelihood.num_tasks, device=self.device)
+            return self.flatten((own * likelihood.noise[..., None, :]).sum(-1))
         source = likelihood.noise_covar if self.known_noise is None else likelihood.second_noise_covar
         if source is None:
             return self.targets.new_zeros(self.outputs, m)
         return self.flatten(source.noise).expand(-1, m)
+
+
+def _dense_sum(kernel: Any, x1: Tensor, x2: Tensor, **options: object) -> Tensor:
+    """GPyTorch's own sum factorises the other terms to add a linear kernel, which is slow and can fail."""
+    return reduce(torch.add, (to_dense(term(x1, x2, **options)) for term in kernel.kernels))
 
 
 def encode(model: Any, inputs: Inputs, training: bool = False) -> Inputs:
@@ -202,7 +274,7 @@ def diagonal(covariance: Any) -> Tensor:
         return covariance.diagonal(dim1=-2, dim2=-1)
     except torch.OutOfMemoryError:
         raise
-    except RuntimeError:  # a kernel need not implement diag=True; any other cause is raised again below
+    except Exception:  # a kernel need not implement diag=True; any other cause is raised again below
         return covariance.to_dense().diagonal(dim1=-2, dim2=-1)
 
 

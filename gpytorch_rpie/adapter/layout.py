@@ -1,10 +1,11 @@
 """Between the shapes that users give and get, and the flat (B, m) used inside."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..runtime.tables import Columns, is_frame
 from ..runtime.tensors import as_tensor, require_finite
 
 Inputs = tuple[Tensor, ...]
@@ -15,26 +16,47 @@ def take_rows(inputs: Inputs, rows: Tensor | slice) -> Inputs:
     return tuple(x[..., rows, :] for x in inputs)
 
 
-def column_names(table: Any) -> list[str] | None:
-    """The names of a data frame's columns."""
-    return [str(name) for name in table.columns] if hasattr(table, "columns") else None
+class Tasks(NamedTuple):
+    """The `column` that names a row's task, the `seen` ones, and those `shown` where x lacks that column."""
+
+    column: int
+    seen: list[float]
+    shown: list[float] | None
+
+
+def named_columns(model: Any) -> Columns | None:
+    """The columns of the data frame that the model was built from, if any."""
+    names = getattr(model, "rpie_columns", None)
+    return Columns(names, getattr(model, "rpie_categories", None) or {}) if names else None
 
 
 class Layout:
-    """Shapes of a model with `inputs` (..., n, d) and B = `batch_shape.numel()` independent outputs.
+    """Shapes of a model with `inputs` (..., n, d) and B = `batch_shape.numel()` outputs.
 
-    A BoTorch model with `columns` > 1 holds its outputs in the last batch dimension, and shows them last.
-    `names` are those of the input columns, if they came from a data frame.
+    With `columns` > 1, or `last`, the last batch dimension holds outputs that are shown last. `table` names
+    the input columns, if they came from a data frame.
     """
 
     def __init__(
-        self, inputs: Inputs, batch_shape: torch.Size, columns: int, names: list[str] | None = None
+        self,
+        inputs: Inputs,
+        batch_shape: torch.Size,
+        columns: int = 1,
+        table: Columns | None = None,
+        tasks: Tasks | None = None,
+        last: bool = False,
     ) -> None:
-        self._names = names
-        self._inputs, self.batch_shape, self.columns = inputs, batch_shape, columns
-        self._leading = batch_shape[:-1] if columns > 1 else batch_shape
+        self._inputs, self.batch_shape, self.table, self.tasks = inputs, batch_shape, table, tasks
+        self.columns, self._last = columns, last or columns > 1
+        self.leading = batch_shape[:-1] if self._last else batch_shape
+        self.width = sum(x.shape[-1] for x in inputs)
 
-    def read_inputs(self, x: Any, name: str = "x") -> tuple[Inputs, torch.Size]:
+    def read_each(self, x: object, name: str = "x") -> tuple[list[Inputs], torch.Size]:
+        """The inputs for each output, and the shape of their points."""
+        inputs, points = self.read_inputs(x, name)
+        return [inputs] * self.batch_shape.numel(), points
+
+    def read_inputs(self, x: object, name: str = "x") -> tuple[Inputs, torch.Size]:
         """Checked float64 inputs that broadcast with the training inputs, and the shape of their points."""
         count = len(self._inputs)
         wrapped = isinstance(x, tuple) and len(x) == 1 and isinstance(x[0], Tensor)
@@ -45,24 +67,27 @@ class Layout:
         shapes = [tuple(shape) for _, shape in read]
         if len(set(shapes)) > 1:
             raise ValueError(f"The tensors of {name} must hold the same number of points, got {shapes}.")
-        return tuple(part for part, _ in read), read[0][1]
+        inputs = tuple(part for part, _ in read)
+        if self.tasks is not None:
+            _check_tasks(inputs, self.tasks, name)
+        return inputs, read[0][1]
 
-    def _read_input(self, given: Any, like: Tensor, name: str) -> tuple[Tensor, torch.Size]:
-        if self._names and column_names(given) not in (None, self._names):
-            raise ValueError(
-                f"{name} must have the columns {self._names}, in that order, got {column_names(given)}."
-            )
+    def _read_input(self, given: object, like: Tensor, name: str) -> tuple[Tensor, torch.Size]:
+        if self.table is not None and is_frame(given):
+            given = self.table.encode(given, name)
         x, d = as_tensor(given, name).to(like.device), like.shape[-1]
+        if self.tasks and self.tasks.shown and x.ndim > 1 and x.shape[-1] == d - 1:
+            x = _for_each_task(x, self.tasks.column, self.tasks.shown)
         shape = tuple(x.shape)
         if x.ndim < 2 and (d == 1 or x.numel() in (0, d)):
             x = x.reshape(x.numel() // d, d)
         if x.ndim < 2 or x.shape[-1] != d:
             raise ValueError(f"{name} must have shape (m, {d}), with the training columns, got {shape}.")
-        points = x.shape[-2:-1] if self._leading else x.shape[:-1]
-        if not self._leading:
+        points = x.shape[-2:-1] if self.leading else x.shape[:-1]
+        if not self.leading:
             x = x.reshape(points.numel(), d)
-        elif x.ndim > 2 and x.shape[:-2] != self._leading:
-            batch = ", ".join(map(str, self._leading))
+        elif x.ndim > 2 and x.shape[:-2] != self.leading:
+            batch = ", ".join(map(str, self.leading))
             raise ValueError(f"{name} must have shape (m, {d}) or ({batch}, m, {d}), got {shape}.")
         require_finite(x, name, -2)
         if not like.is_floating_point() and (x != x.to(like.dtype)).any():
@@ -71,11 +96,11 @@ class Layout:
             x = x.unsqueeze(-3)
         return x.to(like.dtype), points
 
-    def read_values(self, given: Any, points: torch.Size, name: str, *, scalar: bool = False) -> Tensor:
+    def read_values(self, given: object, points: torch.Size, name: str, *, scalar: bool = False) -> Tensor:
         """(B, m) from values in the shape that `present` gives, or shared by the outputs if `scalar`."""
         values = as_tensor(given, name).to(self._inputs[0].device).double()
-        trailing = (self.columns,) if self.columns > 1 else ()
-        expected = (*self._leading, *points, *trailing)
+        trailing = (self.columns,) if self._last else ()
+        expected = (*self.leading, *points, *trailing)
         if not trailing and values.shape == (*expected, 1):
             values = values[..., 0]
         elif scalar and values.shape in ((), points) and not (trailing and values.shape == trailing):
@@ -85,7 +110,7 @@ class Layout:
                 f"{name} must have shape {expected}, one value a point, got {tuple(values.shape)}."
             )
         if trailing:
-            values = values.movedim(-1, len(self._leading))
+            values = values.movedim(-1, len(self.leading))
         values = values.reshape(self.batch_shape.numel(), points.numel())
         require_finite(values, name, -1)
         return values
@@ -93,4 +118,42 @@ class Layout:
     def present(self, values: Tensor, points: torch.Size) -> Tensor:
         """From (B, m) to the user's shape."""
         values = values.reshape((*self.batch_shape, *points))
-        return values.movedim(len(self._leading), -1) if self.columns > 1 else values
+        return values.movedim(len(self.leading), -1) if self._last else values
+
+
+class JoinedLayout(Layout):
+    """The outputs of several unbatched `layouts` side by side. Each reads the inputs in its own way."""
+
+    def __init__(self, layouts: list[Layout]) -> None:
+        first, count = layouts[0], sum(layout.batch_shape.numel() for layout in layouts)
+        super().__init__(first._inputs, torch.Size([count] * (count > 1)), count, first.table)
+        self._layouts = layouts
+
+    def read_each(self, x: object, name: str = "x") -> tuple[list[Inputs], torch.Size]:
+        each = [layout.read_each(x, name) for layout in self._layouts]
+        if len({points for _, points in each}) > 1:
+            raise ValueError(
+                f"The members of the list read {name} as different points. Give it the task column."
+            )
+        return [inputs for own, _ in each for inputs in own], each[0][1]
+
+
+def _for_each_task(x: Tensor, column: int, tasks: list[float]) -> Tensor:
+    """From (..., d − 1) to (..., t, d), or to (..., d) for a single task."""
+    rows = x.double()[..., None, :].expand(*x.shape[:-1], len(tasks), -1)
+    labels = rows.new_tensor(tasks)[:, None].expand(*rows.shape[:-1], 1)
+    return torch.cat([rows[..., :column], labels, rows[..., column:]], -1).squeeze(-2)
+
+
+def _check_tasks(inputs: Inputs, tasks: Tasks, name: str) -> None:
+    column = tasks.column
+    for x in inputs:
+        if 0 <= column < x.shape[-1]:
+            given = x[..., column].detach().double()
+            unseen = (given[..., None] != given.new_tensor(tasks.seen)).all(-1)
+            if unseen.any():
+                raise ValueError(
+                    f"{name} holds the task {given[unseen][0].item():g}, which was never seen in training; the "
+                    f"tasks are {', '.join(f'{task:g}' for task in tasks.seen)}. Leave it out, or train on it."
+                )
+        column -= x.shape[-1]

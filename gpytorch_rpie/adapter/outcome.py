@@ -1,6 +1,7 @@
 """The increasing map from the targets that a model holds to the user's units."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .. import _compat
 from ..errors import UnsupportedModelError
+from ..kriging.warp import Warp
 
 _TRANSFORMS = ("Standardize", "Log", "Bilog")
 
@@ -18,14 +20,39 @@ class Log(torch.nn.Module):
     _outputs = None
 
 
+class FittedWarp(torch.nn.Module):
+    """Marks a model whose targets are warped. `numbers` are the fields of the `Warp`, or zeros for none."""
+
+    numbers: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("numbers", torch.zeros(len(fields(Warp)), dtype=torch.float64))
+
+    @property
+    def warp(self) -> Warp | None:
+        """The warp, once one has been fitted."""
+        numbers = self.numbers.tolist()
+        return Warp(*numbers) if numbers[0] else None
+
+
+def transform_kind(transform: Any) -> str:
+    """The name of the transform's class, or of the base class whose map it inherits unchanged."""
+    for kind in type(transform).__mro__:
+        defines_map = vars(kind).keys() & {"forward", "untransform", "_get_per_input_means_stdvs"}
+        if kind.__name__ in (*_TRANSFORMS, "FittedWarp") or defines_map:
+            return kind.__name__
+    return type(transform).__name__
+
+
 def transform_chain(model: Any) -> list[Any]:
     """The model's outcome transforms, in the order in which they were applied to the data."""
 
     def flatten(transform: Any) -> list[Any]:
-        name = type(transform).__name__
+        name = transform_kind(transform)
         if name == "ChainedOutcomeTransform":
             return [step for link in transform.values() for step in flatten(link)]
-        if name not in _TRANSFORMS:
+        if name not in (*_TRANSFORMS, "FittedWarp"):
             raise UnsupportedModelError(
                 f"The outcome transform must be one of {', '.join(_TRANSFORMS)} or a chain of them, got "
                 f"{name}. Transform the targets yourself, and map the bounds back."
@@ -42,6 +69,7 @@ class Step(NamedTuple):
     kind: str
     shift: Tensor | float = 0.0
     scale: Tensor | float = 1.0
+    warp: Warp | None = None
 
 
 class Units:
@@ -63,6 +91,8 @@ class Units:
         for step in reversed(self._steps):
             if step.kind == "Standardize":
                 slope = slope * step.scale
+            elif step.warp is not None:
+                slope = slope / step.warp.slope(step.warp.inverse(values))
             else:
                 slope = slope * (values if step.kind == "Log" else values.abs()).exp()
             values = _undo(step, values)
@@ -70,9 +100,11 @@ class Units:
 
     def to_model(self, values: Tensor) -> Tensor:
         """The inverse of `to_user`."""
-        for kind, shift, scale in self._steps:
+        for kind, shift, scale, warp in self._steps:
             if kind == "Standardize":
                 values = (values - shift) / scale
+            elif warp is not None:
+                values = warp(values)
             else:
                 values = values.log() if kind == "Log" else values.sign() * values.abs().log1p()
         return values
@@ -81,6 +113,8 @@ class Units:
 def _undo(step: Step, values: Tensor) -> Tensor:
     if step.kind == "Standardize":
         return step.shift + step.scale * values
+    if step.warp is not None:
+        return step.warp.inverse(values)
     return values.exp() if step.kind == "Log" else values.sign() * values.abs().expm1()
 
 
@@ -88,7 +122,7 @@ def read_units(model: Any, batch_shape: torch.Size, columns: int) -> list[Units]
     """The units of each output of `batch_shape`, whose last dimension holds any several `columns`."""
     steps: list[list[Step]] = [[] for _ in range(batch_shape.numel())]
     for transform in transform_chain(model):
-        kind = type(transform).__name__
+        kind = transform_kind(transform)
         if kind == "Standardize":
             shifts, scales = (
                 (part[..., 0, :] if columns > 1 else part[..., 0, 0]).expand(batch_shape).flatten()
@@ -96,6 +130,8 @@ def read_units(model: Any, batch_shape: torch.Size, columns: int) -> list[Units]
             )
             for own, shift, scale in zip(steps, shifts, scales, strict=True):
                 own.append(Step(kind, shift, scale))
+        elif kind == "FittedWarp":
+            steps[0] += [Step(kind, warp=transform.warp)] * (transform.warp is not None)
         else:
             chosen = (
                 range(columns) if transform._outputs is None else [i % columns for i in transform._outputs]

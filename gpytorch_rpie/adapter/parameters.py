@@ -13,6 +13,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from .twins import Twin
+from .wrappers import bare_modules
 
 Values = Mapping[str, Tensor]
 
@@ -66,7 +67,7 @@ def find_slots(model: Any) -> dict[str, Slot]:
 
 def _role(module: Any, key: str, above: list[Any]) -> str:
     if any(isinstance(m, Likelihood) for m in [module, *above]):
-        return "noise"
+        return "noise" if f"{key}_constraint" in module._modules else "kernel"  # a factor is no variance
     if any(isinstance(m, Mean) for m in [module, *above]):
         return "mean"
     if not isinstance(module, Kernel):
@@ -85,19 +86,21 @@ def substitute(twin: Twin, slots: Mapping[str, Slot], values: Values) -> None:
     for name, value in values.items():
         for owner, key in slots[name].owners:
             module = twin[owner]
-            module._parameters[key] = value
+            # An embedding with a maximum norm writes into its weight.
+            module._parameters[key] = value.clone() if slots[name].role == "network" else value
             if f"{key}_constraint" in module._modules:
                 module._modules[f"{key}_constraint"] = _IDENTITY
 
 
 def write_values(model: Any, slots: Mapping[str, Slot], values: Values) -> None:
     """Store `values` in the user's `model`: all of them or, if interrupted, none."""
-    parameters = dict(model.named_parameters())
+    modules = dict(bare_modules(model))
     changes = []
     for name, value in values.items():
         slot = slots[name]
         raw = value if slot.constraint is None else slot.constraint.inverse_transform(value)
-        parameter = parameters[slot.raw_name]
+        owner, _, key = slot.raw_name.rpartition(".")
+        parameter = modules[owner]._parameters[key]
         # A value that rounds to its bound has an infinite raw value, which no later training could move.
         raw = raw.nan_to_num(nan=math.nan, posinf=40.0, neginf=-40.0)
         changes.append((parameter, parameter.detach().clone(), raw.to(parameter.dtype).to(parameter.device)))

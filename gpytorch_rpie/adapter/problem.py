@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +12,7 @@ from ..kriging.groups import Groups, Residuals, shuffled_places
 from ..kriging.variant import Variant
 from ..kriging.warp import Warp
 from ..runtime.arguments import seeded
+from ..runtime.tables import read_labels
 from ..runtime.tensors import require_finite
 from .frozen import FrozenModel, NewPrior, TrainPrior
 from .layout import Inputs
@@ -20,23 +20,34 @@ from .parameters import Values
 from .trend import Trend, TrendSpec
 from .twins import Twin
 
+_FEWEST_POINTS = 10
 
-def read_groups(groups: object, frozen: FrozenModel) -> Groups:
-    """Checked groups from (n,) labels of any type, or one group a row."""
-    if groups is None:
-        return Groups(torch.arange(frozen.n, device=frozen.device))
-    if not isinstance(groups, Tensor):
-        labels = np.array(groups)
-        if labels.dtype.kind not in "fib":
-            labels = np.unique(labels.astype(str), return_inverse=True)[1].reshape(labels.shape)
-        groups = torch.from_numpy(labels)
-    if groups.shape != (frozen.n,):
-        raise ValueError(f"groups must have shape ({frozen.n},), one label a row, got {tuple(groups.shape)}.")
-    require_finite(groups, "groups", 0)
-    result = Groups(groups.to(frozen.device))
-    if result.count < 2:
+
+def read_labels_of(groups: object, count: int) -> Tensor:
+    """Checked labels (count,), from labels of any type."""
+    labels = groups if isinstance(groups, Tensor) else read_labels(groups, "groups")
+    if labels.shape != (count,):
+        raise ValueError(f"groups must have shape ({count},), one label a row, got {tuple(labels.shape)}.")
+    require_finite(labels, "groups", 0)
+    if (labels == labels[0]).all():
         raise ValueError("groups must hold at least two labels, got one: nothing would be left to train on.")
-    return result
+    return labels
+
+
+def read_groups(groups: object, frozen: FrozenModel, whole_points: bool = False) -> Groups:
+    """The groups of the rows: by the user's labels, else by point.
+
+    With `whole_points`, the rows that different tasks have at one input are one point.
+    """
+    if groups is not None:
+        return Groups(read_labels_of(groups, len(frozen.observed)).to(frozen.device)[frozen.points])
+    tasks, x = frozen.layout.tasks, frozen.train_features(0)
+    if whole_points and tasks is not None and x.shape[1] > 1:
+        others = torch.cat([x[:, : tasks.column], x[:, tasks.column + 1 :]], 1)
+        distinct, place = torch.unique(others, dim=0, return_inverse=True)
+        if len(distinct) >= _FEWEST_POINTS and len(torch.unique(x, dim=0)) > len(distinct):
+            return Groups(place)
+    return Groups(frozen.points)
 
 
 class Problem:
@@ -125,16 +136,18 @@ class Problem:
         return shuffled_places(self.features, self.targets, self.groups, seeded(seed))
 
 
-def read_problems(frozen: FrozenModel, trend: TrendSpec, groups: object) -> list[Problem]:
+def read_problems(
+    frozen: FrozenModel, trend: TrendSpec, groups: object, whole_points: bool = False
+) -> list[Problem]:
     """One problem an output, from the user's `trend` and `groups` arguments."""
-    basis, partition = Trend(frozen, trend), read_groups(groups, frozen)
+    basis, partition = Trend(frozen, trend), read_groups(groups, frozen, whole_points)
     basis.check_identified_without(partition)
     return [Problem(frozen, basis, partition, output) for output in range(frozen.outputs)]
 
 
 def rebuild_problems(
-    frozen: FrozenModel, trend: TrendSpec, groups: object, jitters: list[float]
+    frozen: FrozenModel, trend: TrendSpec, labels: Tensor | None, jitters: list[float]
 ) -> list[Problem]:
     """One problem an output, from arguments that are known to be good."""
-    basis, partition = Trend(frozen, trend), read_groups(groups, frozen)
+    basis, partition = Trend(frozen, trend), Groups(frozen.points if labels is None else labels)
     return [Problem(frozen, basis, partition, output, jitter) for output, jitter in enumerate(jitters)]

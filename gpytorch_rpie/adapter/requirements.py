@@ -9,17 +9,20 @@ from gpytorch import kernels, likelihoods
 from ..errors import UnsupportedModelError
 from ..runtime.tensors import require_finite
 from .outcome import transform_chain
+from .outliers import has_outlier_noise
+from .tasks import is_hadamard
 
-_EXACT_KERNEL = "Use an exact kernel, on a subset of the data if need be."
-_SEPARATE = "Use a batch of independent outputs, or the Hadamard form with the task as an input."
 _REFUSED_KERNELS = {
-    kernels.InducingPointKernel: f"an inducing-point approximation. {_EXACT_KERNEL}",
-    kernels.GridKernel: f"a grid or SKI approximation. {_EXACT_KERNEL}",
-    kernels.MultitaskKernel: f"a Kronecker multitask kernel. {_SEPARATE}",
-    kernels.LCMKernel: f"a Kronecker multitask kernel. {_SEPARATE}",
+    kernels.InducingPointKernel: "an inducing-point approximation. Train it with GPyTorch, then call calibrate.",
+    kernels.GridKernel: "a grid or SKI approximation. Train it with GPyTorch, then call calibrate.",
     kernels.MultiDeviceKernel: "split over devices. Use its base kernel on one device.",
 }
-_LIKELIHOODS = ("GaussianLikelihood", "FixedNoiseGaussianLikelihood", "HadamardGaussianLikelihood")
+_LIKELIHOODS = (
+    "GaussianLikelihood",
+    "FixedNoiseGaussianLikelihood",
+    "HadamardGaussianLikelihood",
+    "MultitaskGaussianLikelihood",
+)
 _FEWEST_POINTS = 3
 
 
@@ -33,44 +36,44 @@ def is_botorch(model: Any) -> bool:
     return hasattr(model, "transform_inputs") and hasattr(model, "posterior")
 
 
+def is_mixture(model: Any) -> bool:
+    """Whether the model's batch holds the members of a mixture."""
+    return bool(getattr(model, "_is_fully_bayesian", False) or getattr(model, "_is_ensemble", False))
+
+
 def check_architecture(model: Any) -> None:
     """Raise unless `model` is a kind of exact GP whose posterior plain kriging reproduces."""
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"model must be a gpytorch.models.ExactGP, got {type(model).__name__}.")
     if any(isinstance(module, gpytorch.models.ApproximateGP) for module in model.modules()):
-        refuse(model, "it is a variational GP. Train an ExactGP, on a subset of the data if need be.")
+        refuse(model, "it is a variational GP. Train it with GPyTorch, then call calibrate with data=.")
     if not isinstance(model, gpytorch.models.ExactGP):
-        refuse(model, "it is not an ExactGP. If it holds ExactGPs, as a model list does, pass each in turn.")
+        refuse(model, "it is not an ExactGP. If it holds ExactGPs, pass each in turn.")
+    if model.likelihood is None:
+        raise ValueError("The model has not been fitted. Call BoTorch's fit_fully_bayesian_model_nuts on it.")
     for module in model.modules():
         for kind, reason in _REFUSED_KERNELS.items():
             if isinstance(module, kind):
                 refuse(model, f"its {type(module).__name__} is {reason}")
-    _check_likelihood(model)
-    if is_botorch(model) and hasattr(model, "_task_feature"):
-        refuse(model, "it is a BoTorch multitask model. Use a SingleTaskGP with several outputs.")
-    if getattr(model, "_is_fully_bayesian", False) or getattr(model, "_is_ensemble", False):
-        refuse(model, "its posterior is a mixture of models. Use a SingleTaskGP.")
+    check_likelihood(model)
     transform_chain(model)
 
 
-def _check_likelihood(model: Any) -> None:
+def check_likelihood(model: Any) -> None:
+    """Raise unless the model's noise is Gaussian, and of a kind that can be read."""
     likelihood, name = model.likelihood, type(model.likelihood).__name__
     if isinstance(likelihood, likelihoods.DirichletClassificationLikelihood):
         refuse(model, f"its {name} is for classification. Intervals need a regression model.")
-    if isinstance(likelihood, likelihoods.MultitaskGaussianLikelihood):
-        refuse(model, f"its {name} makes it a Kronecker multitask model. {_SEPARATE}")
     accepted = tuple(getattr(likelihoods, kind) for kind in _LIKELIHOODS if hasattr(likelihoods, kind))
-    if not isinstance(likelihood, accepted):
+    if not isinstance(likelihood, accepted) and not has_outlier_noise(model):
         refuse(model, f"its likelihood is a {name}. Use one of {', '.join(_LIKELIHOODS)}.")
-    by_first_input = (
-        name == "HadamardGaussianLikelihood" and getattr(likelihood, "task_feature_index", None) is None
-    )
+    by_first_input = is_hadamard(likelihood) and getattr(likelihood, "task_feature_index", None) is None
     if by_first_input and model.train_inputs and (model.train_inputs[0] % 1).any():
         refuse(
             model,
             f"its {name} reads tasks from the first input. Put the task there, with task_feature_index.",
         )
-    if isinstance(likelihood.noise_covar, likelihoods.HeteroskedasticNoise):
+    if isinstance(getattr(likelihood, "noise_covar", None), likelihoods.HeteroskedasticNoise):
         refuse(model, "a second GP predicts its noise. Give that noise to a FixedNoiseGaussianLikelihood.")
 
 
@@ -84,6 +87,8 @@ def result_like(model: Any) -> torch.Tensor:
     """An empty tensor with the dtype and the device in which results go back to the user."""
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"model must be a GPyTorch or BoTorch model, got {type(model).__name__}.")
+    if isinstance(getattr(model, "models", None), torch.nn.ModuleList):
+        return result_like(model.models[0])  # type: ignore[index]
     data = (*(getattr(model, "train_inputs", None) or ()), getattr(model, "train_targets", None))
     tensors = (*data, *model.parameters(), *model.buffers())
     return (
@@ -93,12 +98,19 @@ def result_like(model: Any) -> torch.Tensor:
     )
 
 
-def check_data(model: Any) -> None:
+def check_data(model: Any, allow_missing: bool = False) -> None:
     """Raise a `ValueError` unless the model holds usable training data and parameters."""
     inputs, y = model.train_inputs, model.train_targets
     if not inputs or y is None:
         raise ValueError("The model has no training data. Call model.set_train_data(x, y, strict=False).")
     n = inputs[0].shape[-2]
+    if isinstance(model.likelihood, likelihoods.MultitaskGaussianLikelihood):
+        if y.shape[-2:] != (n, model.likelihood.num_tasks):
+            raise ValueError(
+                f"With {n} points and {model.likelihood.num_tasks} tasks the targets must have shape "
+                f"({n}, {model.likelihood.num_tasks}), got {tuple(y.shape)}. Transpose or stack them."
+            )
+        y = y.mT
     if y.ndim == 0 or y.shape[-1] != n or any(x.shape[-2] != n for x in inputs):
         raise ValueError(
             f"Inputs of shape (..., n, d) need targets of shape (..., n), got inputs "
@@ -110,9 +122,7 @@ def check_data(model: Any) -> None:
     given = getattr(model, "_original_train_inputs", None)
     for x in inputs if given is None or not model._has_transformed_inputs else [given]:
         require_finite(x, "The training inputs", -2)
-    require_finite(y, "The training targets", -1)
-    if (y.amax(-1) == y.amin(-1)).any():
-        raise ValueError("The training targets are constant, so they show no error. Check the target column.")
+    _check_targets(y, allow_missing or y.numel() > n or hasattr(model, "_task_feature"))
     noise = known_noise(model)
     if noise is not None:
         if noise.shape[-1:] != (n,):
@@ -121,3 +131,18 @@ def check_data(model: Any) -> None:
     broken = [name for name, parameter in model.named_parameters() if parameter.isnan().any()]
     if broken:
         raise ValueError(f"The parameters {broken} are NaN, so training diverged. Train the model again.")
+
+
+def _check_targets(y: torch.Tensor, allow_missing: bool) -> None:
+    """`y` is (..., n)."""
+    masked = allow_missing or gpytorch.settings.observation_nan_policy.value() == "mask"
+    missing = y.isnan() & masked
+    require_finite(y.where(~missing, 0), "The training targets", -1)
+    for output, count in enumerate((~missing).sum(-1).flatten().tolist()):
+        if count < _FEWEST_POINTS:
+            raise ValueError(
+                f"Output {output} has {count} targets that are not NaN, and needs at least {_FEWEST_POINTS}. "
+                "Drop that output, or add data."
+            )
+    if (y.where(~missing, -torch.inf).amax(-1) == y.where(~missing, torch.inf).amin(-1)).any():
+        raise ValueError("The training targets are constant, so they show no error. Check the target column.")

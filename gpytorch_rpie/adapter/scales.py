@@ -1,15 +1,12 @@
 """The size that the data suggest for each hyper-parameter."""
 
 import math
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .frozen import FrozenModel, diagonal
+from .frozen import FrozenModel
 from .parameters import Slot
-from .twins import Twin
 
 _ROWS = 512
 
@@ -44,18 +41,7 @@ def per_output(sizes: Tensor, slot: Slot) -> Tensor:
 
 def kernel_inputs(frozen: FrozenModel, rows: Tensor | None) -> dict[str, Tensor]:
     """What each lengthscale divides, after any transform, network and choice of columns."""
-    seen: dict[str, Tensor] = {}
-
-    def record(name: str, forward: Any, x1: Tensor, *args: Any, **kwargs: Any) -> Any:
-        seen[name] = x1
-        return forward(x1, *args, **kwargs)
-
     kernels = {name: slot.owners[0][0] for name, slot in frozen.slots.items() if slot.role == "lengthscale"}
-
-    def listen(twin: Twin) -> None:
-        for name, kernel in kernels.items():
-            vars(twin[kernel])["forward"] = partial(record, name, twin[kernel].forward)
-
-    diagonal(frozen.lazy_prior(rows, listen).lazy_covariance_matrix)
+    seen = frozen.inputs_of(kernels, rows)
     # A periodic kernel's lengthscale divides a sine, not a distance.
     return {name: x for name, x in seen.items() if not hasattr(kernels[name], "period_length")}

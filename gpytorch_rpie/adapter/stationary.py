@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kriging.stationary import Correlations
 from .frozen import FrozenModel
+from .multitask import StackedModel
 from .parameters import Slot
 from .scales import kernel_inputs
 
@@ -35,7 +36,12 @@ def stationary_form(frozen: FrozenModel, output: int, slots: Sequence[Slot]) -> 
     """The form of one output as `slots` vary, if it reproduces the model's prior at other values of them."""
     kernels = [slot for slot in frozen.slots.values() if slot.role == "lengthscale"]
     roles = [slot.role for slot in slots]
-    if len(kernels) != 1 or len(set(roles)) < len(roles) or set(roles) - {"lengthscale", *_ROLES}:
+    if (
+        isinstance(frozen, StackedModel)
+        or len(kernels) != 1
+        or len(set(roles)) < len(roles)
+        or set(roles) - {"lengthscale", *_ROLES}
+    ):
         return None
     lengthscale, kernel = kernels[0], kernels[0].owners[0][0]
     nu = {RBFKernel: math.inf, MaternKernel: getattr(kernel, "nu", 0)}.get(type(kernel), 0)
@@ -69,13 +75,13 @@ def stationary_form(frozen: FrozenModel, output: int, slots: Sequence[Slot]) -> 
         )
     pick = torch.cat(blocks)
     if "mean" in roles:
-        fixed[-1] = (_flat(slots, [slot.value for slot in slots]) @ pick)[-1]
+        fixed[-1] = (_flat([slot.value for slot in slots]) @ pick)[-1]
         mean = mean - fixed[-1]
     form = StationaryForm(inputs - inputs.mean(0), nu, mean, known, fixed * (pick.sum(0) == 0), pick)
     return form if _reproduces(frozen, output, slots, form, rows) else None
 
 
-def _flat(slots: Sequence[Slot], values: Sequence[Tensor]) -> Tensor:
+def _flat(values: Sequence[Tensor]) -> Tensor:
     return torch.cat([value.flatten() for value in values])
 
 
@@ -94,7 +100,7 @@ def _reproduces(
         # Lengthscales at which the rows are neither independent nor identical, so that the shape shows.
         index = [slot.role for slot in slots].index("lengthscale")
         values[index] = values[index] / slots[index].value * form.inputs.var(0).sum().sqrt()
-    own = form.fixed + _flat(slots, values) @ form.pick
+    own = form.fixed + _flat(values) @ form.pick
     mean, S, noise = (
         part[output]
         for part in frozen.train_prior({s.name: v for s, v in zip(slots, values, strict=True)}, rows)

@@ -11,6 +11,7 @@ from ..kriging.groups import Groups
 from ..runtime.tensors import as_tensor, list_rows, require_finite
 from .frozen import FrozenModel
 from .layout import Inputs, take_rows
+from .multitask import StackedModel
 
 Basis = Callable[..., object]
 TrendSpec = str | Basis
@@ -44,7 +45,7 @@ def sole_mean(frozen: FrozenModel) -> Any:
 
 def automatic_kind(frozen: FrozenModel) -> str:
     """What "auto" stands for: "own" (a `BasisMean`), "constant", "linear" or "none"."""
-    mean = sole_mean(frozen)
+    mean = None if isinstance(frozen, StackedModel) else sole_mean(frozen)
     if isinstance(mean, BasisMean):
         return "own"
     if isinstance(mean, ConstantMean):
@@ -116,7 +117,7 @@ class Trend:
     def _raw(self, inputs: Inputs, training: bool) -> Tensor:
         frozen, m = self._frozen, inputs[0].shape[-2]
         if callable(self.kind):
-            basis = self._call(self.kind, inputs)
+            basis = self._call(self.kind, inputs[:-1] if isinstance(frozen, StackedModel) else inputs)
         elif self.kind == "own":
             basis = sole_mean(frozen).basis(inputs[0])
         elif self.kind == "linear":
@@ -124,6 +125,9 @@ class Trend:
             basis = torch.cat([torch.ones_like(x[..., :1]), x], -1)
         else:
             basis = frozen.targets.new_ones(m, int(self.kind == "constant"))
+        if isinstance(frozen, StackedModel):  # each output has coefficients of its own
+            own = inputs[-1] == torch.arange(frozen.width, device=frozen.device)
+            basis = (own[..., None] * basis[:, None]).flatten(1)
         return frozen.flatten(basis.double(), 2)
 
     def _call(self, function: Basis, inputs: Inputs) -> Tensor:

@@ -5,6 +5,7 @@ so evaluations need no lock and no clean-up.
 """
 
 import types
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -112,3 +113,19 @@ class Twins:
         for module, name in self._links:
             vars(copies[id(module)])[name] = relink(vars(module)[name], copies)
         return Twin(self._root, copies)
+
+
+def without_priors(root: Module) -> Module:
+    """A twin that can be pickled. Priors play no part in a prediction, and their closures are often lambdas."""
+    twin = Twins(root).make().root
+    shared = set(map(id, root.modules()))
+    for module in (module for module in twin.modules() if id(module) not in shared):
+        # GPyTorch's hooks for loading a state would bring the original along.
+        vars(module).update(
+            {
+                name: OrderedDict()
+                for name in ("_priors", "_load_state_dict_pre_hooks")
+                if vars(module).get(name)
+            }
+        )
+    return twin  # type: ignore[no-any-return]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..families.base import Output, Points, under
+from ..families.model_list import ModelList
 from ..kriging.variant import Variant
 from ..metrics import Coverage
 from ..prediction.base import Predictor
@@ -84,7 +85,13 @@ class BayesianGP(Predictor):
 
     def _draws(self, index: int) -> list[dict[str, Tensor]]:
         """The draws of the parameters of output number `index`."""
-        samples = self._result.samples
+        samples, family = self._result.samples, self._family
+        if isinstance(family, ModelList):
+            member = [i for i, own in enumerate(family.members) for _ in own.outputs][index]
+            prefix = f"models.{member}."
+            samples = {
+                name.removeprefix(prefix): draws for name, draws in samples.items() if name.startswith(prefix)
+            }
         return [dict(zip(samples, draw, strict=True)) for draw in zip(*samples.values(), strict=True)]
 
     def _centres(self, points: list[Points]) -> list[Tensor]:

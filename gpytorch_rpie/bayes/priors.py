@@ -9,6 +9,7 @@ from ..adapter.frozen import FrozenModel
 from ..adapter.parameters import Slot
 from ..adapter.priors import priors_on
 from ..adapter.scales import typical_values
+from ..errors import warn
 from ..estimation.coordinates import Coordinates
 
 # For each role: the median as a multiple of the typical value, and the standard deviation in log units.
@@ -19,8 +20,8 @@ _OTHER_SD = 2.0
 def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callable[[Tensor], Tensor]:
     """The part of the potential that the model's own priors leave out.
 
-    That is −log |Jacobian| for a parameter with a prior, and a normal prior on the coordinate itself for
-    one without. A parameter whose size the data do not suggest is centred on its current value.
+    That is −log |Jacobian| from the coordinate to whatever a prior is a density of, and a normal prior on
+    the coordinate itself for a parameter without one. A parameter whose size the data do not suggest is centred on its current value.
     """
     slots, typical = coordinates.slots, typical_values(frozen)
     # The median lies that far above the constraint's floor, so that it is always feasible.
@@ -33,10 +34,31 @@ def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callabl
     centre = coordinates.locate(medians)
     centre = centre.clamp(max=0).where(boxed, centre)
     sd = _each(slots, [_WEAK[s.role][1] if s.name in typical else _OTHER_SD for s in slots])
-    own = _each(slots, [float(bool(priors_on(frozen, slot))) for slot in slots]) > 0
+    attached = {slot.name: priors_on(frozen, slot) for slot in slots}
+    densities = {
+        name: min((a for a in each if a.elementwise), key=lambda a: not a.direct, default=None)
+        for name, each in attached.items()
+    }
+    loose = [name for name, each in attached.items() if each and densities[name] is None]
+    if loose:
+        warn(
+            f"A prior is on a function of {', '.join(loose)} that is not elementwise, so it is no density of them. "
+            "It is used as a factor on the default weak prior. To avoid that, put a prior on each parameter."
+        )
+    own = _each(slots, [float(densities[slot.name] is not None) for slot in slots]) > 0
+    indirect = {
+        name: density.argument for name, density in densities.items() if density and not density.direct
+    }
 
     def penalty(u: Tensor) -> Tensor:
-        return (-coordinates.log_jacobian(u)).where(own, ((u - centre) / sd).square() / 2).sum()
+        total = (-coordinates.log_jacobian(u)).where(own, ((u - centre) / sd).square() / 2).sum()
+        values = coordinates.values(u) if indirect else {}
+        for name, argument in indirect.items():
+            with torch.enable_grad():
+                value = values[name] if values[name].requires_grad else values[name].detach().requires_grad_()
+                (slope,) = torch.autograd.grad(argument(value).sum(), value, create_graph=True)
+            total = total - slope.abs().log().sum()
+        return total
 
     return penalty
 

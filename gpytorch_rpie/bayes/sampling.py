@@ -1,26 +1,30 @@
 """`sample_posterior`: NUTS over the hyper-parameters."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.models import ExactGP
 from pyro.infer import NUTS
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
+from torch.nn import Module
 from tqdm import tqdm
 
-from ..adapter.freezing import freeze
 from ..adapter.means import free_trend
 from ..adapter.problem import rebuild_problems
 from ..adapter.requirements import result_like
+from ..adapter.wrappers import attach
 from ..errors import warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import minimise
-from ..estimation.objective import FLOOR, MATRICES, Objective
+from ..estimation.objective import FLOOR, Objective, freeze_to_estimate
 from ..estimation.starts import best_start, data_starts
+from ..families.base import Family
 from ..families.exact import Exact
+from ..families.model_list import ModelList, members_of
 from ..runtime.arguments import require_count, seeded
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import own_autograd
@@ -33,7 +37,7 @@ _MOST_MEAN_PARAMETERS = 32
 
 
 def sample_posterior(
-    model: ExactGP,
+    model: Module,
     *,
     num_samples: int = 500,
     warmup: int = 250,
@@ -50,7 +54,7 @@ def sample_posterior(
     The chains start near one mode, so R-hat cannot see another.
 
     Args:
-        model: An `ExactGP` with training data, trained or not. It is not changed.
+        model: An `ExactGP` with training data, trained or not, or a list of them. It is not changed.
         num_samples: Draws kept from each chain.
         warmup: Steps of each chain that tune the step size, and are dropped.
         chains: How many chains to run, one after the other.
@@ -64,36 +68,25 @@ def sample_posterior(
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must be strictly between 0 and 1, got {target_accept}.")
     seeds = torch.randint(2**62, (chains,), generator=seeded(seed), device="cpu").tolist()
-    with own_autograd(), progress_bar(progress, "Sampling", chains * (warmup + num_samples)) as bar:
-        frozen = freeze(model, "Sampling", lambda n, outputs: MATRICES * outputs)
-        trend, integrated = free_trend(frozen)
-        problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
-        mean_size = sum(s.value.numel() for s in frozen.slots.values() if s.role == "mean") / frozen.outputs
-        fixed = ("network", "mean") if integrated or mean_size > _MOST_MEAN_PARAMETERS else ("network",)
-        slots = [slot for slot in frozen.slots.values() if slot.trainable and slot.role not in fixed]
-        if not slots:
-            raise ValueError("The model has no trainable kernel or noise parameter to sample. Unfreeze one.")
-        coordinates = Coordinates(frozen, slots)
-        function = Objective(problems, coordinates, "reml", penalty=negative_log_prior(frozen, coordinates))
-        start = best_start(function, [coordinates.locate({}), *data_starts(frozen, coordinates)])
-        mode = minimise(function, start, iterations=200, tolerance=0.01).point
-        potential = Potential(function, mode)
-        runs = [_chain(potential, len(mode), s, warmup, num_samples, target_accept, bar) for s in seeds]
-        draws = potential.unwhiten(torch.stack([run[0] for run in runs]))
-        values = [coordinates.values(u) for u in draws.flatten(0, 1).to(frozen.device)]
-        diagnostics = {
-            # Pyro's estimate is unstable on a few antithetic draws; the cap is Stan's.
-            "min_ess": min(
-                effective_sample_size(draws).abs().nan_to_num(0).min().item(),
-                len(values) * math.log10(len(values)),
-            ),
-            "max_r_hat": split_gelman_rubin(draws).nan_to_num(math.inf, math.inf).max().item(),
-            "divergences": sum(run[1] for run in runs),
-        }
-        samples = {slot.name: torch.stack([draw[slot.name] for draw in values]) for slot in slots}
-        result = BayesianGP(
-            Exact(problems, settled=True), Posterior(samples, **diagnostics), result_like(model)
-        )
+    members = members_of(model := attach(model))
+    steps = len(members or [model]) * chains * (warmup + num_samples)
+    with own_autograd(), progress_bar(progress, "Sampling", steps) as bar:
+        run = partial(_chain, warmup=warmup, count=num_samples, target_accept=target_accept, bar=bar)
+        each = [_sample_one(member, seeds, run, bool(members)) for member in members or [model]]
+        family, posterior = each[0]
+        if members:
+            family = ModelList([own for own, _ in each])
+            posterior = Posterior(
+                {
+                    f"models.{i}.{name}": draws
+                    for i, (_, own) in enumerate(each)
+                    for name, draws in own.samples.items()
+                },
+                min(own.min_ess for _, own in each),
+                max(own.max_r_hat for _, own in each),
+                sum(own.divergences for _, own in each),
+            )
+        result = BayesianGP(family, posterior, result_like(model))
     found = result.diagnostics
     if found.divergences or found.max_r_hat > _MOST_R_HAT or found.min_ess < _LEAST_ESS:
         warn(
@@ -102,6 +95,37 @@ def sample_posterior(
             "divergences (want none). Raise num_samples, warmup or target_accept, or use tighter priors."
         )
     return result
+
+
+def _sample_one(
+    model: Module,
+    seeds: list[int],
+    run: Callable[[Potential, int, int], tuple[Tensor, int]],
+    allow_missing: bool,
+) -> tuple[Family, Posterior]:
+    frozen = freeze_to_estimate(model, "Sampling", allow_missing)
+    trend, integrated = free_trend(frozen)
+    problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
+    mean_size = sum(s.value.numel() for s in frozen.slots.values() if s.role == "mean") / frozen.outputs
+    fixed = ("network", "mean") if integrated or mean_size > _MOST_MEAN_PARAMETERS else ("network",)
+    slots = [slot for slot in frozen.slots.values() if slot.trainable and slot.role not in fixed]
+    if not slots:
+        raise ValueError("The model has no trainable kernel or noise parameter to sample. Unfreeze one.")
+    coordinates = Coordinates(frozen, slots)
+    function = Objective(problems, coordinates, "reml", penalty=negative_log_prior(frozen, coordinates))
+    start = best_start(function, [coordinates.locate({}), *data_starts(frozen, coordinates)])
+    mode = minimise(function, start, iterations=200, tolerance=0.01).point
+    potential = Potential(function, mode)
+    runs = [run(potential, len(mode), seed) for seed in seeds]
+    draws = potential.unwhiten(torch.stack([points for points, _ in runs]))
+    values = [coordinates.values(u) for u in draws.flatten(0, 1).to(frozen.device)]
+    # Pyro's estimate is unstable on a few antithetic draws; the cap is Stan's.
+    ess = min(
+        effective_sample_size(draws).abs().nan_to_num(0).min().item(), len(values) * math.log10(len(values))
+    )
+    r_hat = split_gelman_rubin(draws).nan_to_num(math.inf, math.inf).max().item()
+    samples = {slot.name: torch.stack([draw[slot.name] for draw in values]) for slot in slots}
+    return Exact(problems, settled=True), Posterior(samples, ess, r_hat, sum(count for _, count in runs))
 
 
 def _chain(

@@ -5,6 +5,7 @@ from torch.nn import Module
 
 from ..adapter.requirements import result_like
 from ..adapter.trend import TrendSpec
+from ..adapter.wrappers import attach
 from ..errors import warn
 from ..families.base import Family, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
@@ -15,13 +16,19 @@ from ..runtime.arguments import require_count
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers
+from .arguments import read_strata, read_support, require_extras, require_inside, whole_holdout
+from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
 from .conformal.holdout import conformalise, read_holdout
 from .conformal.jackknife import JackknifePlus
+from .conformal.own_distribution import OwnDistribution
+from .joint import check_joint, fit_box
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
 
 METHODS = {kind.name: kind for kind in (RPIEPlus, RPIE, Scale, JackknifePlus)}
+# A streaming family keeps this many rows, or enough for so many in the outermost tail, up to a limit.
+_SAMPLE, _TAIL_ROWS, _LARGEST_SAMPLE = 10_000, 50, 50_000
 
 
 def calibrate(
@@ -36,13 +43,18 @@ def calibrate(
     seed: int = 0,
     progress: bool | None = None,
     process_group: "ProcessGroup | None" = None,
+    joint: bool = False,
+    strata: int | str | None = None,
+    support: tuple[float | None, float | None] | None = None,
+    data: object = None,
+    likelihood: Module | None = None,
 ) -> CalibratedGP:
     """Calibrate the prediction intervals of a trained model on its own training data.
 
     The coverage holds on average over inputs, for new points that are exchangeable with the training points.
 
     Args:
-        model: A trained `ExactGP` or BoTorch model. It is not changed.
+        model: A trained GPyTorch or BoTorch model. It is not changed.
         coverage: The share that a central interval should cover, or a list of them. Without it and
             without `quantiles`, 0.9.
         quantiles: One-sided levels.
@@ -51,48 +63,84 @@ def calibrate(
         trend: The part of the mean that each fold estimates again: "auto", "none", "constant", "linear",
             or a function from inputs to an (n, p) basis.
         groups: (n,) labels; rows with the same label are left out together.
-        holdout: `(x, y)` that the model never saw, or `(x, y, noise)` for per-point noise. A last
-            split-conformal step then guarantees each level, whatever the model.
-        seed: Seeds the folds.
+        holdout: `(x, y)` that the model never saw, a `DataLoader` of them, or `(x, y, noise)` for
+            per-point noise. A last split-conformal step then guarantees each level, whatever the model.
+        seed: Seeds the folds, and any sample of the rows.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
-        process_group: A `torch.distributed` group whose ranks all make this call, and share the work.
+        process_group: A `torch.distributed` group whose ranks all make this call, and share the work. Each
+            passes its own shard of `data`, and of a holdout that is a loader.
+        joint: Make `interval` a box that holds all outputs at once.
+        strata: The number or the name of an input column whose values must each be covered. A task column
+            is the default.
+        support: The least and the greatest value of the target, such as `(0, None)`. Bounds stay inside.
+        data: For a variational GP, the rows that it was trained on: `(x, y)` or a `DataLoader` of batches.
+        likelihood: The likelihood of a model that holds none.
 
     Raises:
         CalibrationError: The method has no solution.
-        UnsupportedModelError: The model cannot be handled exactly.
+        UnsupportedModelError: Rows cannot be left out of the model, and there is no holdout.
     """
     with own_autograd(), Workers(process_group, progress_bar(progress, "Calibrating")) as workers:
-        levels, coverages = read_levels(coverage, quantiles)
-        calibrator = read_method(method)
+        model = attach(model, likelihood)
+        like = result_like(model)
+        workers.use(like.device)
+        (levels, coverages), limits = read_levels(coverage, quantiles), read_support(support)
+        calibrator, points = read_method(method), whole_holdout(holdout, workers)
         require_count(seed, "seed", 0)
-        request = Request(f'Calibration by "{calibrator.name}"', calibrator.matrices, trend, groups)
+        request = Request(
+            f'Calibration by "{calibrator.name}"',
+            calibrator.matrices,
+            trend,
+            groups,
+            data,
+            points,
+            int(seed),
+            workers,
+            rows=min(max(_SAMPLE, round(_TAIL_ROWS / min(levels[0], 1 - levels[-1]))), _LARGEST_SAMPLE),
+            dense=calibrator.needs is not Output,
+            whole_points=True,
+        )
         family = read_model(model, request)
-        unseen = None if holdout is None else read_holdout(holdout, family, levels)
-        _require_same_everywhere(workers, family, (levels, calibrator, seed))
+        require_extras(calibrator, family)
+        calibrator = OwnDistribution() if family.is_held_out else calibrator
+        unseen = None if points is None else read_holdout(points, family, levels)
+        for output in family.outputs:
+            require_inside(output.units.to_user(output.targets), limits, "The targets")
+        if joint:
+            check_joint(family, coverages, unseen is not None)
+        _require_same_everywhere(workers, family, (levels, calibrator.name, vars(calibrator), seed))
         family.warn_about_data()
         warn_about_groups(family.outputs[0])
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
-        solutions = _solve_each(calibrator, family.outputs, goal)
+        goals = [goal._replace(strata=read_strata(strata, family, output)) for output in family.outputs]
+        solutions = _solve_each(calibrator, family.outputs, goals)
+        box = fit_box(family, solutions, unseen, goal, coverages) if joint else None
         if unseen is not None:
             solutions = [
-                conformalise(*each, goal) for each in zip(family.outputs, solutions, unseen, strict=True)
+                conformalise(*each) for each in zip(family.outputs, solutions, unseen, goals, strict=True)
             ]
         bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
-        result = Calibration(calibrator.name, levels, coverages, bands, summaries)
-        calibrated = CalibratedGP(family, result, result_like(model))
+        result = Calibration(calibrator.name, levels, coverages, bands, summaries, limits, box)
+        calibrated = CalibratedGP(family, result, like)
     warn_about_jitter(max(output.jitter for output in family.outputs))
     for caution in dict.fromkeys(line for summary in summaries for line in summary.cautions):
         warn(caution)
     return calibrated
 
 
-def _solve_each(calibrator: Calibrator, outputs: list[Output], goal: Goal) -> list[Solution]:
+def _solve_each(calibrator: Calibrator, outputs: list[Output], goals: list[Goal]) -> list[Solution]:
     """The ranks divide the outputs where there are enough, and else the work within each."""
-    workers = goal.workers
+    workers = goals[0].workers
+
+    def solve(index: int, crew: Workers) -> Solution:
+        output, goal = outputs[index], goals[index]._replace(workers=crew)
+        if goal.strata is None or calibrator.stratifies:
+            return calibrator.solve(output, goal)
+        return solve_by_stratum(calibrator, output, goal)
+
     if len(outputs) < max(2, workers.size):
-        return [calibrator.solve(output, goal) for output in outputs]
-    alone = goal._replace(workers=workers.alone())
-    return workers.map(lambda output: calibrator.solve(output, alone), outputs, outputs[0].device)
+        return [solve(index, workers) for index in range(len(outputs))]
+    return workers.map(lambda index: solve(index, workers.alone()), range(len(outputs)), outputs[0].device)
 
 
 def read_method(method: object) -> Calibrator:

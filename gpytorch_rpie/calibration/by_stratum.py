@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..errors import CalibrationError
-from ..families.base import Output, Points
+from ..errors import CalibrationError, UnsupportedModelError
+from ..families.base import Output, Points, Resampleable
 from ..prediction.band import Band, Curve, Evidence
 from ..prediction.levels import outer_share, too_few
 from .calibrator import Calibrator, Goal, Solution
@@ -29,6 +29,7 @@ class StratumBands(Band, kind="by stratum"):
         return self.pooled.only_levels
 
     def curve(self, output: Output, points: Points) -> Curve:
+        assert isinstance(output, Resampleable)
         pooled, rows = self.pooled.curve(output, points), self.strata.of(output.features)
         strata = self.strata.of(points.features)
         unseen, parts = strata == len(self.strata), []
@@ -53,7 +54,10 @@ class StratumBands(Band, kind="by stratum"):
 def solve_by_stratum(calibrator: Calibrator, output: Output, goal: Goal) -> Solution:
     """The solution in which each stratum with enough rows for the levels has its own band."""
     strata, goal = goal.strata, goal._replace(strata=None)
-    assert strata is not None
+    if strata is None or not isinstance(output, Resampleable):
+        raise UnsupportedModelError(
+            f'method="{calibrator.name}" cannot cover strata of this model. Use "rpie+".'
+        )
     pooled, rows = calibrator.solve(output, goal), strata.of(output.features)
     bands: list[Band | None] = []
     excess, cautions = (

@@ -137,4 +137,5 @@ def _midpoint_gap(output: Output, anchors: Anchors, seed: int) -> float:
 
 def _quantiles(values: Tensor, shares: tuple[float, ...]) -> list[float]:
     ranks = [min(int(share * len(values)), len(values) - 1) for share in shares]
-    return values.sort().values[ranks].tolist()
+    ordered = values.sort().values
+    return torch.stack([ordered[rank] for rank in ranks]).tolist()

@@ -91,10 +91,10 @@ class Corrector:
 AFRESH = 0.5
 
 
-def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals) -> Residuals:
-    """`whole`, by the correction of a sample of its rows. The effect falls as one over the number of rows."""
+def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:
+    """`whole`, by the correction of a `share` of its rows. The effect falls as one over the number of rows."""
     ratio: Tensor = corrected_part.z.abs().mean() / part.z.abs().mean()
-    return Residuals(whole.error * ratio.clamp_min(1) ** (len(part.sd) / len(whole.sd)), whole.sd)
+    return Residuals(whole.error * ratio.clamp_min(1) ** share, whole.sd)
 
 
 def _fitted_slots(problem: Problem) -> tuple[list[Slot], int]:

@@ -5,12 +5,16 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from ..adapter.fast_kernels import use_fast_matern
-from ..adapter.frozen import TrainPrior
+from ..adapter.freezing import freeze, require_room
+from ..adapter.frozen import FrozenModel, TrainPrior
+from ..adapter.outliers import has_outlier_noise
 from ..adapter.parameters import Values
-from ..adapter.priors import log_prior
+from ..adapter.priors import log_prior, require_own_priors
 from ..adapter.problem import Problem
+from ..adapter.requirements import is_mixture, refuse
 from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.objectives import CRITERIA
@@ -92,3 +96,22 @@ class Objective:
             return factor.negative_log_likelihood(restricted=self._criterion == "reml"), []
         value, *slopes = CRITERIA[self._criterion](factor)
         return value, slopes if with_gradient else []
+
+
+def freeze_to_estimate(
+    model: Module, purpose: str, allow_missing: bool, ensembles: bool = False
+) -> FrozenModel:
+    """The frozen model, if it has one likelihood to optimise or sample. With `ensembles`, one a member."""
+    if getattr(model, "_is_fully_bayesian", False) or (is_mixture(model) and not ensembles):
+        refuse(
+            model, "its posterior is a mixture of models already. Train it with BoTorch, then call calibrate."
+        )
+    if has_outlier_noise(model):
+        refuse(model, "relevance pursuit chooses its outliers. Train it with BoTorch, then call calibrate.")
+
+    def matrices(n: int, outputs: int) -> float:
+        return MATRICES * outputs
+
+    frozen = require_room(freeze(model, purpose, matrices, allow_missing), purpose, matrices)
+    require_own_priors(frozen)
+    return frozen

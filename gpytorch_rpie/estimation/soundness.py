@@ -21,9 +21,10 @@ _PROBES = 64
 
 
 class Verdict(NamedTuple):
-    """`doubtful`: other starts are worth trying. `wild`: between its rows it is worse than the mean."""
+    """A lengthscale is `short`; it is `flat`, and explains little; it is `wild`, and worse than the mean."""
 
-    doubtful: bool
+    short: bool
+    flat: bool
     wild: bool
 
 
@@ -35,8 +36,12 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
     """
     frozen = problems[0].frozen
     typical = typical_values(frozen)
-    lengthscales = [name for name in values if name in typical and frozen.slots[name].role == "lengthscale"]
-    short = any(bool((values[name] < _SHORT * typical[name]).any()) for name in lengthscales)
+    lengthscales = {
+        name: value
+        for name, value in frozen.stretch(1.0, values).items()
+        if name in typical and frozen.slots[name].role == "lengthscale"
+    }
+    short = any(bool((value < _SHORT * typical[name]).any()) for name, value in lengthscales.items())
     flat = wild = False
     for problem in problems:
         model = problem.under(Variant(values=dict(values)), problem.jitter)
@@ -46,17 +51,19 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
             prior = model.new_prior(_between_rows(problem))
             latent = prior.variance - factor.squared_norms(prior.cross.T)
             wild = wild or bool(latent.mean() > _WILD * variance)
-    return Verdict(short or flat, wild)
+    return Verdict(short, flat, wild)
 
 
 def _between_rows(problem: Problem) -> tuple[torch.Tensor, ...]:
     """Points on the way from some rows to others. Columns of a few whole numbers, such as codes, stay."""
-    inputs = problem.frozen.inputs
+    inputs, tasks = problem.frozen.inputs, problem.frozen.layout.tasks
     count = inputs[0].shape[-2]
     first = torch.arange(_PROBES, device=problem.device) * count // _PROBES
     second = (7 * first + count // 3) % count
     points = []
     for x, a, b in zip(inputs, take_rows(inputs, first), take_rows(inputs, second), strict=True):
-        codes = ((x % 1 == 0) & (x.abs() < 5)).all(-2, keepdim=True)
+        codes = ((x % 1 == 0) & (x.abs() < 5)).all(-2, keepdim=True) | (not x.is_floating_point())
+        if tasks is not None and len(inputs) == 1:
+            codes = codes | (torch.arange(x.shape[-1], device=x.device) == tasks.column)
         points.append(a.where(codes, a + 0.382 * (b - a)).to(x.dtype))
     return tuple(points)

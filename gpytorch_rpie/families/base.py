@@ -5,6 +5,7 @@ what each row would have been predicted as without it, and what is predicted at 
 the optional base classes at the end. Everything here is in float64, and in the model's own units.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
@@ -15,7 +16,9 @@ from torch.nn import Module
 
 from ..adapter.layout import Inputs, Layout, take_rows
 from ..adapter.outcome import Units
+from ..adapter.requirements import refuse
 from ..adapter.trend import TrendSpec
+from ..errors import FileFormatError
 from ..estimation.correction import Correction
 from ..kriging.factor import Factor
 from ..kriging.groups import Groups, Residuals, fold_masks, shuffled_places
@@ -29,13 +32,32 @@ from ..runtime.workers import Workers
 class Request(NamedTuple):
     """The caller's arguments that concern the model.
 
-    `purpose` names the work in messages, and `matrices(n)` is how many n×n matrices it holds for an output.
+    Attributes:
+        purpose: The name of the work, for messages.
+        matrices: How many n×n matrices it holds for a dense output with n rows.
+        workers: The ranks among which `data` is sharded, and the progress bar.
+        rows: The most rows that a streaming family should keep.
+        dense: Whether the work needs the extras of dense algebra.
+        whole_points: Whether rows of several tasks at one input go out together.
+        allow_missing: Whether NaN targets are missing values, whatever GPyTorch's policy is now.
     """
 
     purpose: str
     matrices: Callable[[int], float]
     trend: TrendSpec = "auto"
     groups: object = None
+    data: object = None
+    holdout: object = None
+    seed: int = 0
+    workers: Workers | None = None
+    rows: float = math.inf
+    dense: bool = False
+    whole_points: bool = False
+    allow_missing: bool = False
+
+    def matrices_of(self, n: int, outputs: int) -> float:
+        """The same for several outputs, which keep two factors each and take turns for the rest."""
+        return self.matrices(n) + 3 * (outputs - 1)
 
 
 class Points(NamedTuple):
@@ -80,6 +102,7 @@ class Output(ABC):
         groups: The rows that are left out together.
         units: The map from the model's units to the user's.
         known_noise: The noise variances (n,) that the model was given, if any.
+        positions: The training point (n,) of each row.
         task_column: The column of `features` that names each row's task, if any.
     """
 
@@ -92,6 +115,7 @@ class Output(ABC):
         self.features, self.targets, self.units = features, targets, units or Units()
         self.n, self.device = len(targets), targets.device
         self.groups = groups or Groups(torch.arange(self.n, device=self.device))
+        self.positions = torch.arange(self.n, device=self.device)
         self._places: dict[int, Tensor] = {}
 
     @abstractmethod
@@ -125,9 +149,9 @@ class Output(ABC):
         """Those of every row with the rows `anchors`, if there is a kernel."""
         return None
 
-    def left_out_twice(self, anchors: Tensor) -> Residuals:
-        """(n, A): the residuals of `anchors` without each row's group too. By default no row matters."""
-        return Residuals(*(part[anchors].expand(self.n, -1) for part in self.left_out()))
+    def left_out_twice(self, anchors: Tensor) -> Residuals | None:
+        """(n, A): the residuals of `anchors` without each row's group too; `None` if no one row matters."""
+        return None
 
     def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
         """For each set of (n,) labels, how many times larger the errors get when rows go out by label."""
@@ -162,6 +186,32 @@ class Resampleable(Output):
     @abstractmethod
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
         """The whole model's prediction, then the means and the sds (m, n) without each row's group."""
+
+    def only(self, members: Tensor) -> "Resampleable":
+        """The output with only the rows where `members` (n,) is set left to calibrate on."""
+        return Subset(self, members)
+
+
+class Subset(Resampleable):
+    """The rows of `whole` where `members` (n,) is set. Predictions still use all of them."""
+
+    def __init__(self, whole: Resampleable, members: Tensor) -> None:
+        self._whole, self._rows = whole, members.nonzero()[:, 0]
+        groups = Groups(whole.groups.labels[self._rows])
+        super().__init__(whole.features[self._rows], whole.targets[self._rows], groups, whole.units)
+
+    def left_out(self) -> Residuals:
+        return Residuals(*(part[self._rows] for part in self._whole.left_out()))
+
+    def noise(self) -> Tensor:
+        return self._whole.noise()[self._rows]
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        return self._whole.predict(points, None if anchors is None else self._rows[anchors])
+
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        whole, mean, sd = self._whole.left_out_models(points)
+        return whole, mean[:, self._rows], sd[:, self._rows]
 
 
 class Rescalable(Output):
@@ -203,8 +253,8 @@ class Refittable(Rescalable):
 
 
 def under(output: Output, variant: Variant) -> Output:
-    """`output` under `variant`, which for an output that cannot be rescaled is the fitted model."""
-    return output.variant(variant) if isinstance(output, Rescalable) else output
+    """`output` under `variant`. An output without hyper-parameters to change takes only the fitted one."""
+    return output if variant.is_fitted else output.variant(variant)  # type: ignore[attr-defined,no-any-return]
 
 
 class Family(ABC):
@@ -215,11 +265,17 @@ class Family(ABC):
         layout: The shapes that users give and get.
         outputs: One for each entry of `layout.batch_shape`.
         trend: The `trend` argument.
+        point_count: The number of training points, where an output may lack some.
+        is_held_out: Whether the outputs' rows are a holdout, and no training rows.
+        notes: What the report should say of how the model was read.
     """
 
     kind: ClassVar[str]
     kinds: ClassVar[dict[str, type["Family"]]] = {}
     trend: TrendSpec = "auto"
+    point_count: int | None = None
+    is_held_out: ClassVar[bool] = False
+    notes: Sequence[str] = ()
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -248,9 +304,38 @@ class Family(ABC):
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> "Family":
         """The saved family on `device`. `model` gives the architecture, and `trend` a basis function."""
 
-    def present_rows(self, columns: Sequence[Tensor]) -> Tensor:
-        """From one (n,) tensor an output to the shape of the user's targets."""
-        return self.layout.present(torch.stack(list(columns)), torch.Size([self.outputs[0].n]))
+    def by_point(self, columns: Sequence[Tensor]) -> list[Tensor]:
+        """From one value a row to one a training point, for each output. A missing value is NaN."""
+        return [
+            values
+            if output.n == (self.point_count or output.n)
+            else values.new_full((self.point_count or 0,), math.nan).index_put((output.positions,), values)
+            for output, values in zip(self.outputs, columns, strict=True)
+        ]
+
+    def present_rows(self, columns: Sequence[Tensor], like: Tensor) -> Tensor | list[Tensor]:
+        """The same in the shape of the user's targets and the type of `like`; a list if lengths differ."""
+        rows = [row.to(like.dtype).to(like.device) for row in self.by_point(columns)]
+        if len({len(row) for row in rows}) > 1:
+            return rows
+        return self.layout.present(torch.stack(rows), rows[0].shape)
 
     def warn_about_data(self) -> None:  # noqa: B027
         """Warn where the left-out residuals are valid but misleading."""
+
+
+def family_of(model: Module, request: Request) -> type[Family]:
+    """The latest family that accepts `model`."""
+    for family in reversed(Family.kinds.values()):
+        if family.accepts(model, request):
+            return family
+    refuse(model, "it is neither an ExactGP nor a variational GP with a Gaussian likelihood.")
+
+
+def family_named(kind: str) -> type[Family]:
+    """The family that a file names."""
+    if kind not in Family.kinds:
+        raise FileFormatError(
+            f"The file holds a model of the family {kind!r}, which is not known here. Import the module that defines it."
+        )
+    return Family.kinds[kind]

@@ -1,15 +1,20 @@
 """Warnings about models whose left-out residuals are valid but misleading."""
 
+from contextlib import suppress
+
 import torch
 
 from ..adapter.layout import take_rows
-from ..adapter.problem import Problem
-from ..errors import warn
+from ..adapter.scales import typical_values
+from ..errors import FactorisationError, warn
+from ..kriging.variant import Variant
 from .base import Output
+from .system import System
 
 _MANY_REPEATS = 0.1
 _UNCORRELATED = 0.02
 _FEWEST_GROUPS = 4
+_CLEARLY = 3.0
 
 
 def warn_about_twins(output: Output) -> None:
@@ -25,19 +30,38 @@ def warn_about_twins(output: Output) -> None:
         )
 
 
-def warn_about_scales(problem: Problem) -> None:
+def warn_about_scales(system: System) -> None:
     """Warn about a covariance that is nearly diagonal."""
+    problem = system.problem
     frozen, n = problem.frozen, problem.n
     place = torch.unique(problem.features, dim=0, return_inverse=True)[1]
     rows = torch.arange(0, n, max(1, n // 32), device=frozen.device)
     prior = frozen.new_prior(take_rows(frozen.inputs, rows), {})
     correlation = prior.cross.abs() / prior.variance[..., None]
     nearest = correlation.masked_fill(place[rows, None] == place, 0).amax(-1)
-    if problem.has_lengthscale and (nearest.median(-1).values < _UNCORRELATED).any():
+    if (
+        problem.has_lengthscale
+        and (nearest.sort(-1).values[..., (len(rows) - 1) // 2] < _UNCORRELATED).any()
+        and _misses_structure(system)
+    ):
         warn(
             "The model looks untrained, or its inputs unscaled: most training points are uncorrelated with "
             "all others, so it predicts little but its mean. Scale the inputs and train it, or call fit()."
         )
+
+
+def _misses_structure(system: System) -> bool:
+    """Whether lengthscales that suit the inputs fit clearly better. On pure noise none do."""
+    sample, frozen = system.sample(0), system.problem.frozen
+    typical = {
+        name: v for name, v in typical_values(frozen).items() if frozen.slots[name].role == "lengthscale"
+    }
+    for stretch in (0.1, 0.3, 1.0):
+        with suppress(FactorisationError):
+            other = sample.variant(Variant(stretch, values=typical)).factor()
+            if other.profile_loss() < sample.factor().profile_loss() - _CLEARLY:
+                return True
+    return False
 
 
 def warn_about_groups(output: Output) -> None:

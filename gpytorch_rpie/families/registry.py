@@ -1,16 +1,28 @@
 """Finding the family of a model."""
 
+from importlib import import_module
+
 from torch.nn import Module
 
-from ..adapter.requirements import check_architecture
-from .base import Family, Request
-from .exact import Exact
+from ..errors import UnsupportedModelError
+from .base import Family, Request, family_of
+
+# Importing a family registers it, and later ones are asked first.
+for _name in ("exact", "kronecker", "mixture", "sparse", "model_list", "held_out"):
+    import_module(f".{_name}", __package__)
 
 
 def read_model(model: Module, request: Request) -> Family:
-    """A private, checked view of `model`, by the latest family that accepts it."""
-    for family in reversed(Family.kinds.values()):
-        if family.accepts(model, request):
-            return family.read(model, request)
-    check_architecture(model)  # it says why the model is no exact GP
-    return Exact.read(model, request)
+    """A private, checked view of `model`. One that we cannot leave out from can still use a holdout."""
+    fallback = Family.kinds["held out"]
+    try:
+        return family_of(model, request).read(model, request)
+    except UnsupportedModelError as error:
+        if not fallback.can_read(model):  # type: ignore[attr-defined]
+            raise
+        if request.holdout is None:
+            raise UnsupportedModelError(
+                f"{error} Or call calibrate with holdout=(x, y), points that the model never saw: that works "
+                "for any GPyTorch regression model."
+            ) from None
+    return fallback.read(model, request)

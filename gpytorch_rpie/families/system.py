@@ -104,7 +104,10 @@ class System:
             part = sample.corrected(seed, workers, thorough=False)
             note = f"{part.note[:-1]} on {sample.problem.n:,} of the rows."
             return Correction(
-                inflated(self.residuals, sample.residuals, part.residuals), part.kind, note, caution
+                inflated(self.residuals, sample.residuals, part.residuals, sample.problem.n / self.problem.n),
+                part.kind,
+                note,
+                caution,
             )
         if self._corrector is None:
             self._corrector = Corrector(self.problem, self.factor(), surface, workers)

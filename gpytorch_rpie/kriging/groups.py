@@ -62,7 +62,7 @@ class Groups:
 def shuffled_places(features: Tensor, targets: Tensor, groups: Groups, generator: torch.Generator) -> Tensor:
     """Each row's group's place (n,) in a seeded shuffle that ignores row order, labels and units."""
     order = torch.arange(len(targets), device=targets.device)
-    for key in (*features.T[:32], targets):
+    for key in (targets, *features.T[:32]):  # a target only breaks a tie, so it does not choose its own fold
         order = order[torch.argsort(key[order], stable=True)]
     rank = torch.argsort(order)
     first = order.new_full((groups.count,), len(order)).scatter_reduce(0, groups.labels, rank, "amin")

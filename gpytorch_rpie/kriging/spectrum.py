@@ -18,10 +18,20 @@ class Spectrum:
     """The family K(v) = vS + N, for a signal covariance `S` (n, n) and diagonal `noise` (n,).
 
     One V has VᵀSV = diag(e) and VᵀNV = diag(t), so K(v)⁻¹ = V diag(1 / (ve + t)) Vᵀ and the residuals
-    at any v cost O(n²). The trend `F` (n, p) enters as a rank-p update, which also gives β.
+    at any v cost O(n²). The trend `F` (n, p) enters as a rank-p update, which also gives β. Only the
+    residuals of `rows` are returned.
     """
 
-    def __init__(self, S: Tensor, noise: Tensor, y: Tensor, F: Tensor, groups: Groups) -> None:
+    def __init__(
+        self,
+        S: Tensor,
+        noise: Tensor,
+        y: Tensor,
+        F: Tensor,
+        groups: Groups,
+        rows: Tensor | slice = slice(None),
+    ) -> None:
+        self._rows = rows
         least, most = torch.stack([noise.min(), noise.max()]).tolist()
         if least * _EVEN_NOISE > most:
             scale = noise.rsqrt()
@@ -45,7 +55,7 @@ class Spectrum:
         width = n * (p + 1) + sum(n * rows.numel() for rows in self._groups.buckets if rows.shape[1] > 1)
         parts = [self._at(chunk) for chunk in variances.split(max(1, _BLOCK_ELEMENTS // width))]
         error, sd, beta = (torch.cat(column) for column in zip(*parts, strict=True))
-        return Residuals(error, sd), beta
+        return Residuals(error[:, self._rows], sd[:, self._rows]), beta
 
     def _at(self, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         D = (variances[:, None] * self.e + self.t).reciprocal()

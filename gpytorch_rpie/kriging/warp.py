@@ -21,9 +21,9 @@ def _power(v: Tensor, p: Tensor | float) -> Tensor:
 class Warp(Record, kind="warp"):
     """w(y) = side · (offset + scale · h(u)), with u = (side · y − low) / span in [0, 1] over the data.
 
-    There h(u) = ((u + shift)ᵖ − 1) / p. Beyond the data h goes on in a straight line, so the inverse is
-    finite everywhere, even for p < 0. It keeps its slope above the data. Below them, where its own slope
-    would squeeze every bound against the least target, it takes `lower_slope`.
+    There h(u) = ((u + shift)ᵖ − 1) / p, and so it is for a little way beyond the data. Further out h is a
+    straight line, so the inverse is finite everywhere, even for p < 0. Above, the line has the slope of the
+    greatest target. Below, that of the least would squeeze every bound against it, so it has `lower_slope`.
     """
 
     side: float
@@ -37,31 +37,36 @@ class Warp(Record, kind="warp"):
 
     def __call__(self, y: Tensor) -> Tensor:
         u = (self.side * y - self.low) / self.span
-        inside = u.clamp(0, 1)
-        beyond = (u - inside) * torch.where(u < 0, self.lower_slope, self._upper_slope(u))
-        return self.side * (self.offset + self.scale * (_power(inside + self.shift, self.power) + beyond))
+        inside = u.clamp(*self._curved)
+        h = _power(inside + self.shift, self.power) + (u - inside) * self._tail_slope(u < inside, u)
+        return self.side * (self.offset + self.scale * h)
 
     def inverse(self, w: Tensor) -> Tensor:
         """The y of warped values."""
         p, h = self.power, (self.side * w - self.offset) / self.scale
-        inside = h.clamp(*(math.expm1(p * math.log(edge + self.shift)) / p for edge in (0, 1)))
-        beyond = (h - inside) / torch.where(h < inside, self.lower_slope, self._upper_slope(h))
-        u = (torch.log1p(p * inside) / p).exp() - self.shift + beyond
+        inside = h.clamp(*(math.expm1(p * math.log(edge + self.shift)) / p for edge in self._curved))
+        u = (torch.log1p(p * inside) / p).exp() - self.shift + (h - inside) / self._tail_slope(h < inside, h)
         return self.side * (self.low + self.span * u)
 
     def slope(self, y: Tensor) -> Tensor:
         """dw/dy."""
         u = (self.side * y - self.low) / self.span
-        inside = (u.clamp(0, 1) + self.shift) ** (self.power - 1)
-        return self.scale / self.span * inside.where(u > -1e-12, self.lower_slope)
+        inside = u.clamp(*self._curved)
+        curved = (inside + self.shift) ** (self.power - 1)
+        return self.scale / self.span * curved.where(u == inside, self._tail_slope(u < inside, u))
+
+    @property
+    def _curved(self) -> tuple[float, float]:
+        """The range of u. Above the data it shrinks as p falls below zero, where the inverse nears its pole."""
+        return -0.98 * self.shift, 1.01 + 2 * min(max(1 + 4 * self.power, 0), 1)
 
     def __str__(self) -> str:
         origin = self.side * (self.low - self.shift * self.span)
         base = f"y {'+' if origin < 0 else '−'} {abs(origin):.3g}" if self.side > 0 else f"{origin:.3g} − y"
         return f"the power {self.power:.2f} of ({base})"
 
-    def _upper_slope(self, like: Tensor) -> Tensor:
-        return like.new_full((), (1 + self.shift) ** (self.power - 1))
+    def _tail_slope(self, below: Tensor, like: Tensor) -> Tensor:
+        return torch.full_like(like, self.lower_slope).where(below, (1 + self.shift) ** (self.power - 1))
 
 
 class Warps:

@@ -1,27 +1,36 @@
 """The Lightning callback."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.distributed as dist
+from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
-from ..adapter.requirements import known_noise
+from ..adapter.low_rank import variational_layers
 from ..adapter.trend import TrendSpec
+from ..adapter.wrappers import bare_modules
 from ..calibration.api import calibrate, read_method
+from ..calibration.arguments import read_support
 from ..calibration.calibrator import Calibrator
-from ..errors import needs_extra, warn
+from ..errors import UnsupportedModelError, needs_extra, warn
 from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import read_probabilities
 from ..prediction.storage import FORMAT
 from ..runtime.arguments import require_count
+from ..runtime.records import State
 from ..runtime.tensors import map_tensors
-from .checkpoints import checkpoint_entry, find_model, load_calibrated
+from .checkpoints import checkpoint_entry, load_calibrated
+from .finding import Batches, find_likelihood, find_model, saved_module, weights_of
 from .scores import Sums, batch_scores, left_out_scores, pooled
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
 
 # The two packages have different Callback classes, and each Trainer wants its own.
 with needs_extra("lightning"):
@@ -35,7 +44,7 @@ _WORST = 1e30
 
 
 class RPIECallback(_Callback):
-    """Calibrates the LightningModule's `ExactGP` when training ends. The result is `calibrated`.
+    """Calibrates the LightningModule's GP when training ends. The result is `calibrated`.
 
     It logs `rpie_loo_coverage`, `rpie_loo_width` and `rpie_loo_interval_score`, and the same with `val` or
     `test` in place of `loo`. With several coverages each name ends in its own, as in `_90`. Whenever another
@@ -43,33 +52,45 @@ class RPIECallback(_Callback):
     Under DDP the ranks share the work. `load_calibrated` reads any checkpoint of the run.
 
     Args:
-        coverage: As in `calibrate`, like `quantiles`, `method`, `trend`, `groups`, `holdout` and `seed`.
+        coverage: As in `calibrate`, like `quantiles`, `method`, `trend`, `groups`, `holdout`, `seed`,
+            `joint`, `strata` and `support`.
+        data: For a model that holds no data: "train" for the trainer's training loader, "validation" to use
+            its validation loader as a holdout, or as in `calibrate`. By default it is the first of these two
+            that the model allows.
+        likelihood: For a model that holds none. By default it is the only one in the LightningModule.
         attribute: The dotted name of the model, where the module has several.
         every_n_epochs: Also calibrate and log this often.
-        read_batch: Maps a validation batch to `(x, y)` or `(x, y, noise)`. By default a batch is the
-            model's inputs, then the targets, then any known noise.
+        read_batch: Maps a batch to `(x, y)` or `(x, y, noise)`. By default a batch is the model's inputs,
+            then the targets, then any known noise.
         prefix: The start of the logged names.
     """
 
     def __init__(
         self,
-        coverage: Any = None,
+        coverage: object = None,
         *,
-        quantiles: Any = None,
+        quantiles: object = None,
         method: str | Calibrator = "rpie+",
         trend: TrendSpec = "auto",
-        groups: Any = None,
-        holdout: Any = None,
+        groups: object = None,
+        holdout: object = None,
         seed: int = 0,
         attribute: str | None = None,
         every_n_epochs: int | None = None,
         read_batch: Callable[[Any], tuple[Any, ...]] | None = None,
         prefix: str = "rpie_",
+        joint: bool = False,
+        strata: int | str | None = None,
+        support: tuple[float | None, float | None] | None = None,
+        data: object = None,
+        likelihood: Module | None = None,
     ) -> None:
+        if isinstance(data, str) and data not in ("train", "validation"):
+            raise ValueError(f'data must be "train", "validation", (x, y) or a DataLoader, got {data!r}.')
         require_count(seed, "seed", 0)
         if every_n_epochs is not None:
             require_count(every_n_epochs, "every_n_epochs", 1)
-        self._settings: dict[str, Any] = {
+        self._settings: State = {
             name: None if given is None else read_probabilities(given, name)[0]
             for name, given in (("coverage", coverage), ("quantiles", quantiles))
         }
@@ -79,121 +100,185 @@ class RPIECallback(_Callback):
             "groups": groups,
             "holdout": holdout,
             "seed": int(seed),
+            "joint": bool(joint),
+            "strata": strata,
+            "support": read_support(support),
         }
-        self.attribute, self.every_n_epochs, self.prefix, self._read_batch = (
-            attribute,
-            every_n_epochs,
-            prefix,
-            read_batch,
-        )
+        self.attribute, self.every_n_epochs, self.prefix = attribute, every_n_epochs, prefix
+        self._read_batch, self._data, self._likelihood = read_batch, data, likelihood
         self.calibrated: CalibratedGP | None = None
         self._attempted_at: list[Tensor] = []
-        self._batches: list[Any] = []
+        self._batches: list[object] = []
         self._warned_of_mode = False
 
     @property
     def state_key(self) -> str:
         return f"RPIECallback[{self.attribute or ''}]"
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        find_model(pl_module, self.attribute)  # a wrong name should fail now, not after the training
+    def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
         if sum(other.state_key == self.state_key for other in trainer.callbacks) > 1:
             raise ValueError("Expected one RPIECallback a model, got several. Give one a list of coverages.")
 
+    def on_fit_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+        # A wrong name should fail now and not after the training, but `configure_model` runs after `setup`.
+        find_model(pl_module, self.attribute)
+
     def on_train_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: "Trainer", pl_module: "LightningModule", outputs: object, batch: object, batch_idx: int
     ) -> None:
-        model = find_model(pl_module, self.attribute)
-        if model.training and getattr(model, "_has_transformed_inputs", False) and not self._warned_of_mode:
+        parts = find_model(pl_module, self.attribute)[1].modules()
+        if not self._warned_of_mode and any(
+            m.training and getattr(m, "_has_transformed_inputs", False) for m in parts
+        ):
             self._warned_of_mode = True
             warn(
                 "After validation Lightning left this BoTorch model with transformed training inputs, so "
                 "training transforms them twice. Call the model's train() at the start of training_step."
             )
+        periods = [getattr(other, "_every_n_train_steps", 0) for other in self._monitors(trainer, "loo")]
+        if any(period and trainer.global_step % period == 0 for period in periods):
+            _log_directly(trainer, self._evaluate(trainer, self._saved(trainer, pl_module), []))
 
     def on_validation_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: "Trainer",
+        pl_module: "LightningModule",
+        outputs: object,
+        batch: object,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        if dataloader_idx == 0 and self._due(trainer):
+        if dataloader_idx == 0 and self._due(trainer, validating=True):
             self._batches.append(map_tensors(Tensor.detach, batch))
 
     on_test_batch_end = on_validation_batch_end
 
-    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         batches, self._batches = self._batches, []
-        if self._due(trainer):
-            self._log(trainer, pl_module, self._evaluate(trainer, pl_module, batches))
+        if self._due(trainer, validating=True):
+            figures = self._evaluate(trainer, self._saved(trainer, pl_module, validating=True), batches)
+            pl_module.log_dict(figures, batch_size=1, sync_dist=_distributed(trainer))
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         if self._due(trainer):
-            self._log(trainer, pl_module, self._evaluate(trainer, pl_module, []))
+            figures = self._evaluate(trainer, self._saved(trainer, pl_module), [])
+            pl_module.log_dict(figures, batch_size=1, sync_dist=_distributed(trainer))
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if any(_everyones(trainer, self._stale(pl_module))):
-            # Training was stopped from outside, and `log` is no longer allowed.
-            figures = self._evaluate(trainer, pl_module, [])
-            trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})
-            for logger in trainer.loggers:
-                logger.log_metrics(figures, step=trainer.global_step)
+    def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+        module = self._saved(trainer, pl_module)
+        if any(_everyones(trainer, self._stale(module))):  # training was stopped from outside
+            _log_directly(trainer, self._evaluate(trainer, module, []))
 
-    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         # The run may have resumed from its last epoch, or another callback may have replaced the weights.
         if self._stale(pl_module):
-            self._calibrate(pl_module, None)
+            self._calibrate(trainer, pl_module, None)
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, trainer: "Trainer", pl_module: "LightningModule", checkpoint: State) -> None:
         with _only_warning("Adding the calibration to the checkpoint"):
-            current = None if self._stale(pl_module) else self.calibrated
-            entry = checkpoint_entry(pl_module, self.attribute, self._settings, current)
+            module = self._saved(trainer, pl_module)
+            path, model = find_model(module, self.attribute)
+            entry = checkpoint_entry(
+                model, path, self._settings, None if self._stale(module) else self.calibrated
+            )
+            likelihood = self._likelihood_of(module)
+            for name, part in bare_modules(module):
+                if part is likelihood:
+                    entry["likelihood_path"] = name
             checkpoint.setdefault(FORMAT, {})[self.attribute or ""] = entry
 
-    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, trainer: "Trainer", pl_module: "LightningModule", checkpoint: State) -> None:
         self.calibrated, self._attempted_at = None, []
         if checkpoint.get(FORMAT, {}).get(self.attribute or "", {}).get("kind") == "calibrated":
             trend = self._settings["trend"] if callable(self._settings["trend"]) else None
             with _only_warning("Restoring the calibration"):
                 self.calibrated = load_calibrated(
-                    checkpoint, pl_module, attribute=self.attribute or "", trend=trend
+                    checkpoint,
+                    pl_module,
+                    attribute=self.attribute or "",
+                    trend=trend,
+                    likelihood=self._likelihood,
                 )
 
-    def _monitors(self, trainer: Any) -> list[Any]:
-        return [c for c in trainer.callbacks if str(getattr(c, "monitor", "")).startswith(self.prefix)]
+    def _saved(self, trainer: "Trainer", pl_module: Module, validating: bool = False) -> Module:
+        return saved_module(trainer, pl_module, self, validating)
 
-    def _due(self, trainer: Any) -> bool:
+    def _likelihood_of(self, module: Module) -> Module | None:
+        return find_likelihood(module, find_model(module, self.attribute)[1], self._likelihood)
+
+    def _monitors(self, trainer: "Trainer", stage: str = "") -> list[Any]:
+        return [
+            c for c in trainer.callbacks if str(getattr(c, "monitor", "")).startswith(self.prefix + stage)
+        ]
+
+    def _due(self, trainer: "Trainer", validating: bool = False) -> bool:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return not trainer.sanity_checking
         done = trainer.current_epoch + 1
         periods = [self.every_n_epochs, *(getattr(c, "every_n_epochs", 1) for c in self._monitors(trainer))]
+        # A checkpoint that goes by steps or by time takes the latest figure, so that must be fresh.
+        for other in self._monitors(trainer):
+            by_time = getattr(other, "_train_time_interval", None) is not None
+            by_validation = (
+                validating
+                and other in self._monitors(trainer, "val")
+                and not getattr(other, "every_n_epochs", 1)
+            )
+            periods.append(int(by_time or by_validation))
         last = done == trainer.max_epochs or trainer.global_step == trainer.max_steps
         return last or any(period and done % period == 0 for period in periods)
 
-    def _weights(self, pl_module: Any) -> list[Tensor]:
-        model = find_model(pl_module, self.attribute)
-        # BoTorch swaps its inputs for transformed ones in eval mode, which is no change.
-        swapped = getattr(model, "_has_transformed_inputs", False)
-        inputs = [model._original_train_inputs] if swapped else model.train_inputs or ()
-        tensors = (*model.parameters(), *model.buffers(), *inputs, model.train_targets, known_noise(model))
-        return [tensor for tensor in tensors if tensor is not None]
+    def _weights(self, module: Module) -> list[Tensor]:
+        likelihood = self._likelihood_of(module)
+        return weights_of(find_model(module, self.attribute)[1]) + (
+            [] if likelihood is None else weights_of(likelihood)
+        )
 
-    def _stale(self, pl_module: Any) -> bool:
-        now, then = self._weights(pl_module), self._attempted_at
+    def _stale(self, module: Module) -> bool:
+        now, then = self._weights(module), self._attempted_at
         return len(now) != len(then) or not all(_unchanged(a, b) for a, b in zip(now, then, strict=True))
 
-    def _calibrate(self, pl_module: Any, group: Any) -> None:
-        self.calibrated, self._attempted_at = None, [t.detach().clone() for t in self._weights(pl_module)]
+    def _calibrate(self, trainer: "Trainer", module: Module, group: "dist.ProcessGroup | None") -> None:
+        self.calibrated, self._attempted_at = None, [t.detach().clone() for t in self._weights(module)]
+        model = find_model(module, self.attribute)[1]
+        settings = self._settings | {"likelihood": self._likelihood_of(module), "process_group": group}
         with _only_warning("Calibration"):
-            model = find_model(pl_module, self.attribute)
-            self.calibrated = calibrate(model, **self._settings, progress=False, process_group=group)
+            *firsts, last = self._sources(trainer, model)
+            for source in firsts:
+                with suppress(UnsupportedModelError):
+                    self.calibrated = calibrate(model, **settings | source, progress=False)
+                    return
+            self.calibrated = calibrate(model, **settings | last, progress=False)
 
-    def _evaluate(self, trainer: Any, pl_module: Any, batches: list[Any]) -> dict[str, float]:
-        if any(_everyones(trainer, self._stale(pl_module))):
-            self._calibrate(pl_module, dist.group.WORLD if _distributed(trainer) else None)
+    def _sources(self, trainer: "Trainer", model: Module) -> list[State]:
+        """The arguments that give the model its rows, in the order in which they are tried."""
+        training, validation = (
+            None if loader is None or loader == [] else Batches(loader, self._read_batch)
+            for loader in (trainer.train_dataloader, trainer.val_dataloaders)
+        )
+        if isinstance(self._data, str):
+            source = {"data": training} if self._data == "train" else {"holdout": validation}
+            if None in source.values():
+                raise ValueError(f"data={self._data!r} needs that loader, but the trainer has none.")
+            return [source]
+        if self._data is not None or isinstance(model, ExactGP) or not variational_layers(model):
+            sources = [{"data": self._data}]
+        else:
+            sources = [{"data": training}] * (training is not None)
+        if validation is not None and self._settings["holdout"] is None:
+            sources.append({"holdout": validation})
+        return sources or [{}]
+
+    def _evaluate(self, trainer: "Trainer", module: Module, batches: list[object]) -> dict[str, float]:
+        if any(_everyones(trainer, self._stale(module))):
+            self._calibrate(trainer, module, dist.group.WORLD if _distributed(trainer) else None)
         parts: list[Sums] | None = None
         if self.calibrated is not None:
             with _only_warning("Scoring the intervals (read_batch= says how to read a batch)"):
-                count = len(find_model(pl_module, self.attribute).train_inputs)
+                model = find_model(module, self.attribute)[1]
+                count = len(model.train_inputs) if isinstance(model, ExactGP) else 1
                 data = [self._read_batch(b) if self._read_batch else _unpack(b, count) for b in batches]
                 stage = "test" if trainer.testing else "val"
                 parts = [
@@ -202,14 +287,21 @@ class RPIECallback(_Callback):
                 ]
         ranks = _everyones(trainer, parts)
         if None in ranks:
-            return {c.monitor: _WORST if c.mode == "min" else -_WORST for c in self._monitors(trainer)}
+            return {
+                c.monitor: -_WORST if getattr(c, "mode", "min") == "max" else _WORST
+                for c in self._monitors(trainer)
+            }
         return {self.prefix + name: mean for name, mean in pooled([p for own in ranks for p in own]).items()}
 
-    def _log(self, trainer: Any, pl_module: Any, figures: dict[str, float]) -> None:
-        pl_module.log_dict(figures, batch_size=1, sync_dist=_distributed(trainer))
+
+def _log_directly(trainer: "Trainer", figures: dict[str, float]) -> None:
+    """For hooks in which `log` is not allowed, or would keep its figure for later steps too."""
+    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})
+    for logger in trainer.loggers:
+        logger.log_metrics(figures, step=trainer.global_step)
 
 
-def _unpack(batch: Any, inputs: int) -> tuple[Any, ...]:
+def _unpack(batch: object, inputs: int) -> tuple[Any, ...]:
     if not isinstance(batch, (tuple, list)) or len(batch) < 2:
         raise TypeError(f"A batch must be (x, y), got {type(batch).__name__}.")
     flat = inputs > 1 and isinstance(batch[0], Tensor)
@@ -220,11 +312,11 @@ def _unchanged(now: Tensor, then: Tensor) -> bool:
     return now.shape == then.shape and bool(now.isclose(then.to(now), rtol=0, atol=0, equal_nan=True).all())
 
 
-def _distributed(trainer: Any) -> bool:
+def _distributed(trainer: "Trainer") -> bool:
     return trainer.world_size > 1 and dist.is_initialized()
 
 
-def _everyones(trainer: Any, value: Any) -> list[Any]:
+def _everyones(trainer: "Trainer", value: Any) -> list[Any]:
     values = [value] * trainer.world_size
     if _distributed(trainer):
         dist.all_gather_object(values, value)

@@ -2,86 +2,137 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from gpytorch.models import ExactGP
+from torch import Tensor
+from torch.nn import Module
 
-from ..adapter.copying import copy_model, tensor_homes
-from ..adapter.frozen import FrozenModel
-from ..adapter.problem import read_groups
+from ..adapter.copying import copy_model, tensor_homes, to_training
+from ..adapter.layout import named_columns
+from ..adapter.multitask import freeze_copy
+from ..adapter.outliers import fix_outlier_noise
 from ..adapter.requirements import check_architecture, result_like
 from ..adapter.snapshot import restore, snapshot
+from ..adapter.trend import Basis
+from ..adapter.wrappers import attach, unwrap
 from ..calibration.api import METHODS, calibrate
-from ..errors import FileFormatError
+from ..errors import FileFormatError, UnsupportedModelError
+from ..families.model_list import Members, members_of
 from ..loading import architecture_of, from_contents
 from ..prediction.calibrated import CalibratedGP
 from ..prediction.storage import FORMAT, current, header, on_host
+from ..runtime.records import State
+from ..runtime.tables import is_frame, read_labels
 from ..runtime.tensors import algebra_device, as_tensor, own_autograd
+from .finding import find_likelihood, find_model
 
 
-def find_model(module: torch.nn.Module, attribute: str | None) -> ExactGP:
-    """The `ExactGP` at the dotted `attribute` of `module`, or its only one."""
-    found = {name: child for name, child in module.named_modules() if isinstance(child, ExactGP)}
-    if attribute is not None and attribute in found:
-        return found[attribute]
-    if attribute is None and len(found) == 1:
-        return next(iter(found.values()))
-    wanted = "one ExactGP" if attribute is None else f"an ExactGP at {attribute!r}"
-    raise ValueError(
-        f"Expected {wanted} in the {type(module).__name__}, found {list(found) or 'none'}. "
-        "Make the model a submodule, and name it with attribute= where there are several."
-    )
-
-
-def checkpoint_entry(
-    module: torch.nn.Module, attribute: str | None, settings: dict[str, Any], calibrated: CalibratedGP | None
-) -> dict[str, Any]:
-    """All that is needed to calibrate the current weights, and their calibration if there is one."""
-    model = find_model(module, attribute)
-    check_architecture(model)
+def checkpoint_entry(model: Any, path: str, settings: State, calibrated: CalibratedGP | None) -> State:
+    """All that is needed to calibrate the weights of `model`, and their calibration if there is one."""
     with own_autograd():
-        frozen = FrozenModel(copy_model(model, torch.device("cpu")))
-        method, groups, holdout = settings["method"], settings["groups"], settings["holdout"]
-        options = {name: as_tensor(value, name).item() for name, value in dataclasses.asdict(method).items()}
-        plain = {
-            **settings,
-            "method": [method.name, options],
-            "trend": None if callable(settings["trend"]) else settings["trend"],
-            "groups": None if groups is None else read_groups(groups, frozen).labels,
-            "holdout": holdout
-            and [_tensors(part, len(frozen.inputs) if i == 0 else 1) for i, part in enumerate(holdout)],
-        }
-        if calibrated is None:
-            contents = on_host({**header("pending", result_like(model).dtype), "model": snapshot(frozen)})
-        else:
+        if calibrated is not None:
             contents = calibrated._contents()
-        path = next(name for name, child in module.named_modules() if child is model)
-        return {**contents, "settings": on_host(plain), "path": path}
+        else:
+            members = members_of(model)
+            held = {"members": [_snapshot(member) for member in members]} if members else _snapshot(model)
+            contents = on_host(header("pending", result_like(model).dtype) | held)
+        return {**contents, "settings": on_host(_plain_settings(model, settings)), "path": path}
 
 
-def _tensors(given: Any, count: int) -> Any:
-    return as_tensor(given, "holdout") if count == 1 else [as_tensor(part, "holdout") for part in given]
+def _snapshot(model: Any) -> State:
+    """A dense exact GP with its data. Any other model's weights are in the checkpoint, and its data too many."""
+    try:
+        check_architecture(model)
+    except UnsupportedModelError:
+        return {}
+    module = copy_model(model, torch.device("cpu"))
+    fix_outlier_noise(module)
+    return {"model": snapshot(freeze_copy(module))}
 
 
-def _changed_weights(checkpoint: dict[str, Any], entry: dict[str, Any]) -> dict[str, torch.Tensor]:
-    """The tensors that another callback, such as one that averages weights, replaced in the checkpoint."""
-    saved = {
-        name: checkpoint["state_dict"].get(f"{entry['path']}.{name}") for name in entry["model"]["tensors"]
+def _plain_settings(model: Any, settings: State) -> State:
+    method, groups, holdout = settings["method"], settings["groups"], settings["holdout"]
+    plain = settings | {
+        "method": [method.name, dataclasses.asdict(method) if dataclasses.is_dataclass(method) else {}],  # type: ignore[arg-type]
+        "trend": None if callable(settings["trend"]) else settings["trend"],
+        "groups": groups if groups is None or isinstance(groups, Tensor) else read_labels(groups, "groups"),
+        "holdout": None,
     }
-    pairs = ((name, new, entry["model"]["tensors"][name]) for name, new in saved.items() if new is not None)
-    return {
-        name: new for name, new, old in pairs if new.shape == old.shape and not new.cpu().to(old).equal(old)
-    }
+    if isinstance(holdout, (tuple, list)):
+        x, columns = holdout[0], named_columns(model)
+        x = columns.encode(x, "holdout") if columns and is_frame(x) else x
+        several = len(getattr(model, "train_inputs", None) or ()) > 1
+        inputs = [as_tensor(part, "holdout") for part in x] if several else as_tensor(x, "holdout")
+        plain["holdout"] = [inputs, *(as_tensor(part, "holdout") for part in holdout[1:])]
+    return plain
+
+
+def _saved_weights(checkpoint: State, path: str) -> dict[str, Tensor]:
+    """The checkpoint's tensors of the module at `path`, by their names in it and without torch.compile's."""
+    named = ((name.replace("_orig_mod.", ""), value) for name, value in checkpoint["state_dict"].items())
+    return {name.removeprefix(f"{path}."): value for name, value in named if name.startswith(f"{path}.")}
+
+
+def _is_current(entry: State, weights: dict[str, Tensor]) -> bool:
+    """Whether no other callback, such as one that averages weights, replaced those that were calibrated."""
+    if "members" in entry:
+        prefixes = (f"models.{index}." for index in range(len(entry["members"])))
+        return all(
+            _is_current(
+                member,
+                {
+                    name.removeprefix(prefix): value
+                    for name, value in weights.items()
+                    if name.startswith(prefix)
+                },
+            )
+            for member, prefix in zip(entry["members"], prefixes, strict=True)
+        )
+    saved = entry.get("model", {})
+    # The families that pair a model with its likelihood put the model's names under "model".
+    prefix = "" if "inputs" in saved else "model."
+    pairs = (
+        (saved["tensors"][prefix + name], new)
+        for name, new in weights.items()
+        if prefix + name in saved.get("parameters", ())
+    )
+    return all(old.shape != new.shape or new.cpu().to(old).equal(old) for old, new in pairs)
+
+
+def _with_weights(entry: State, model: Any, weights: dict[str, Tensor], device: torch.device) -> Any:
+    """A private copy of `model` with the entry's data, if it holds them, and with `weights`."""
+    members = members_of(model)
+    if members:
+        prefixes = (f"models.{index}." for index in range(len(members)))
+        return Members(
+            [
+                _with_weights(
+                    own, member, {name.removeprefix(prefix): value for name, value in weights.items()}, device
+                )
+                for own, member, prefix in zip(entry["members"], members, prefixes, strict=True)
+            ]
+        )
+    saved = entry.get("model", {})
+    module = restore(saved, model, device).module if "inputs" in saved else copy_model(model, device)
+    to_training(module)
+    for name, (store, key) in tensor_homes(module).items():
+        if name in weights and weights[name].shape == store[key].shape:
+            store[key].copy_(weights[name])
+    for name, parameter in module.named_parameters() if "trainable" in saved else ():
+        parameter.requires_grad_(name in saved["trainable"])
+    return module
 
 
 def load_calibrated(
-    checkpoint: str | os.PathLike[str] | dict[str, Any],
-    model: torch.nn.Module | None = None,
+    checkpoint: str | os.PathLike[str] | State,
+    model: Module | None = None,
     *,
     attribute: str | None = None,
-    trend: Callable[..., Any] | None = None,
+    trend: Basis | None = None,
+    likelihood: Module | None = None,
+    data: object = None,
+    holdout: object = None,
 ) -> CalibratedGP:
     """The calibrated predictor for the weights in a checkpoint that was written with an `RPIECallback`.
 
@@ -89,12 +140,49 @@ def load_calibrated(
 
     Args:
         checkpoint: A path, which is opened with `weights_only=True`, or a checkpoint that is already loaded.
-        model: The `ExactGP` or its LightningModule: any instance of the architecture, as for `load`.
+        model: The model or its LightningModule: any instance of the architecture, as for `load`.
         attribute: The callback's `attribute`, where the run had several callbacks.
         trend: The basis function, if one was used.
+        likelihood: For a model that holds none, unless its LightningModule is given.
+        data: A variational GP's training rows, which are needed only if its weights were not calibrated.
+        holdout: The same for a holdout that came from a loader.
     """
     if not isinstance(checkpoint, dict):
         checkpoint = dict(torch.load(checkpoint, map_location="cpu", weights_only=True))
+    name, entry = _entry(checkpoint, attribute)
+    if model is None:
+        model = architecture_of(entry.get("model", {}), trend)
+    elif hasattr(unwrap(model), "training_step"):
+        owner = unwrap(model)
+        if not list(owner.parameters()):
+            owner.configure_model()
+        model = find_model(owner, name or None)[1]
+        likelihood = find_likelihood(owner, model, likelihood)
+    model, weights = unwrap(model), _saved_weights(checkpoint, entry["path"])
+    if entry["kind"] != "pending" and _is_current(entry, weights):
+        predictor = from_contents(entry, attach(model, likelihood), trend)
+        assert isinstance(predictor, CalibratedGP)
+        return predictor
+    settings, device = dict(entry["settings"]), result_like(model).device
+    if settings["trend"] is None and trend is None:
+        raise FileFormatError("The callback had a trend function. Pass the same one as trend=.")
+    with own_autograd():
+        module = _with_weights(entry, model, weights, algebra_device(device))
+        if likelihood is not None and not hasattr(model, "likelihood"):
+            if "likelihood_path" not in entry:
+                raise FileFormatError(
+                    "The likelihood was no part of the LightningModule, so its weights were not saved."
+                )
+            settings["likelihood"] = _with_weights(
+                {}, likelihood, _saved_weights(checkpoint, entry["likelihood_path"]), algebra_device(device)
+            )
+    method, options = settings["method"]
+    settings |= {"method": METHODS[method](**options), "trend": settings["trend"] or trend, "data": data}
+    settings["holdout"] = settings["holdout"] if holdout is None else holdout
+    return calibrate(module, **settings).to(device, getattr(torch, entry["dtype"]))
+
+
+def _entry(checkpoint: State, attribute: str | None) -> tuple[str, State]:
     entries = checkpoint.get(FORMAT, {})
     if not entries:
         raise FileFormatError(
@@ -106,25 +194,4 @@ def load_calibrated(
         raise FileFormatError(
             f"attribute must be one of the checkpoint's {list(entries)}, got {attribute!r}."
         )
-    entry = current(entries[name])
-    if model is not None and not isinstance(model, ExactGP):
-        model = find_model(model, name or None)
-    changed = _changed_weights(checkpoint, entry)
-    if entry["kind"] != "pending" and not changed:
-        predictor: Any = from_contents(entry, model, trend)
-        return predictor
-    settings = dict(entry["settings"])
-    if settings["trend"] is None and trend is None:
-        raise FileFormatError("The callback had a trend function. Pass the same one as trend=.")
-    with own_autograd():
-        model = architecture_of(entry["model"], trend) if model is None else model
-        device = result_like(model).device
-        module = restore(entry["model"], model, algebra_device(device)).module.train()
-        for tensor_name, (store, key) in tensor_homes(module).items():
-            if tensor_name in changed:
-                store[key].copy_(changed[tensor_name])
-    for parameter_name, parameter in module.named_parameters():
-        parameter.requires_grad_(parameter_name in entry["model"]["trainable"])
-    method, options = settings["method"]
-    settings |= {"method": METHODS[method](**options), "trend": settings["trend"] or trend}
-    return calibrate(module, **settings).to(device, getattr(torch, entry["dtype"]))
+    return name, current(entries[name])

@@ -1,11 +1,11 @@
 """The figures that the callback logs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 
 from .. import metrics
+from ..prediction.base import Interval
 from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import tails
 
@@ -26,7 +26,9 @@ def left_out_scores(calibrated: CalibratedGP) -> Sums:
     return sums
 
 
-def batch_scores(calibrated: CalibratedGP, stage: str, x: Any, y: torch.Tensor, noise: Any = None) -> Sums:
+def batch_scores(
+    calibrated: CalibratedGP, stage: str, x: object, y: torch.Tensor, noise: object = None
+) -> Sums:
     """The same on one batch of new points."""
     sums: Sums = {}
     for coverage in calibrated.coverages:
@@ -46,11 +48,21 @@ def pooled(parts: Sequence[Sums]) -> dict[str, float]:
     }
 
 
-def _interval_sums(calibrated: CalibratedGP, stage: str, coverage: float, y: Any, interval: Any) -> Sums:
+def _interval_sums(
+    calibrated: CalibratedGP,
+    stage: str,
+    coverage: float,
+    y: torch.Tensor | list[torch.Tensor],
+    interval: Interval,
+) -> Sums:
+    # A model list may have rows of its own for each output, and a target may be missing.
+    y, lower, upper = (torch.cat(part) if isinstance(part, list) else part for part in (y, *interval))
+    if y.shape == lower.shape:
+        y, lower, upper = (part[~y.isnan().to(part.device)] for part in (y, lower, upper))
     means = {
-        "coverage": metrics.coverage(y, *interval),
-        "width": metrics.mean_width(*interval),
-        "interval_score": metrics.interval_score(y, interval.lower, interval.upper, coverage),
+        "coverage": metrics.coverage(y, lower, upper),
+        "width": metrics.mean_width(lower, upper),
+        "interval_score": metrics.interval_score(y, lower, upper, coverage),
     }
     return {
         _name(calibrated, stage, what, coverage): (mean * y.numel(), y.numel())

@@ -4,27 +4,31 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
-from ..adapter.freezing import freeze
 from ..adapter.frozen import FrozenModel
 from ..adapter.means import free_trend, shifted_mean
 from ..adapter.parameters import Slot, Values, write_values
 from ..adapter.problem import Problem, rebuild_problems
 from ..adapter.scales import per_output
-from ..errors import warn
+from ..adapter.wrappers import attach
+from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import Minimum, minimise
-from ..estimation.objective import FLOOR, MATRICES, Objective
+from ..estimation.objective import FLOOR, Objective, freeze_to_estimate
 from ..estimation.soundness import judge
 from ..estimation.starts import best_start, data_starts
+from ..families.model_list import members_of
 from ..kriging.objectives import CRITERIA
+from ..kriging.warp import Warp
 from ..runtime.arguments import require_count, seeded
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import own_autograd
+from .auto_warp import best_warp, raw_copy, set_warp
 
 _TOLERANCE = 0.01
 
@@ -46,7 +50,7 @@ class FitResult:
 
 
 def fit(
-    model: ExactGP,
+    model: Module,
     *,
     objective: str = "mle",
     seed: int = 0,
@@ -60,7 +64,7 @@ def fit(
     in closed form. The model changes only at the very end, so an error or Ctrl-C leaves it as it was.
 
     Args:
-        model: An `ExactGP` with training data.
+        model: An `ExactGP` with training data, or a list of them.
         objective: "mle", "reml" (the trend integrated out), or "loo_mse". The last minimises the left-out
             squared error, which leaves the scale open, and then sets the scale so that mean(z²) = 1.
             A known, non-zero noise already fixes the scale.
@@ -73,45 +77,100 @@ def fit(
         raise ValueError(f"objective must be one of {tuple(CRITERIA)}, got {objective!r}.")
     require_count(restarts, "restarts", 0)
     require_count(max_iterations, "max_iterations", 1)
-    generator = seeded(seed)
+    members = members_of(model := attach(model))
     with own_autograd(), progress_bar(progress, "Fitting") as bar:
-        frozen = freeze(model, "Fitting", lambda n, outputs: MATRICES * outputs)
-        trend, profiled = free_trend(frozen)
-        problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
-        closed_form = {slot.name for slot in profiled}
-        slots = [s for s in frozen.slots.values() if s.trainable and s.name not in closed_form]
-        values: Values = {}
-        runs: list[Minimum] = []
-        sound = True
-        if slots:
-            coordinates = Coordinates(frozen, slots)
-            function = Objective(problems, coordinates, objective)
-            guesses = data_starts(frozen, coordinates)
-            descend = partial(
-                minimise, function, iterations=max_iterations, tolerance=_TOLERANCE, tick=bar.update
-            )
-            runs.append(descend(best_start(function, [coordinates.locate({}), *guesses])))
-            for run in range(restarts):
-                jolt = torch.randn(len(coordinates), generator=generator, dtype=torch.float64, device="cpu")
-                runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
-            runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
-            values = _with_floor_as_noise(frozen, coordinates.values(runs[0].point))
-            if objective == "loo_mse":
-                values = coordinates.values(coordinates.locate(_with_unit_z(problems, slots, values)))
-        beta, loss = _summarise(problems, values, objective)
-        write_values(model, frozen.slots, {**values, **shifted_mean(trend, profiled, beta)})
-    converged = sound and (not runs or runs[0].converged)
-    if not sound:
+        options = _Options(objective, seeded(seed), restarts, max_iterations, bar.update)
+        # Every member is fitted before any is written.
+        fits = [_fit_one(member, options, allow_missing=bool(members)) for member in members or [model]]
+        for member, found in zip(members or [model], fits, strict=True):
+            write_values(member, found.slots, found.values)
+            if hasattr(member, "raw_targets"):
+                set_warp(member, found.warp)
+    evaluations = sum(found.evaluations for found in fits)
+    if not all(found.sound for found in fits):
         warn(
-            "fit found only models with a lengthscale far below the spacing of the inputs, which between them "
-            "predict worse than the mean. Bound the lengthscales from below, or give the model some noise."
+            "fit found only flat models, or ones with a lengthscale far below the spacing of the inputs, which "
+            "between them predict worse than the mean. Bound the lengthscales from below, or add some noise."
         )
-    elif not converged:
+    elif not all(found.converged for found in fits):
         warn(
-            f"fit did not converge in {runs[0].evaluations} evaluations; the model holds the best values "
+            f"fit did not converge in {evaluations} evaluations; the model holds the best values "
             "found. Call fit again, raise max_iterations, or give the model some noise."
         )
-    return FitResult(converged, loss, sum(run.evaluations for run in runs))
+    converged = all(found.converged and found.sound for found in fits)
+    return FitResult(converged, sum(found.loss for found in fits) / len(fits), evaluations)
+
+
+class _Options(NamedTuple):
+    objective: str
+    generator: torch.Generator
+    restarts: int
+    iterations: int
+    tick: Callable[[], object]
+
+
+class _Found(NamedTuple):
+    """The `values` for a model's `slots`, and how they were reached."""
+
+    slots: dict[str, Slot]
+    values: Values
+    loss: float
+    converged: bool
+    sound: bool
+    evaluations: int
+    warp: Warp | None = None
+
+
+def _fit_one(model: Module, options: _Options, allow_missing: bool) -> _Found:
+    frozen = freeze_to_estimate(model, "Fitting", allow_missing, ensembles=True)
+    if not hasattr(model, "raw_targets"):
+        return _optimise(frozen, options)
+    frozen = FrozenModel(raw_copy(frozen))
+    plain = _optimise(frozen, options)
+    warped = best_warp(rebuild_problems(frozen, free_trend(frozen)[0].spec, None, [FLOOR])[0], plain.values)
+    if warped is None:
+        return plain
+    module = raw_copy(frozen)
+    write_values(module, frozen.slots, warped.values)
+    set_warp(module, warped.warp)
+    found = _optimise(FrozenModel(module), options)
+    return found._replace(evaluations=found.evaluations + plain.evaluations, warp=warped.warp)
+
+
+def _optimise(frozen: FrozenModel, options: _Options) -> _Found:
+    trend, profiled = free_trend(frozen)
+    problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
+    if options.objective == "loo_mse" and problems[0].groups.count < frozen.n:
+        raise UnsupportedModelError('objective="loo_mse" needs one value a point. Use "mle" or "reml".')
+    closed_form = {slot.name for slot in profiled}
+    slots = [s for s in frozen.slots.values() if s.trainable and s.name not in closed_form]
+    values: Values = {}
+    runs: list[Minimum] = []
+    sound = True
+    if slots:
+        coordinates = Coordinates(frozen, slots)
+        function, guesses = (
+            Objective(problems, coordinates, options.objective),
+            data_starts(frozen, coordinates),
+        )
+        descend = partial(
+            minimise, function, iterations=options.iterations, tolerance=_TOLERANCE, tick=options.tick
+        )
+        runs.append(descend(best_start(function, [coordinates.locate({}), *guesses])))
+        for run in range(options.restarts):
+            jolt = torch.randn(
+                len(coordinates), generator=options.generator, dtype=torch.float64, device="cpu"
+            )
+            runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
+        runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
+        values = _with_floor_as_noise(frozen, coordinates.values(runs[0].point))
+        if options.objective == "loo_mse":
+            values = coordinates.values(coordinates.locate(_with_unit_z(problems, slots, values)))
+    beta, loss = _summarise(problems, values, options.objective)
+    values = {**values, **shifted_mean(trend, profiled, beta)}
+    return _Found(
+        frozen.slots, values, loss, not runs or runs[0].converged, sound, sum(run.evaluations for run in runs)
+    )
 
 
 def _best_first(
@@ -123,15 +182,18 @@ def _best_first(
 ) -> tuple[list[Minimum], bool]:
     """The runs in order of merit, with more of them if the best is doubtful, and whether the first is sound."""
     runs = sorted(runs, key=lambda run: run.value)
-    if not judge(problems, coordinates.values(runs[0].point)).doubtful:
+    if not any(judge(problems, coordinates.values(runs[0].point))):
         return runs, True
     # The last start keeps what the best run learned, but for lengthscales that have collapsed.
     runs += map(
         descend, [*guesses, runs[0].point.maximum(guesses[1].where(_lengthscales(coordinates), -torch.inf))]
     )
     runs = sorted((run for run in runs if math.isfinite(run.value)), key=lambda run: run.value)
-    sound = next((run for run in runs if not judge(problems, coordinates.values(run.point)).wild), None)
-    return sorted(runs, key=lambda run: run is not sound), sound is not None
+    for index, run in enumerate(runs):
+        verdict = judge(problems, coordinates.values(run.point))
+        if not verdict.wild:  # a flat model is no answer if a wild one found structure
+            return [run, *runs[:index], *runs[index + 1 :]], not (index and verdict.flat)
+    return runs, False
 
 
 def _lengthscales(coordinates: Coordinates) -> Tensor:

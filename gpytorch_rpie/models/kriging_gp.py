@@ -1,7 +1,7 @@
 """A ready kriging model in raw units."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,9 +12,11 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..adapter.layout import Layout, column_names
-from ..adapter.outcome import Log
-from ..adapter.trend import BasisMean, call_basis
+from ..adapter.cholesky_strategy import CholeskyStrategy
+from ..adapter.layout import Layout, named_columns
+from ..adapter.outcome import FittedWarp, Log
+from ..adapter.trend import Basis, BasisMean, call_basis
+from ..runtime.tables import is_frame, read_frame
 from ..runtime.tensors import as_tensor, list_rows, require_finite
 from .kernels import ExchangeableKernel, continuous_kernel, log_scale
 
@@ -39,7 +41,7 @@ class _TrendMean(BasisMean):
     offset: Tensor
     scale: Tensor
 
-    def __init__(self, trend: str | Callable[..., Any], x: Tensor, y: Tensor, columns: list[int]) -> None:
+    def __init__(self, trend: str | Basis, x: Tensor, y: Tensor, columns: list[int]) -> None:
         super().__init__()
         self.trend, self.columns = trend, columns
         self.register_buffer("centre", x.mean(0))
@@ -71,15 +73,18 @@ class KrigingGP(ExactGP):
     The output scale and the noise are in the units of y squared.
 
     Args:
-        train_x: (n, d) or (n,) inputs, as a tensor or an array.
+        train_x: (n, d) or (n,) inputs, as a tensor, an array or a data frame. A frame's columns and
+            categories are matched by name at prediction, and its text and category columns are categorical.
         train_y: (n,) targets. The model is float32 if both are, else float64.
         kernel: "matern12", "matern32", "matern52", "rbf" or "powerexp", with one lengthscale a column;
             any of them with "_product" for the tensor product; or a GPyTorch kernel, which is copied.
         trend: "none", "constant", "linear", or a function from raw (m, d) inputs to an (m, p) basis.
         noise: `None` estimates the noise variance, a number or (n,) values fix it, 0.0 interpolates.
-        categorical: Columns of integer codes. Each gets an exchangeable kernel, which λ leaves alone.
+        categorical: Further categorical columns, by number or by name. Each gets an exchangeable
+            kernel, which λ leaves alone.
         transform: "log" models log y. Then `train_targets` and `model(x)` are logarithms, calibrated
-            quantiles are in the units of y, and a known noise v counts as v / y² on the log scale.
+            quantiles are in the units of y, and a known noise v counts as v / y² on the log scale. With
+            "auto", `fit` finds a shifted power of y in the same way, or none where that does not help.
         standardise: `False` gives the kernel the raw inputs.
     """
 
@@ -88,13 +93,13 @@ class KrigingGP(ExactGP):
 
     def __init__(
         self,
-        train_x: Any,
-        train_y: Any,
+        train_x: object,
+        train_y: object,
         *,
         kernel: str | Kernel = "matern52",
-        trend: str | Callable[..., Any] = "constant",
-        noise: Any = None,
-        categorical: Sequence[int] = (),
+        trend: str | Basis = "constant",
+        noise: object = None,
+        categorical: Sequence[int | str] = (),
         transform: str | None = None,
         standardise: bool = True,
     ) -> None:
@@ -102,10 +107,17 @@ class KrigingGP(ExactGP):
             raise ValueError(
                 f"trend must be one of {_TRENDS} or a function that gives a basis, got {trend!r}."
             )
+        table, categorical = None, [categorical] if isinstance(categorical, str) else categorical
+        if is_frame(train_x):
+            train_x, table, categorical = read_frame(train_x, categorical, "train_x")
         x, raw_y = _read_data(train_x, train_y)
         y = _transformed(raw_y, transform)
         codes = _read_categorical(categorical, x)
-        super().__init__(x, y, _likelihood(noise, y, raw_y if transform else None))
+        super().__init__(x, y, _likelihood(noise, y, raw_y if transform == "log" else None))
+        if transform == "auto" and noise is not None and self.likelihood.noise.any():
+            raise ValueError(
+                'A known noise is in the units of y, which transform="auto" leaves open. Use "log".'
+            )
         # What `load` needs to build this architecture again; None stands for code.
         self.rpie_recipe = {
             "kernel": kernel if isinstance(kernel, str) else None,
@@ -115,9 +127,7 @@ class KrigingGP(ExactGP):
             "transform": transform,
             "standardise": bool(standardise),
         }
-        self.rpie_columns = column_names(train_x)
-        if transform:
-            self.outcome_transform = Log()
+        self.rpie_columns, self.rpie_categories = (table.names, table.categories) if table else (None, None)
         columns = [j for j in range(x.shape[1]) if j not in codes]
         varying = [j for j, varies in enumerate((x.amax(0) > x.amin(0)).tolist()) if varies and j in columns]
         centre, scale = torch.zeros_like(x[0]), torch.ones_like(x[0])
@@ -131,6 +141,10 @@ class KrigingGP(ExactGP):
         base = parts[0] if len(parts) == 1 else ProductKernel(*parts)
         self.covar_module = ScaleKernel(base, outputscale_constraint=log_scale())
         self.to(dtype=x.dtype).to(x.device)
+        if transform:
+            self.outcome_transform = Log() if transform == "log" else FittedWarp().to(x.device)
+        if transform == "auto":
+            self.raw_targets = y
         self.covar_module.raw_outputscale.data.copy_(y.var().log())
         if any(isinstance(module, ScaleKernel) for module in base.modules()):
             self.covar_module.raw_outputscale.requires_grad_(False)  # it only carries the units
@@ -138,16 +152,41 @@ class KrigingGP(ExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         return _Normal(self.mean_module(x), self.covar_module((x - self.input_centre) / self.input_scale))
 
-    def __call__(self, x: Any) -> MultivariateNormal:
+    def __call__(self, x: object) -> MultivariateNormal:
         like = self.train_inputs[0]
         if not (isinstance(x, Tensor) and x.shape[-1:] == like.shape[-1:] and x.ndim > 1):
-            x = Layout((like,), torch.Size(), 1, self.rpie_columns).read_inputs(x)[0][0]
-        # GPyTorch's iterative solvers stop at tolerances that ignore units.
-        with settings.max_cholesky_size(math.inf):
-            return super().__call__(x.to(like.dtype))
+            x = Layout((like,), torch.Size(), 1, named_columns(self)).read_inputs(x)[0][0]
+        if not self.training and self.prediction_strategy is None and settings.prior_mode.off():
+            self.prediction_strategy = CholeskyStrategy(
+                [like], self.forward(like), self.train_targets, self.likelihood
+            )
+        return super().__call__(x.to(like.dtype))
+
+    def set_train_data(
+        self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """As for any `ExactGP`. With a transform, `targets` are transformed ones."""
+        super().set_train_data(inputs, targets, strict)
+        if targets is not None and hasattr(self, "raw_targets"):
+            warp = self.outcome_transform.warp
+            self.raw_targets = targets if warp is None else warp.inverse(targets)
+
+    def rewarp(self) -> None:
+        """Bring `train_targets` into line with a transform that `fit` has just changed."""
+        warp, raw = self.outcome_transform.warp, self.raw_targets.to(self.train_targets)
+        self.train_targets, self.prediction_strategy = (
+            raw if warp is None else warp(raw.double()).to(raw.dtype),
+            None,
+        )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: object) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        if hasattr(self, "raw_targets") and prefix + "outcome_transform.numbers" in state_dict:
+            self.outcome_transform.numbers.copy_(state_dict[prefix + "outcome_transform.numbers"])
+            self.rewarp()
 
 
-def _read_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
+def _read_data(train_x: object, train_y: object) -> tuple[Tensor, Tensor]:
     x, y = as_tensor(train_x, "train_x").detach(), as_tensor(train_y, "train_y").detach()
     shapes = f"{tuple(x.shape)} and {tuple(y.shape)}"
     x, y = x[:, None] if x.ndim == 1 else x, y[:, 0] if y.shape[1:] == (1,) else y
@@ -164,17 +203,21 @@ def _read_data(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
 
 
 def _transformed(y: Tensor, transform: str | None) -> Tensor:
-    if transform not in (None, "log"):
-        raise ValueError(f'transform must be None or "log", got {transform!r}.')
-    if transform and (y <= 0).any():
+    if transform not in (None, "log", "auto"):
+        raise ValueError(f'transform must be None, "log" or "auto", got {transform!r}.')
+    if transform == "log" and (y <= 0).any():
         raise ValueError(
             f'transform="log" needs positive targets, got zero or less in {list_rows(y <= 0)}. '
             "Drop them, shift the targets, or leave the transform out."
         )
-    return y.log() if transform else y
+    return y.log() if transform == "log" else y
 
 
-def _read_categorical(categorical: Sequence[int], x: Tensor) -> list[int]:
+def _read_categorical(categorical: Sequence[int | str], x: Tensor) -> list[int]:
+    if any(isinstance(item, str) for item in categorical):
+        raise ValueError(
+            f"categorical holds the names {list(categorical)}, but train_x is no data frame. Use numbers."
+        )
     d, given = x.shape[1], as_tensor(categorical, "categorical").flatten().tolist()
     if any(type(j) is not int or not -d <= j < d for j in given):
         raise ValueError(f"categorical must list column numbers from 0 to {d - 1}, got {given}.")
@@ -185,7 +228,7 @@ def _read_categorical(categorical: Sequence[int], x: Tensor) -> list[int]:
     return codes
 
 
-def _likelihood(noise: Any, y: Tensor, before_log: Tensor | None) -> Any:
+def _likelihood(noise: object, y: Tensor, before_log: Tensor | None) -> Any:
     if noise is None:
         variance = y.var().item()
         likelihood = GaussianLikelihood(noise_constraint=log_scale(_LEAST_NOISE * variance)).to(y.dtype)

@@ -9,12 +9,16 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ..adapter.twins import without_priors
+from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
 from ..runtime.records import Record, State
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
 from .levels import read_probabilities, tails
 from .points import read_bare_points, read_points
-from .storage import describe, write
+from .storage import describe, from_bytes, to_bytes, write
+
+_STATE_KEY = "contents"
 
 
 class Interval(NamedTuple):
@@ -29,7 +33,7 @@ class Predictor(torch.nn.Module):
 
     `x` is (m, d), as a tensor or an array; a model with several inputs takes a tuple. A batch model puts its
     batch shape first, and a BoTorch model with t outputs gives (m, t). Results are differentiable in `x`,
-    and hold a graph only if `x` requires a gradient.
+    and hold a graph only if `x` requires a gradient. Its `state_dict` holds all that `save` writes.
     """
 
     _kind: ClassVar[str]
@@ -42,8 +46,11 @@ class Predictor(torch.nn.Module):
         self.register_buffer("_like", like, persistent=False)
 
     @property
-    def train_y(self) -> Tensor:
-        """The training targets, in the user's units and in the shape of a prediction."""
+    def train_y(self) -> Tensor | list[Tensor]:
+        """The training targets, in the user's units and in the shape of a prediction.
+
+        A model list with unequal rows gives a list, and a sparse model the sample that it was calibrated on.
+        """
         return self._present_rows(output.targets for output in self._family.outputs)
 
     def interval(self, x: object, coverage: float | None = None, *, noise: object = None) -> Interval:
@@ -89,7 +96,12 @@ class Predictor(torch.nn.Module):
 
     def __reduce__(self) -> tuple[Callable[..., "Predictor"], tuple[object, ...]]:
         trend = self._family.trend if callable(self._family.trend) else None
-        return _compat().unpickle, (self._contents(), self._family.architecture, trend, self._like)
+        return _compat().unpickle, (
+            self._contents(),
+            without_priors(self._family.architecture),
+            trend,
+            self._like,
+        )
 
     def __setstate__(self, state: State) -> None:
         # Only the first release pickled a predictor's attributes.
@@ -139,10 +151,44 @@ class Predictor(torch.nn.Module):
     def _present(self, values: Tensor, shape: torch.Size) -> Tensor:
         return self._family.layout.present(values, shape).to(self._like.dtype).to(self._like.device)
 
-    def _present_rows(self, columns: Iterable[Tensor]) -> Tensor:
+    def _present_rows(self, columns: Iterable[Tensor]) -> Tensor | list[Tensor]:
         pairs = zip(self._family.outputs, columns, strict=True)
-        values = self._family.present_rows([output.units.to_user(column) for output, column in pairs])
-        return values.to(self._like.dtype).to(self._like.device)
+        return self._family.present_rows(
+            [output.units.to_user(column) for output, column in pairs], self._like
+        )
+
+    def _save_to_state_dict(self, destination: State, prefix: str, keep_vars: bool) -> None:
+        # One tensor of bytes passes through any code that clones, moves or stores the values of a state.
+        destination[prefix + _STATE_KEY] = to_bytes(self._contents())
+
+    def _load_from_state_dict(
+        self,
+        state_dict: State,
+        prefix: str,
+        metadata: State,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        errors: list[str],
+    ) -> None:  # type: ignore[override]
+        unexpected += [key for key in state_dict if key.startswith(prefix) and key != prefix + _STATE_KEY]
+        if prefix + _STATE_KEY not in state_dict:
+            warn(
+                "This state holds no calibration, as none from the first release does, so the predictor keeps "
+                "its own. Calibrate again, or use load() on a file that save() wrote."
+            )
+            return
+        trend = self._family.trend if callable(self._family.trend) else None
+        loaded = _compat().unpickle(
+            from_bytes(state_dict[prefix + _STATE_KEY]), self._family.architecture, trend, self._like
+        )
+        if loaded._kind != self._kind:
+            raise FileFormatError(f"The state is that of a {type(loaded).__name__}. Load it into one.")
+        self._take(loaded._family, loaded._result)
+
+    def _take(self, family: Family, result: Record) -> None:
+        """Become another predictor of the same kind."""
+        self._family, self._result = family, result
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Predictor":
         before = self._like.device

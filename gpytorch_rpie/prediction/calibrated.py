@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -12,11 +13,30 @@ from ..runtime.progress import tracked
 from ..runtime.records import Record
 from .band import Band, Curve, normal_scores, score_of
 from .base import Interval, Predictor
-from .levels import outer_share, position, require_position, too_few
-from .points import read_bare_points
+from .levels import conformal_rank, outer_share, position, require_position, too_few
+from .points import read_bare_points, read_points
 from .report import Report
 from .summary import Summary
 from .unusual import Tally
+
+
+@dataclass(frozen=True)
+class Box(Record, kind="box"):
+    """For each whole point, the least normal score whose box holds it, sorted.
+
+    They are scores of the outputs' own bands, or of these `bands` if the former have had a holdout step.
+    """
+
+    scores: Tensor
+    bands: list[Band] | None
+
+    def score(self, coverage: float) -> float:
+        """The common score of all outputs, at the conformal rank."""
+        count = len(self.scores)
+        complaint = too_few(coverage, count, coverage, "points with all their outputs")
+        if complaint:
+            warn(f"The box is too small. {complaint}")
+        return self.scores[min(conformal_rank(coverage, count), count) - 1].item()
 
 
 @dataclass(frozen=True)
@@ -29,6 +49,7 @@ class Calibration(Record, kind="calibration"):
     bands: list[Band]
     summaries: list[Summary]
     support: list[float | None] = field(default_factory=lambda: [None, None])
+    box: Box | None = None
 
 
 class CalibratedGP(Predictor):
@@ -60,16 +81,48 @@ class CalibratedGP(Predictor):
     def report(self) -> Report:
         """What calibration did. Print it, or index it by level."""
         result, family = self._result, self._family
-        jitter = max(output.jitter for output in family.outputs)
-        return Report(result.method, self.levels, result.summaries, family.layout.batch_shape, jitter)
+        jitter, notes, table = (
+            max(output.jitter for output in family.outputs),
+            list(family.notes),
+            family.layout.table,
+        )
+        missing = sum(
+            int(row.isnan().sum()) for row in family.by_point([output.targets for output in family.outputs])
+        )
+        notes += [f"{missing:,} missing values were left out."] * (missing > 0)
+        for coverage in result.coverages if result.box else ():
+            assert result.box is not None
+            each = 2 * NormalDist().cdf(result.box.score(coverage)) - 1
+            notes.append(f"A joint box for {coverage:g} takes each output's interval for {each:.4g}.")
+        return Report(
+            result.method, self.levels, result.summaries, family.layout.batch_shape, jitter, notes, table
+        )
+
+    def interval(self, x: object, coverage: float | None = None, *, noise: object = None) -> Interval:
+        box = self._result.box
+        if box is None:
+            return super().interval(x, coverage, noise=noise)
+        (points, shape), score = read_points(self._family, x, noise), box.score(self._coverage(coverage))
+        scores = points[0].noise.new_tensor([[-score, score]])
+        ends = self._over_curves(
+            points, 2, lambda index, rows, curve: curve.continuous(scores), bands=box.bands
+        )
+        return Interval(
+            *(self._present(end, shape) for end in self._supported(self._in_user_units(ends)).unbind(-1))
+        )
 
     def loo_interval(self, coverage: float | None = None) -> Interval:
-        """Each training point's left-out interval, before any holdout step. Compare it with `train_y`."""
+        """Each training point's left-out interval, before any holdout step. Compare it with `train_y`.
+
+        It is each output's own, also where `interval` is a joint box.
+        """
         pairs, ends = list(zip(self._family.outputs, self._result.summaries, strict=True)), []
         for level in self._tails(coverage):
             index = require_position(level, self.levels)
             ends.append(self._present_rows(o.targets - summary.bounds[index].excess for o, summary in pairs))
-        return Interval(self._supported(torch.minimum(*ends)), self._supported(torch.maximum(*ends)))
+        if isinstance(ends[0], list):  # the outputs have rows of their own
+            return Interval(*([self._supported(own) for own in end] for end in ends))  # type: ignore[arg-type]
+        return Interval(*self._supported(torch.stack(ends).sort(0).values))  # type: ignore[arg-type]
 
     def outside(self, x: object) -> Tensor:
         """Whether each point is unlike the left-out ones, (m,), so that their residuals say little about it.
@@ -95,6 +148,10 @@ class CalibratedGP(Predictor):
     def extra_repr(self) -> str:
         return f"method={self._result.method!r}, levels={self.levels}"
 
+    def _take(self, family: Family, result: Record) -> None:
+        super()._take(family, result)
+        self._tally = Tally()
+
     def _only_coverage(self) -> float:
         if len(self.coverages) != 1:
             raise ValueError(
@@ -108,6 +165,12 @@ class CalibratedGP(Predictor):
 
     def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
         self._check_levels(levels)
+        # A level that went through float32 is still the calibrated one.
+        places = [position(level, self.levels) for level in levels]
+        levels = [
+            level if place is None else self.levels[place]
+            for level, place in zip(levels, places, strict=True)
+        ]
         scores = normal_scores(levels, points[0].noise)
         return self._over_curves(points, len(levels), lambda index, rows, curve: curve.at(scores))
 
@@ -147,6 +210,7 @@ class CalibratedGP(Predictor):
         width: int,
         function: Callable[[int, slice, Curve], Tensor],
         count: bool = True,
+        bands: list[Band] | None = None,
     ) -> list[Tensor]:
         """For each output (m, `width`): `function` of its number, a chunk of the points and their curve."""
         results = []
@@ -155,7 +219,7 @@ class CalibratedGP(Predictor):
         ):
             result, outside = own.noise.new_empty(len(own.noise), width), []
             for rows in tracked(output.chunks(own), "Predicting"):
-                curve = band.curve(output, own.take(rows))
+                curve = (bands[index] if bands else band).curve(output, own.take(rows))
                 result[rows] = function(index, rows, curve)
                 outside += [] if curve.outside is None else [curve.outside]
             if count and outside and band.evidence:

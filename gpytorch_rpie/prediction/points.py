@@ -28,9 +28,12 @@ def read_points(
 
 def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
     """The same without any noise, which a mean does not need."""
-    inputs, shape = family.layout.read_inputs(x, name)
+    each, shape = family.layout.read_each(x, name)
     zero = family.outputs[0].targets.new_zeros(shape.numel())
-    return [Points(inputs, output.features_of(inputs), zero) for output in family.outputs], shape
+    return [
+        Points(inputs, output.features_of(inputs), zero)
+        for output, inputs in zip(family.outputs, each, strict=True)
+    ], shape
 
 
 def _with_noise(output: Output, points: Points, given: Tensor | None, how: str) -> Points:

@@ -1,12 +1,14 @@
 """What calibration did, level by level."""
 
-from collections.abc import Iterator, Mapping
+import html
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..runtime.tables import Columns
 from .levels import normal_quantile, position, require_position
 from .summary import Summary
 
@@ -43,25 +45,77 @@ class LevelReport:
     wasserstein_curve: Tensor | None
 
 
+@dataclass(frozen=True)
+class StratumReport:
+    """One task or stratum of one output.
+
+    Attributes:
+        output: The number of the output.
+        label: Its value, as text.
+        count: Its training rows.
+        borrows: Whether it has too few, and leans on the others.
+        before: For each level, its left-out share below the fitted model's Gaussian quantile.
+        after: The same below the calibrated bound.
+    """
+
+    output: int
+    label: str
+    count: int
+    borrows: bool
+    before: dict[float, float]
+    after: dict[float, float]
+
+
 class Report(Mapping[float, LevelReport]):
-    """A mapping from level to `LevelReport`, which prints as a table.
+    """A mapping from level to `LevelReport`, which prints as a table, also in a notebook.
 
     Attributes:
         method: The calibrator's name.
         parts: For "rpie+" and "scale", which parts were used; a list of these for several outputs.
         notes: What was done, dropped or doubted, in words.
         jitter: The share of the prior variance that was added to a singular covariance matrix.
+        strata: A `StratumReport` for each task or stratum.
     """
 
+    strata: Sequence[StratumReport] = ()
+
     def __init__(
-        self, method: str, levels: list[float], solutions: list[Summary], shape: torch.Size, jitter: float
+        self,
+        method: str,
+        levels: list[float],
+        solutions: list[Summary],
+        shape: torch.Size,
+        jitter: float,
+        notes: Sequence[str] = (),
+        columns: Columns | None = None,
     ) -> None:
         self._levels, self._solutions, self._shape = levels, solutions, shape
         self.method, self.jitter = method, jitter
-        self.parts: Any = [solution.parts for solution in solutions] if shape else solutions[0].parts
-        self.notes = list(dict.fromkeys(line for s in solutions for line in (*s.notes, *s.cautions)))
+        self.parts = [solution.parts for solution in solutions] if shape else solutions[0].parts
+        each = [[*solution.notes, *solution.cautions] for solution in solutions]
+        shared = [line for line in each[0] if all(line in own for own in each)]
+        self.notes = [*notes, *shared]
+        self.notes += [
+            f"Output {j}: {line}" for j, own in enumerate(each) for line in own if line not in shared
+        ]
         if jitter:
             self.notes.append(f"Jitter of {jitter:g} of the prior variance was added.")
+        self.strata = [
+            StratumReport(
+                j,
+                columns.label(own.column, own.value) if columns else f"{own.value:g}",
+                own.count,
+                own.borrows,
+                *(dict(zip(levels, shares, strict=True)) for shares in (own.before, own.after)),
+            )
+            for j, solution in enumerate(solutions)
+            for own in solution.strata
+        ]
+        small = list(dict.fromkeys(stratum.label for stratum in self.strata if stratum.borrows))
+        if small:
+            self.notes.append(
+                f"These tasks or strata have too few rows, and borrow from the others: {', '.join(small)}."
+            )
 
     def __len__(self) -> int:
         return len(self._levels)
@@ -83,24 +137,47 @@ class Report(Mapping[float, LevelReport]):
         return LevelReport(**{name: self._stack([row[name] for row in rows], name) for name in rows[0]})
 
     def __repr__(self) -> str:
+        lines = [self._title()]
+        for table in self._tables():
+            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+            lines += [
+                "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table
+            ]
+        return "\n".join([*lines, *self.notes])
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        tables = [
+            f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>"
+            for header, *body in self._tables()
+        ]
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        # The classes keep MathJax from reading the dollar signs of a label as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._title())}</p>{"".join(tables)}<ul>{notes}</ul></div>'
+
+    def _title(self) -> str:
+        n = max(len(solution.z_before) for solution in self._solutions)
+        return f"{self.method} on {n:,} points: left-out share below each bound"
+
+    def _tables(self) -> list[list[list[str]]]:
+        """The cells of the table of levels, and of any table of strata."""
+        several = bool(self._shape)
         header = ["level", "below before", "below after", "λ", "variance ×", "noise ×"]
-        header += ["W₂²"] * (self.method == "rpie")
-        table = [["output"] * bool(self._shape) + header]
+        levels = [["output"] * several + header + ["W₂²"] * (self.method == "rpie")]
         for output, solution in enumerate(self._solutions):
             for index, level in enumerate(self._levels):
                 row = self._row(solution, index)
                 cells = [f"{level:g}", f"{row.loo_coverage_before:.1%}", f"{row.loo_coverage:.1%}"]
                 figures = (row.lengthscale_factor, row.variance_factor, row.noise_factor, row.wasserstein)
                 cells += [f"{figure:.3g}" for figure in figures if figure is not None]
-                table.append([str(output)] * bool(self._shape) + cells)
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table
-        ]
-        n = len(self._solutions[0].z_before)
-        return "\n".join(
-            [f"{self.method} on {n:,} points: left-out share below each bound", *lines, *self.notes]
-        )
+                levels.append([str(output)] * several + cells)
+        strata = [["output"] * several + ["stratum", "rows", *(f"below {level:g}" for level in self._levels)]]
+        for own in self.strata:
+            shares = [f"{own.before[level]:.0%} → {own.after[level]:.0%}" for level in self._levels]
+            strata.append([str(own.output)] * several + [own.label, f"{own.count:,}", *shares])
+        return [levels, strata] if self.strata else [levels]
 
     def _row(self, solution: Summary, index: int) -> LevelReport:
         bound, z = solution.bounds[index], solution.z_before
@@ -112,6 +189,8 @@ class Report(Mapping[float, LevelReport]):
     def _stack(self, values: list[Any], name: str) -> Any:
         if values[0] is None or name == "wasserstein_curve":
             return None
+        if isinstance(values[0], Tensor) and len({len(value) for value in values}) > 1:
+            return values  # the outputs have rows of their own
         stacked = torch.stack([torch.as_tensor(value, dtype=torch.float64) for value in values])
         return stacked.unflatten(0, self._shape)
 

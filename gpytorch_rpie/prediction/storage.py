@@ -1,17 +1,20 @@
 """The file format: one versioned dictionary of tensors and builtins."""
 
+import io
 import os
+import shutil
 import uuid
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import torch
+from torch import Tensor
 
 from .._compat import upgrade
 from ..errors import FileFormatError
 from ..families.base import Family
-from ..runtime.records import Record, State
+from ..runtime.records import Record, State, plain
 from ..runtime.tensors import map_tensors
 
 FORMAT, VERSION = "gpytorch_rpie", 2
@@ -29,7 +32,7 @@ def header(kind: str, dtype: torch.dtype) -> State:
 
 def on_host(contents: State) -> State:
     """A copy on the CPU. Cloning keeps a view from dragging its whole storage into the file."""
-    return map_tensors(lambda tensor: tensor.detach().cpu().clone(), contents)
+    return map_tensors(lambda tensor: tensor.detach().cpu().clone(), plain(contents))
 
 
 def write(contents: State, path: str | os.PathLike[str]) -> None:
@@ -40,6 +43,8 @@ def write(contents: State, path: str | os.PathLike[str]) -> None:
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
+            if target.exists():  # before any data are in it
+                shutil.copymode(target, draft)
             torch.save(contents, file)
             file.flush()
             os.fsync(file.fileno())
@@ -48,20 +53,39 @@ def write(contents: State, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Any:
+def read(path: str | os.PathLike[str]) -> object:
     """The contents of a file, which runs no code on opening."""
     with open(path, "rb") as file:
-        try:
-            damaged = zipfile.ZipFile(file).testzip()  # torch.load does not verify the checksums
-            if damaged:
-                raise zipfile.BadZipFile(f"bad checksum in {damaged}")
-            file.seek(0)
-            return torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise FileFormatError(
-                f"{os.fspath(path)} is truncated, damaged, or not a file of gpytorch_rpie "
-                f"({type(error).__name__}). Pass a whole file that save() wrote."
-            ) from error
+        return _parse(file, os.fspath(path))
+
+
+def to_bytes(contents: State) -> Tensor:
+    """What `write` would write, as a tensor."""
+    torch.save(contents, buffer := io.BytesIO())
+    return torch.frombuffer(bytearray(buffer.getbuffer()), dtype=torch.uint8).clone()
+
+
+def from_bytes(values: Tensor) -> object:
+    """The inverse of `to_bytes`."""
+    return _parse(io.BytesIO(values.cpu().to(torch.uint8).numpy().tobytes()), "The state")
+
+
+def _parse(file: BinaryIO, name: str) -> object:
+    try:
+        # torch.load does not verify the checksums, and torch.save can be told to leave them at zero.
+        archive = zipfile.ZipFile(file)
+        for entry in archive.infolist():
+            if entry.CRC:
+                archive.read(entry)
+        file.seek(0)
+        return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise FileFormatError(
+            f"{name} is truncated, damaged, or not a file of gpytorch_rpie ({type(error).__name__}). Pass a "
+            "whole file that save() wrote."
+        ) from error
 
 
 def current(contents: object) -> State:

@@ -1,24 +1,40 @@
 """How much memory is free, and refusing work that cannot fit."""
 
 import math
+import os
 from pathlib import Path
 
 import torch
 
 from ..errors import NotEnoughMemoryError
 
-# The limit, the usage, and the key in memory.stat of file cache that can be dropped: cgroup v2, then v1.
+# The environment variable in which a user can state the free gigabytes.
+OVERRIDE = "GPYTORCH_RPIE_FREE_GB"
+_IF_WRONG = f"If more is free, set the environment variable {OVERRIDE}."
+# The limit, the usage, and the keys in memory.stat of file cache that can be dropped: cgroup v2, then v1.
 _CGROUP_FILES = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("", "memory.max", "memory.current", ("active_file", "inactive_file")),
+    (
+        "memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
 )
 
 
 def free_bytes(device: torch.device) -> float:
     """Bytes that can still be allocated on `device`; infinite where the platform does not say."""
+    if stated := os.environ.get(OVERRIDE):
+        try:
+            return float(stated) * 1e9
+        except ValueError:
+            raise ValueError(f"{OVERRIDE} must be a number of gigabytes, or inf, got {stated!r}.") from None
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        (free, total), allocated = torch.cuda.mem_get_info(device), torch.cuda.memory_allocated(device)
+        # Older versions of torch can set this cap, but not read it.
+        allowed = getattr(torch.cuda, "get_per_process_memory_fraction", lambda _: 1.0)(device) * total
+        return min(free + torch.cuda.memory_reserved(device), allowed) - allocated
     return host_free_bytes(Path("/")) if device.type == "cpu" else math.inf
 
 
@@ -27,11 +43,11 @@ def host_free_bytes(root: Path) -> float:
     free = _table(root / "proc/meminfo").get("MemAvailable:", math.inf) * 1024
     own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(root / "proc/self/cgroup").splitlines()]
     for group in {Path(), *own, *(parent for path in own for parent in path.parents)}:
-        for controller, limit_file, usage_file, cache_key in _CGROUP_FILES:
+        for controller, limit_file, usage_file, cache_keys in _CGROUP_FILES:
             folder = root / "sys/fs/cgroup" / controller / group
             limit = _read(folder / limit_file).strip()
             if limit.isdigit():
-                cache = _table(folder / "memory.stat").get(cache_key, 0)
+                cache = sum(_table(folder / "memory.stat").get(key, 0) for key in cache_keys)
                 free = min(free, int(limit) - int(_read(folder / usage_file) or 0) + cache)
     return free
 
@@ -44,7 +60,17 @@ def require_matrices(count: float, n: int, device: torch.device, task: str) -> N
             f"{task} on {n:,} points needs about {needed / 1e9:.3g} GB ({count:g} n×n float64 matrices), but "
             f"{free / 1e9:.3g} GB are free on {device}. Train on at most about "
             f"{math.isqrt(int(max(free, 0) / (8 * count))):,} points, or use a device with more memory. "
-            'Of the calibrators, method="scale" needs the least.'
+            f'Of the calibrators, method="scale" needs the least. {_IF_WRONG}'
+        )
+
+
+def require_bytes(needed: float, device: torch.device, subject: str, remedy: str) -> None:
+    """Refuse `subject` unless that many bytes fit on `device`."""
+    free = free_bytes(device)
+    if needed > free:
+        raise NotEnoughMemoryError(
+            f"{subject} needs about {needed / 1e9:.3g} GB, but {free / 1e9:.3g} GB are free on {device}. "
+            f"{remedy} {_IF_WRONG}"
         )
 
 

@@ -12,17 +12,22 @@ from torch import Tensor
 from ..errors import warn
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: object, name: str) -> Tensor:
     """A tensor from a tensor, array, data frame, list or number. Python floats stay float64."""
     if isinstance(value, Tensor):
         return value
     try:
         # The copy accepts read-only arrays and negative strides.
-        return torch.from_numpy(np.array(value, order="C"))
+        array = np.array(value, order="C")
+        # Bool and nullable columns beside floats come as objects.
+        if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
+            missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
+            array = np.where(np.reshape(missing, array.shape), np.nan, array).astype(float)
+        return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, got {type(value).__name__} ({error}). "
-            "Encode text as integer codes, and give every row the same length."
+            "Convert text to numbers, or give a data frame to KrigingGP, and give every row the same length."
         ) from error
 
 
@@ -36,7 +41,7 @@ def algebra_device(device: torch.device) -> torch.device:
     """`device` if it has float64, else the CPU, with a warning."""
     try:
         torch.empty(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
+    except TypeError:  # as Apple's MPS raises it
         warn(
             f"The algebra needs float64, which the device {device} lacks, so it runs on the CPU. "
             "Results come back on the model's device. Move the model to the CPU to silence this."
@@ -49,6 +54,17 @@ def algebra_device(device: torch.device) -> torch.device:
 def own_autograd() -> Iterator[None]:
     """Leave the caller's `inference_mode`, with gradients off until a routine asks for them."""
     with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+@contextmanager
+def private_random_state(device: torch.device, seed: int | None = None) -> Iterator[None]:
+    """A block after which the global generators are as they were, for other people's code that draws."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+            if device.type == "cuda":
+                torch.cuda.default_generators[device.index or 0].manual_seed(seed)
         yield
 
 

@@ -2,6 +2,7 @@
 
 import builtins
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -33,11 +34,11 @@ class Workers:
     fails therefore answers whichever meeting the others have reached, and none waits for ever.
     """
 
-    def __init__(self, group: Any, bar: tqdm) -> None:
+    def __init__(self, group: "dist.ProcessGroup | None", bar: tqdm) -> None:
         self.group, self.bar = group, bar
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
-        self._stopped = False
+        self._stopped, self._device = False, torch.device("cpu")
 
     def __enter__(self) -> "Workers":
         return self
@@ -58,6 +59,17 @@ class Workers:
     def everyones(self, value: Any) -> list[Any]:
         """Each rank's small, picklable `value`."""
         return [value] if self.group is None else self._meet("values", value)
+
+    def use(self, device: torch.device) -> None:
+        """Name this rank's device. NCCL sends small objects through the current one, which may not be set."""
+        self._device = device
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum of `tensor` over the ranks, in its place."""
+        if self.group is not None:
+            self._meet(f"a sum of shape {tuple(tensor.shape)}", None)
+            dist.all_reduce(tensor, group=self.group)
+        return tensor
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], device: torch.device
@@ -88,7 +100,8 @@ class Workers:
 
     def _gather(self, message: tuple[str, Any]) -> list[Any]:
         messages: list[Any] = [None] * self.size
-        dist.all_gather_object(messages, message, group=self.group)
+        with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
+            dist.all_gather_object(messages, message, group=self.group)
         return messages
 
     def _meet(self, topic: str, payload: Any) -> list[Any]:

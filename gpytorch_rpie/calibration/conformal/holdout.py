@@ -13,11 +13,13 @@ from ...prediction.levels import conformal_rank, conformal_ranks, normal_quantil
 from ...prediction.points import read_points
 from ...prediction.summary import Summary
 from ...runtime.tensors import require_finite
+from ..by_stratum import StratumBands
 from ..calibrator import Goal, Solution
 from ..strata import Strata
 
 # The report gives the mean shift over this many holdout points.
 _REPORTED = 256
+_POOLED = 'With a holdout this method covers only on average over the tasks or strata. Use method="rpie+".'
 
 
 class Holdout(NamedTuple):
@@ -27,10 +29,8 @@ class Holdout(NamedTuple):
     targets: Tensor
 
 
-def read_holdout(holdout: object, family: Family, levels: list[float]) -> list[Holdout]:
+def read_holdout(holdout: tuple[object, ...], family: Family, levels: list[float]) -> list[Holdout]:
     """Check the user's `(x, y)` or `(x, y, noise)` before any long work."""
-    if not isinstance(holdout, (tuple, list)) or len(holdout) not in (2, 3):
-        raise TypeError(f"holdout must be (x, y) or (x, y, noise), got {type(holdout).__name__}.")
     x, y, noise = (*holdout, None)[:3]
     points, shape = read_points(family, x, noise, "The holdout's x", "holdout=(x, y, noise)")
     given = family.layout.read_values(y, shape, "The holdout's y")
@@ -43,7 +43,8 @@ def read_holdout(holdout: object, family: Family, levels: list[float]) -> list[H
         if complaint:
             raise ValueError(complaint)
     unseen = [Holdout(*pair) for pair in zip(points, targets, strict=True)]
-    _warn_if_seen(family.outputs[0], unseen[0])
+    if not family.is_held_out:
+        _warn_if_seen(family.outputs[0], unseen[0])
     return unseen
 
 
@@ -136,8 +137,12 @@ def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goa
 
 def _shift_bounds(output: Output, solution: Solution, holdout: Holdout) -> Solution:
     band = solution.band
-    if not isinstance(band, FixedBand):
-        raise ValueError('This method takes holdout= or strata=, but not both. Use method="rpie+".')
+    if isinstance(band, StratumBands):  # a guarantee over all rows would undo what each stratum got
+        band = band.pooled
+        solution = solution._replace(
+            summary=replace(solution.summary, strata=[], cautions=[*solution.summary.cautions, _POOLED])
+        )
+    assert isinstance(band, FixedBand)
     parts = [band.bounds(output, holdout.points.take(rows)) for rows in output.chunks(holdout.points)]
     excess = (holdout.targets[:, None] - torch.cat([p.values for p in parts])) / torch.cat(
         [p.unit for p in parts]

@@ -128,14 +128,20 @@ def member_fits(
     fits = sd.new_zeros(len(_MEMBERS), output.n)
     for fit, inverse in zip(fits, inverses, strict=True):
         for group, block in zip(among.buckets, among.blocks(inverse), strict=True):
-            fit[rows[group]] = ((-invert(block) @ inverse[group]) * honest[rows[group]]).sum(-1)
+            seen = (
+                targets * (labels[rows[group], None] != labels[rows])
+                if honest is None
+                else honest[rows[group]]
+            )
+            fit[rows[group]] = ((-invert(block) @ inverse[group]) * seen).sum(-1)
+    solved = torch.stack([inverse @ targets for inverse in inverses], 1)
     others = torch.ones_like(labels, dtype=torch.bool).index_fill(0, rows, False).nonzero()[:, 0]
     for some in others.split(_BLOCK_ROWS) if len(others) else ():
         some_terms = terms(some)
-        for fit, weights, inverse in zip(fits, _MEMBERS, inverses, strict=True):
-            fit[some] = (_kernel(weights, some_terms) * (honest[some] @ inverse)).sum(1)
-    solved, weights = torch.stack([inverse @ targets for inverse in inverses], 1), sd.new_tensor(_MEMBERS).T
-    coefficients = [solved * weight for weight in weights]
+        for fit, weights, inverse, shared in zip(fits, _MEMBERS, inverses, solved.T, strict=True):
+            k = _kernel(weights, some_terms)
+            fit[some] = k @ shared if honest is None else (k * (honest[some] @ inverse)).sum(1)
+    coefficients = [solved * weight for weight in sd.new_tensor(_MEMBERS).T]
     coefficients[3:] = [basis[rows].T @ part for basis, part in zip(bases, coefficients[3:], strict=True)]
     return fits, measures, coefficients
 
@@ -163,9 +169,11 @@ def _measure(output: Output, anchors: Anchors, covariances: Covariances | None) 
     return Measures(prior, *figures.tolist())
 
 
-def _honest_targets(output: Output, corrected: Residuals, rows: Tensor) -> Tensor:
+def _honest_targets(output: Output, corrected: Residuals, rows: Tensor) -> Tensor | None:
     """(n, A): the small GPs' targets at the anchors, if the group of each row had never been in the data."""
     plain, twice, labels = output.left_out(), output.left_out_twice(rows), output.groups.labels
+    if twice is None:
+        return None
     shift, ratio = (corrected.error - plain.error)[rows], (corrected.sd / plain.sd)[rows]
     roots = (twice.error + shift).div_(twice.sd).div_(ratio).abs_().sqrt_()
     unknown = (labels[:, None] == labels[rows]) | ~roots.isfinite()

@@ -10,6 +10,8 @@ from ...runtime.records import Record
 
 # Beyond this many ranks a tail, only some are knots.
 _DENSE_RANKS = 200
+# The largest residual counts as at most this many times the next.
+_LONE = 1.4
 # A stratum starts to use its own quantiles at the first size, and uses nothing else from the second.
 _OWN_FROM, OWN_ONLY = 8, 30
 
@@ -42,7 +44,11 @@ def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
     and fades once the tail holds more than four residuals. Beyond the last rank the function goes on as
     steeply as a normal's with the residuals' own size, or with that of the last one if that is larger.
     """
-    n, ordered = len(z), z.sort().values
+    n = len(z)
+    if n > 2:  # a lone outlier adds much to the width, and next to nothing to the coverage
+        cap = _LONE * z.abs().topk(2).values[1]
+        z = z.clamp(-cap, cap)
+    ordered = z.sort().values
     ranks = torch.arange(1, n + 1, dtype=z.dtype, device=z.device)
     levels = ranks / (n + 1) if finite_sample else (ranks - 0.5) / n
     scores = torch.special.ndtri(levels)
@@ -59,7 +65,7 @@ def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
         outer = ranks.minimum(n + 1 - ranks)
         knots = (outer <= _DENSE_RANKS) | (outer % (n // (2 * _DENSE_RANKS)) == 0)
         scores, ordered = scores[knots], ordered[knots]
-    slopes = (ordered[[0, -1]] / scores[[0, -1]]).maximum(z.square().mean().sqrt()).clamp_min(1e-12)
+    slopes = (ordered / scores)[:: len(scores) - 1].maximum(z.square().mean().sqrt()).clamp_min(1e-12)
     values = torch.cat([ordered[:1] - slopes[0], ordered, ordered[-1:] + slopes[1]])
     return Multipliers(torch.cat([scores[:1] - 1, scores, scores[-1:] + 1]), values[None])
 

@@ -1,0 +1,59 @@
+"""Seeing through the modules that torch wraps a model in, and holding a model with its likelihood."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import Likelihood, LikelihoodList
+from torch.nn import DataParallel, Module
+from torch.nn.parallel import DistributedDataParallel
+
+
+def unwrap(model: Any) -> Any:
+    """The model inside any `DataParallel`, `DistributedDataParallel` and `torch.compile`."""
+    if isinstance(model, (DataParallel, DistributedDataParallel)):
+        return unwrap(model.module)
+    inner = model._modules.get("_orig_mod") if isinstance(model, Module) else None
+    return model if inner is None else unwrap(inner)
+
+
+def bare_modules(model: Module, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Each module with the dotted name that it would have without wrappers; a shared one under each name."""
+    model = unwrap(model)
+    yield path, model
+    for name, child in model._modules.items():
+        if child is not None:
+            yield from bare_modules(child, f"{path}.{name}".lstrip("."))
+
+
+class WithLikelihood(Module):
+    """A `model` and its `likelihood`, which for a variational GP is usually an object of its own."""
+
+    def __init__(self, model: Module, likelihood: Module | None) -> None:
+        super().__init__()
+        self.model: Any = model
+        self.likelihood: Any = likelihood
+
+
+def attach(model: Any, likelihood: Any = None) -> Any:
+    """The bare model, together with `likelihood` if it has none of its own."""
+    if not isinstance(model, torch.nn.Module):
+        raise TypeError(f"model must be a GPyTorch or BoTorch model, got {type(model).__name__}.")
+    model, likelihood = unwrap(model), unwrap(likelihood)
+    own = getattr(model, "likelihood", None)
+    if likelihood is None or likelihood is own or isinstance(likelihood, LikelihoodList):
+        return model
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"likelihood must be a GPyTorch likelihood, got {type(likelihood).__name__}.")
+    if own is not None:
+        raise ValueError("The model has a likelihood of its own, and likelihood= is another. Leave it out.")
+    return WithLikelihood(model, likelihood)
+
+
+def paired(model: Any) -> WithLikelihood:
+    """`model` as a pair, whether or not its likelihood was given apart."""
+    return (
+        model
+        if isinstance(model, WithLikelihood)
+        else WithLikelihood(model, getattr(model, "likelihood", None))
+    )

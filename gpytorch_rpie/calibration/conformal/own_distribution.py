@@ -1,0 +1,41 @@
+"""The start of the holdout step for a model that has no left-out residuals."""
+
+from dataclasses import dataclass
+
+from ...families.base import Output, Points
+from ...prediction.band import Band, Curve, Evidence
+from ...prediction.levels import normal_quantile
+from ...prediction.summary import Summary
+from ..calibrator import Calibrator, Goal, Solution, describe_level
+from ..reach import Reach, fit_reach
+
+
+@dataclass(frozen=True)
+class NormalBand(Band, kind="normal"):
+    """mean + Φ⁻¹(level) · sd, from the model's own predictive distribution."""
+
+    reach: Reach
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.reach.evidence
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        prediction = output.predict(points)
+        outside = self.reach.novelty(points.features, prediction).outside
+        return Curve(lambda scores: prediction.mean[:, None] + scores * prediction.sd[:, None], outside)
+
+
+class OwnDistribution(Calibrator):
+    """It learns nothing from the holdout's targets, which keeps the guarantee of the step that follows."""
+
+    name = "holdout"
+
+    @property
+    def stratifies(self) -> bool:
+        return True  # the holdout step does
+
+    def solve(self, output: Output, goal: Goal) -> Solution:
+        residuals, (reach, _, notes) = output.left_out(), fit_reach(output, goal.seed)
+        bounds = [describe_level(residuals, level, normal_quantile(level)) for level in goal.levels]
+        return Solution(NormalBand(reach), Summary(bounds, residuals.z, notes=notes))

@@ -1,0 +1,74 @@
+"""One common level for all outputs, at which the box holds the wanted share of whole points."""
+
+import torch
+from torch import Tensor
+
+from ..errors import UnsupportedModelError
+from ..families.base import Family, Output
+from ..prediction.calibrated import Box
+from ..prediction.levels import too_few
+from .calibrator import Goal, Solution
+from .conformal.holdout import Holdout, holdout_scores
+from .plus.multipliers import quantile_function
+
+
+def check_joint(family: Family, coverages: list[float], has_holdout: bool) -> None:
+    """Raise unless the family has whole points to calibrate a box on."""
+    if len(family.outputs) < 2:
+        raise ValueError(
+            "joint=True needs a model that gives several outputs at each training point, and this one has one "
+            "value a row. Leave it out; for t tasks, coverage 1 − (1 − c)/t gives a Bonferroni box."
+        )
+    if not coverages:
+        raise ValueError("joint=True needs coverage=, because a box has no one-sided quantiles.")
+    inputs = family.by_point([output.features.sum(1) for output in family.outputs])
+    same = all(
+        len(own) == len(inputs[0]) and (own.isclose(inputs[0]) | (own + inputs[0]).isnan()).all()
+        for own in inputs
+    )
+    if not same and not has_holdout:
+        raise UnsupportedModelError(
+            "joint=True needs the outputs to share their training inputs. Pass holdout=(x, y) with all outputs, "
+            "or ask for coverage 1 − (1 − c)/t, which gives a Bonferroni box."
+        )
+
+
+def fit_box(
+    family: Family,
+    solutions: list[Solution],
+    unseen: list[Holdout] | None,
+    goal: Goal,
+    coverages: list[float],
+) -> Box:
+    """The box from each point's greatest normal score over its outputs. `solutions` have had no holdout step."""
+    if any(
+        solution.band.only_levels is not None or (solution.z is None and unseen is None)
+        for solution in solutions
+    ):
+        raise UnsupportedModelError('joint=True needs a method that has every level. Use method="rpie+".')
+    if unseen is not None:
+        triples = zip(family.outputs, solutions, unseen, strict=True)
+        columns = [holdout_scores(output, solution.band, holdout)[0] for output, solution, holdout in triples]
+    else:
+        columns = family.by_point(
+            [_cross_fitted(*pair, goal) for pair in zip(family.outputs, solutions, strict=True)]
+        )
+    scores = torch.stack(columns).abs().amax(0)
+    scores = scores[~scores.isnan()].sort().values
+    complaint = too_few(max(coverages), len(scores), max(coverages), "points with all their outputs")
+    if complaint:
+        raise ValueError(f"For a joint box: {complaint}")
+    return Box(scores, None if unseen is None else [solution.band for solution in solutions])
+
+
+def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
+    """The score (n,) at which the quantiles of the other folds meet each row.
+
+    A row's own rank would not do: each of the box's 2t faces would then pass through a row, and cover too few.
+    """
+    z = solution.z
+    assert z is not None
+    scores = torch.empty_like(z)
+    for fold in output.folds(goal.seed):
+        scores[fold] = quantile_function(z[~fold]).invert(z[fold][None])[0]
+    return scores

@@ -1,0 +1,171 @@
+"""One output of a dense kriging system."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from ..adapter.layout import Inputs
+from ..adapter.multitask import StackedModel
+from ..estimation.correction import Correction
+from ..estimation.warping import fit_warp, screen_warps
+from ..kriging.factor import Factor
+from ..kriging.groups import Groups, Residuals, invert
+from ..kriging.left_out import left_out_predictions, left_out_twice
+from ..kriging.spectrum import Spectrum
+from ..kriging.variant import Variant
+from ..runtime.workers import Workers
+from .base import Correctable, Covariances, Points, Prediction, Refittable, Resampleable
+from .system import System
+
+# A known noise below this share of the variance of the targets is only there for the algebra.
+_NO_NOISE = 1e-5
+
+
+class ExactOutput(Refittable, Correctable, Resampleable):
+    """The rows of `system`, or those of them that belong to the `members`, a mask over the model's rows.
+
+    For a model that stacks several outputs, `column` says which one this is.
+    """
+
+    def __init__(self, system: System, members: Tensor | None = None, column: int | None = None) -> None:
+        self.system, self._members, self._column = system, members, column
+        problem, frozen = system.problem, system.problem.frozen
+        self._rows = rows = slice(None) if members is None else members[problem.row_index].nonzero()[:, 0]
+        groups = problem.groups if members is None else Groups(problem.groups.labels[rows])
+        features = problem.features[rows] if column is None else problem.features[rows, :-1]
+        super().__init__(features, problem.targets[rows], groups, frozen.units[column or problem.output])
+        self.has_lengthscale, self.positions = problem.has_lengthscale, frozen.points[problem.row_index][rows]
+        if frozen.known_noise is not None:
+            self.known_noise = frozen.known_noise[problem.output]
+        if frozen.layout.tasks is not None:
+            self.task_column = frozen.layout.tasks.column
+
+    @property
+    def jitter(self) -> float:
+        return self.system.jitter
+
+    def chunks(self, points: Points) -> list[slice]:
+        frozen = self.system.problem.frozen
+        if not isinstance(frozen, StackedModel):
+            return super().chunks(points)
+        size = min(max(2**21 // (frozen.n * frozen.width), 32), 256)  # every output is evaluated
+        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
+
+    def features_of(self, inputs: Inputs) -> Tensor:
+        problem = self.system.problem
+        return problem.frozen.features(inputs, problem.output)
+
+    def left_out(self) -> Residuals:
+        return self._own(self.system.residuals)
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        return self._predict(points, anchors, weights=False)[0]
+
+    def covariances(self, anchors: Tensor) -> Covariances:
+        S = self.covariance()[0]
+        return Covariances(S[:, self._in_system(anchors)][self._rows], S.diagonal()[self._rows].clone())
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals:
+        factor, groups, anchors = self.factor(), self.system.problem.groups, self._in_system(anchors)
+        blocks = [invert(covariance) for covariance in self.system.left_out_covariances]
+        if self._members is None:
+            return left_out_twice(factor.precision_columns(anchors), blocks, factor.alpha, groups, anchors)
+        # An anchor goes out with the other outputs of its group.
+        chosen = torch.zeros_like(groups.labels, dtype=torch.bool).index_fill(0, groups.labels[anchors], True)
+        whole = chosen[groups.labels].nonzero()[:, 0]
+        twice = left_out_twice(factor.precision_columns(whole), blocks, factor.alpha, groups, whole)
+        return Residuals(*(part[self._rows][:, torch.searchsorted(whole, anchors)] for part in twice))
+
+    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
+        sample = self.sample(seed)
+        problem, factor, sizes = sample.system.problem, sample.factor(), []
+        P, points = factor.precision(), problem.frozen.points[problem.row_index]
+        for own in labels:
+            # The other outputs of a point share its label. A point that this output lacks goes out alone.
+            of_point = -1 - torch.arange(len(problem.frozen.observed), device=self.device)
+            groups = Groups(of_point.index_put((self.positions,), own)[points])
+            sizes.append(groups.residuals(groups.blocks(P), factor.alpha).error[sample._rows].abs().mean())
+        return (torch.stack(sizes) / sample.left_out().error.abs().mean()).nan_to_num(math.inf).tolist()
+
+    def noise(self) -> Tensor:
+        problem = self.system.problem
+        return problem.frozen.train_noise(problem.values)[problem.output, self._rows]
+
+    def only(self, members: Tensor) -> "ExactOutput":
+        everyone = torch.zeros_like(self.system.problem.targets, dtype=torch.bool)
+        return ExactOutput(
+            self.system, everyone.index_fill(0, self._in_system(members.nonzero()[:, 0]), True), self._column
+        )
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        correction = self.system.corrected(seed, workers, thorough)
+        return correction._replace(residuals=self._own(correction.residuals))
+
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        system = self.system
+        whole, weights = self._predict(points, None, weights=True)
+        assert weights is not None
+        left_out = (system.problem.groups, system.left_out_covariances, system.residuals.error)
+        mean, sd = left_out_predictions(whole.mean, whole.latent + whole.noise, weights, *left_out)
+        return whole, mean[:, self._rows], sd[:, self._rows]
+
+    def variant(self, variant: Variant) -> "ExactOutput":
+        other = copy.copy(self)
+        other.system = self.system.variant(variant)
+        other.targets = other.system.problem.targets[self._rows]
+        return other
+
+    def sample(self, seed: int) -> "ExactOutput":
+        sample = self.system.sample(seed)
+        if sample is self.system or (
+            self._members is not None and self._members[sample.problem.row_index].sum() < 3
+        ):
+            return self
+        return ExactOutput(sample, self._members, self._column)
+
+    def factor(self) -> Factor:
+        return self.system.factor()
+
+    def covariance(self, stretch: float = 1.0) -> tuple[Tensor, Tensor]:
+        return self.system.problem.system(stretch)[:2]
+
+    def spectrum(self, stretch: float) -> tuple[Spectrum, Tensor]:
+        problem = self.system.problem
+        S, noise, y = problem.system(stretch)
+        return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
+
+    def obstacle_to_warp(self) -> str | None:
+        if self._members is not None or self.task_column is not None:
+            return "the outputs or tasks are modelled jointly"
+        if self.known_noise is not None and self.known_noise.max() > _NO_NOISE * self.targets.var():
+            return "the noise is given in the targets' own units"
+        return "there is no hyper-parameter to refit" if self.system.parameters.surface is None else None
+
+    def fit_warp(self, least_gain: float) -> Variant | None:
+        problem, surface = self.system.problem, self.system.parameters.surface
+        gain, start = screen_warps(problem, self.factor())
+        return None if surface is None or gain < least_gain else fit_warp(problem, surface, start)
+
+    def _own(self, residuals: Residuals) -> Residuals:
+        return Residuals(residuals.error[self._rows], residuals.sd[self._rows])
+
+    def _in_system(self, rows: Tensor) -> Tensor:
+        return rows if isinstance(self._rows, slice) else self._rows[rows]
+
+    def _predict(
+        self, points: Points, anchors: Tensor | None, weights: bool
+    ) -> tuple[Prediction, Tensor | None]:
+        factor, problem, inputs = self.factor(), self.system.problem, points.inputs
+        if self._column is not None:
+            inputs = (*inputs, torch.full_like(points.noise[:, None], self._column, dtype=torch.long))
+        prior, basis = problem.new_prior(inputs), problem.trend.at(inputs)[problem.output]
+        mean, latent, w = factor.predict(prior.cross, prior.variance, basis, weights=weights)
+        covariances = None
+        if anchors is not None:
+            every_row = len(anchors) == problem.n
+            covariances = Covariances(
+                prior.cross if every_row else prior.cross[:, self._in_system(anchors)], prior.variance
+            )
+        return Prediction(prior.mean + mean, latent, prior.noise + points.noise, covariances), w

@@ -1,0 +1,145 @@
+"""Any other GPyTorch regression model. Nothing can be left out of it, so its rows are a holdout."""
+
+from functools import cached_property
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+from torch.nn import Module
+
+from ..adapter.checks import NOT_POINTWISE
+from ..adapter.copying import copy_model
+from ..adapter.freezing import trying
+from ..adapter.layout import Inputs, Layout, take_rows
+from ..adapter.outcome import Units, read_units
+from ..adapter.predictive import Predictive, is_regression
+from ..adapter.requirements import known_noise, refuse, result_like
+from ..adapter.snapshot import matching, module_state, require_same, restore_module
+from ..adapter.trend import TrendSpec
+from ..adapter.wrappers import paired
+from ..kriging.groups import Residuals
+from ..runtime.records import State
+from ..runtime.tensors import algebra_device, as_tensor, own_autograd, require_finite, to_double
+from .base import Family, Output, Points, Prediction, Request
+
+_CHUNK = 512
+
+
+class HeldOutOutput(Output):
+    """Output number `column` of `predictive`, on the holdout's `inputs` and `targets` (m,)."""
+
+    def __init__(
+        self, predictive: Predictive, column: int, inputs: Inputs, targets: Tensor, units: Units
+    ) -> None:
+        super().__init__(self.features_of(inputs), units.to_model(targets), units=units)
+        self._predictive, self._column, self._inputs = predictive, column, inputs
+        self.known_noise = None if predictive.in_user_units else known_noise(predictive.pair)
+
+    def chunks(self, points: Points) -> list[slice]:
+        return [slice(start, start + _CHUNK) for start in range(0, len(points.noise), _CHUNK)]
+
+    @cached_property
+    def _at_rows(self) -> Prediction:
+        noise = torch.zeros_like(self.targets) + (0 if self.known_noise is None else self.known_noise.mean())
+        points = Points(self._inputs, self.features, noise)
+        with own_autograd():
+            parts = [self.predict(points.take(rows))[:3] for rows in self.chunks(points)]
+        return Prediction(*map(torch.cat, zip(*parts, strict=True)))
+
+    def left_out(self) -> Residuals:
+        return Residuals(self.targets - self._at_rows.mean, self._at_rows.sd)
+
+    def noise(self) -> Tensor:
+        return self._at_rows.noise
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        mean, latent, noise = (part[:, self._column] for part in self._predictive(points.inputs))
+        return Prediction(mean, latent, noise + points.noise)
+
+
+class HeldOut(Family, kind="held out"):
+    """It is never chosen by itself, but where another family refuses a model and there is a holdout."""
+
+    is_held_out = True
+
+    def __init__(self, predictive: Predictive, inputs: Inputs, y: Tensor, seed: int) -> None:
+        self._predictive, self._inputs, self._y, self._seed = predictive, inputs, y, seed
+        t, model = predictive(take_rows(inputs, slice(2)))[0].shape[1], predictive.pair.model
+        layout = Layout(inputs, torch.Size([t] * (t > 1)), t)
+        targets = layout.read_values(y, inputs[0].shape[:1], "The holdout's y")
+        units = [Units()] * t if predictive.in_user_units else read_units(model, layout.batch_shape, t)
+        outputs = [HeldOutOutput(predictive, j, inputs, targets[j], units[j]) for j in range(t)]
+        super().__init__(predictive.pair, layout, outputs)
+        self.notes = [
+            "No row is left out: the residuals are the holdout's, under the model's own distribution."
+        ]
+
+    @classmethod
+    def accepts(cls, model: Module, request: Request) -> bool:
+        return False
+
+    @classmethod
+    def can_read(cls, model: Module) -> bool:
+        """Whether a holdout is a way forward for `model`."""
+        return is_regression(paired(model))
+
+    @classmethod
+    def read(cls, model: Module, request: Request) -> Family:
+        pair, device = paired(model), algebra_device(result_like(model).device)
+        if pair.likelihood is None:
+            raise ValueError(
+                "The model holds no likelihood. Pass the one that it was trained with as likelihood=."
+            )
+        assert isinstance(request.holdout, (tuple, list))
+        x, y = request.holdout[:2]
+        several = isinstance(pair.model, ExactGP) and len(pair.model.train_inputs or ()) > 1
+        parts = [
+            to_double(as_tensor(part, "The holdout's x").detach(), device) for part in (x if several else [x])
+        ]
+        inputs = tuple(part[:, None] if part.ndim == 1 else part for part in parts)
+        for part in inputs:
+            require_finite(part, "The holdout's x", 0)
+        with trying(pair.model, device):
+            few = take_rows(inputs, slice(6))
+            predictive = Predictive(copy_model(pair, device), request.seed, few)
+            together, alone = predictive(few), predictive(take_rows(few, slice(1, 3)))
+            # The slack is for iterative solvers.
+            if not ((together[0][1:3] - alone[0]).abs() <= 0.02 * (alone[1] + alone[2]).sqrt()).all():
+                refuse(pair.model, NOT_POINTWISE)
+        return cls(
+            predictive, inputs, as_tensor(y, "The holdout's y").detach().to(device).double(), request.seed
+        )
+
+    def state(self) -> State:
+        pair = self._predictive.pair
+        data = {
+            name: [
+                list(
+                    m._original_train_inputs[None]
+                    if getattr(m, "_has_transformed_inputs", False)
+                    else m.train_inputs
+                ),
+                m.train_targets,
+            ]
+            for name, m in pair.named_modules()
+            if isinstance(m, ExactGP) and m.train_inputs is not None
+        }
+        model = module_state(pair) | {
+            "fingerprint": list(self._predictive(take_rows(self._inputs, slice(4))))
+        }
+        return {"model": model, "data": data, "inputs": list(self._inputs), "y": self._y, "seed": self._seed}
+
+    @classmethod
+    def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
+        pair, saved, inputs = paired(model), state["model"], tuple(state["inputs"])
+        if pair.likelihood is None:
+            raise ValueError("The model holds no likelihood. Pass one of the same kind as likelihood=.")
+        module, few = restore_module(saved, pair, device), take_rows(inputs, slice(4))
+        with matching(saved, pair.model):
+            for name, (x, y) in state["data"].items():
+                exact = module.get_submodule(name)
+                exact.train_inputs, exact.train_targets = tuple(x), y
+            predictive = Predictive(module, state["seed"], few)
+            ours = list(predictive(few))
+        require_same(saved, pair.model, ours, tolerance=0.02)  # the slack is for iterative solvers
+        return cls(predictive, inputs, state["y"], state["seed"])

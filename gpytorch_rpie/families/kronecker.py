@@ -1,0 +1,116 @@
+"""Several outputs with a Kronecker covariance, without ever forming the matrix of all their values."""
+
+from functools import cached_property
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+from torch.nn import Module
+
+from ..adapter.multitask import StackedModel, is_multitask, task_noise
+from ..adapter.problem import Problem, read_problems
+from ..adapter.trend import TrendSpec
+from ..errors import FactorisationError
+from ..estimation.correction import Correction, inflated
+from ..kriging.groups import Residuals
+from ..kriging.kronecker import KroneckerFactor
+from ..runtime.records import State
+from ..runtime.workers import Workers
+from .base import Correctable, Covariances, Family, Points, Prediction, Request
+from .data_warnings import warn_about_twins
+from .exact import Exact, restore_problems, state_of
+from .system import SAMPLE, System
+
+
+class Kronecker(Family, kind="kronecker"):
+    """It takes the place of `Exact` where a model is large, complete, and has no trend and no groups."""
+
+    def __init__(self, problem: Problem, factors: tuple[Tensor, Tensor]) -> None:
+        assert isinstance(problem.frozen, StackedModel)
+        self.problem, self.frozen, self.trend = problem, problem.frozen, problem.trend.spec
+        (self.Kx, self.B), self.noise = factors, task_noise(self.frozen.module.likelihood)
+        self.Y = self.frozen.targets.view(-1, self.frozen.width)
+        self.factor = KroneckerFactor(
+            self.Kx, self.B, self.noise, self.Y - self.frozen.train_mean().view_as(self.Y)
+        )
+        self.residuals = self.factor.left_out()
+        outputs = [KroneckerOutput(self, column) for column in range(self.frozen.width)]
+        super().__init__(self.frozen.module, self.frozen.layout, outputs)
+
+    @cached_property
+    def system(self) -> System:
+        """The dense system, of which only samples are ever factorised."""
+        return System(self.problem, settled=True)
+
+    @classmethod
+    def accepts(cls, model: Module, request: Request) -> bool:
+        plain = request.groups is None and request.trend in ("auto", "none") and not request.dense
+        return isinstance(model, ExactGP) and is_multitask(model) and plain
+
+    @classmethod
+    def read(cls, model: Module, request: Request) -> Family:
+        frozen = Exact.freeze(model, request)
+        factors = (
+            frozen.kronecker_factors() if isinstance(frozen, StackedModel) and frozen.n > SAMPLE else None
+        )
+        if factors is not None:
+            (problem,) = read_problems(frozen, request.trend, None)
+            try:
+                if not problem.F.shape[1]:
+                    return cls(problem, factors)
+            except FactorisationError:
+                pass  # the noise alone is singular, which the dense algebra allows
+        return Exact.of(frozen, request)
+
+    def state(self) -> State:
+        return state_of(self.problem, [0.0])
+
+    @classmethod
+    def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
+        (problem,) = restore_problems(state, model, trend, device)
+        factors = problem.frozen.kronecker_factors() if isinstance(problem.frozen, StackedModel) else None
+        return Exact([problem], settled=True) if factors is None else cls(problem, factors)
+
+    def warn_about_data(self) -> None:
+        warn_about_twins(self.outputs[0])
+
+
+class KroneckerOutput(Correctable):
+    """Output number `column` of `family`."""
+
+    def __init__(self, family: Kronecker, column: int) -> None:
+        self._family, self._column, frozen = family, column, family.frozen
+        super().__init__(
+            self.features_of(frozen.point_inputs), family.Y[:, column], units=frozen.units[column]
+        )
+
+    def left_out(self) -> Residuals:
+        return Residuals(*(part[:, self._column] for part in self._family.residuals))
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals:
+        return self._family.factor.left_out_twice(anchors, self._column)
+
+    def noise(self) -> Tensor:
+        return self._family.noise[self._column, self._column].expand(self.n)
+
+    def covariances(self, anchors: Tensor) -> Covariances:
+        return Covariances(self._family.Kx[:, anchors], self._family.Kx.diagonal())
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        family, column = self._family, self._column
+        mean, cross, own = family.frozen.kronecker_prior(points.inputs)
+        shift, latent = family.factor.predict(cross, own, column)
+        covariances = None if anchors is None else Covariances(cross[:, anchors], own)
+        return Prediction(
+            mean[:, column] + shift, latent, family.noise[column, column].expand_as(latent), covariances
+        )
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        sample = self._family.system.sample(seed)
+        part = sample.corrected(seed, workers, thorough=False)
+        residuals = inflated(
+            self.left_out(), sample.residuals, part.residuals, sample.problem.n / self._family.frozen.n
+        )
+        return part._replace(
+            residuals=residuals, note=f"{part.note[:-1]} on {sample.problem.n:,} of the values."
+        )

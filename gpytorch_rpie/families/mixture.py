@@ -1,0 +1,161 @@
+"""BoTorch's fully Bayesian and ensemble models: one output, as a mixture of a batch of exact GPs."""
+
+from functools import cached_property
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+from torch.nn import Module
+
+from ..adapter.layout import Layout
+from ..adapter.problem import Problem, read_problems
+from ..adapter.requirements import is_mixture, refuse
+from ..adapter.trend import TrendSpec
+from ..estimation.correction import Correction
+from ..kriging.groups import Residuals, times
+from ..runtime.memory import require_matrices
+from ..runtime.records import State
+from ..runtime.workers import Workers
+from .base import Correctable, Covariances, Family, Points, Prediction, Request, Resampleable
+from .data_warnings import warn_about_twins
+from .exact import Exact, restore_problems, state_of
+from .exact_output import ExactOutput
+from .system import System
+
+
+class MixtureOutput(Correctable, Resampleable):
+    """The mean and the variance of the mixture of `members`, which are equally weighted at a new point.
+
+    Left out, a group has the weights 1 / p(y_G | y₋G, θ), which takes it out of the members' posterior too.
+    """
+
+    def __init__(self, members: list[ExactOutput]) -> None:
+        first = self._first = members[0]
+        super().__init__(first.features, first.targets, first.groups, first.units)
+        self._members, self.known_noise = members, first.known_noise
+        self.positions, self.task_column = first.positions, first.task_column
+
+    @property
+    def jitter(self) -> float:
+        return max(member.jitter for member in self._members)
+
+    def chunks(self, points: Points) -> list[slice]:
+        size = max(2**21 // (self.n * len(self._members)), 32)
+        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """(members, n)."""
+        surprises = []
+        for member in self._members:
+            error, parts = member.left_out().error, []
+            for rows, C in zip(self.groups.buckets, member.system.left_out_covariances, strict=True):
+                twice = (error[rows] * times(torch.linalg.inv(C), error[rows])).sum(1) + torch.linalg.slogdet(
+                    C
+                )[1]
+                parts.append(twice[:, None].expand_as(rows) / 2)
+            surprises.append(self.groups.join(parts))
+        return torch.stack(surprises).softmax(0)
+
+    def left_out(self) -> Residuals:
+        return _mixed([member.left_out() for member in self._members], self._weights)
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals:
+        mean, square = 0 * self.targets[anchors], 0 * self.targets[anchors]
+        for member, weight in zip(self._members, self._weights[:, anchors], strict=True):
+            error, sd = member.left_out_twice(anchors)
+            mean, square = mean + weight * error, square + weight * (error.square() + sd.square())
+        return Residuals(mean, (square - mean.square()).sqrt())
+
+    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
+        return self._first.left_out_by(labels, seed)
+
+    def noise(self) -> Tensor:
+        frozen = self._first.system.problem.frozen
+        return (self._weights * frozen.train_noise({})).sum(0)
+
+    def covariances(self, anchors: Tensor) -> Covariances:
+        S = self._first.system.problem.frozen.train_prior({}).signal.mean(0)
+        return Covariances(S[:, anchors], S.diagonal())
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        problem = self._first.system.problem
+        prior, bases = problem.frozen.new_prior(points.inputs, {}), problem.trend.at(points.inputs)
+        each = [
+            torch.stack(member.factor().predict(cross, own, basis)[:2])
+            for member, cross, own, basis in zip(
+                self._members, prior.cross, prior.variance, bases, strict=True
+            )
+        ]
+        shift, latent = torch.stack(each, 1)
+        means = prior.mean + shift
+        covariances = (
+            None if anchors is None else Covariances(prior.cross.mean(0)[:, anchors], prior.variance.mean(0))
+        )
+        return Prediction(
+            means.mean(0),
+            latent.mean(0) + means.var(0, correction=0),
+            prior.noise.mean(0) + points.noise,
+            covariances,
+        )
+
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        each = [Residuals(*member.left_out_models(points)[1:]) for member in self._members]
+        return self.predict(points), *_mixed(each, self._weights[:, None])
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        """A few members cannot show all that a row did to them, so one member's own correction tops it up."""
+        one, weighted = self._first.corrected(seed, workers, thorough=False), self.left_out()
+        even = _mixed(
+            [member.left_out() for member in self._members],
+            torch.full_like(self._weights, 1 / len(self._members)),
+        )
+        needed = one.residuals.z.abs().mean() / self._first.left_out().z.abs().mean()
+        ratio = (needed * even.z.abs().mean() / weighted.z.abs().mean()).clamp_min(1)
+        note = f"Each left-out point weights the {len(self._members)} members by what the other points say of them."
+        return Correction(Residuals(weighted.error * ratio, weighted.sd), one.kind, note, one.caution)
+
+
+def _mixed(members: list[Residuals], weights: Tensor) -> Residuals:
+    """The mean and the sd of a mixture, from those of its members and their `weights`, which sum to one."""
+    means, sds = map(torch.stack, zip(*members, strict=True))
+    mean = (weights * means).sum(0)
+    return Residuals(mean, (weights * (sds.square() + (means - mean).square())).sum(0).sqrt())
+
+
+class Mixture(Family, kind="mixture"):
+    """Each member keeps its own mean, so "auto" stands for no trend."""
+
+    def __init__(self, problems: list[Problem], settled: bool) -> None:
+        self._systems, frozen = [System(problem, settled) for problem in problems], problems[0].frozen
+        if len(frozen.batch_shape) != 1:
+            refuse(frozen.module, "it is a batch of mixtures. Calibrate each by itself.")
+        self.trend, self.point_count = problems[0].trend.spec, len(frozen.observed)
+        inputs = tuple(frozen.flatten(x, 2)[0] for x in frozen.inputs)
+        layout = Layout(inputs, torch.Size(), 1, tasks=frozen.layout.tasks)
+        super().__init__(
+            frozen.module, layout, [MixtureOutput([ExactOutput(system) for system in self._systems])]
+        )
+
+    @classmethod
+    def accepts(cls, model: Module, request: Request) -> bool:
+        return isinstance(model, ExactGP) and is_mixture(model)
+
+    @classmethod
+    def read(cls, model: Module, request: Request) -> Family:
+        frozen = Exact.freeze(model, request)
+        require_matrices(
+            3 * frozen.outputs + request.matrices(frozen.n), frozen.n, frozen.device, request.purpose
+        )
+        trend = "none" if request.trend == "auto" else request.trend
+        return cls(read_problems(frozen, trend, request.groups, request.whole_points), settled=False)
+
+    def state(self) -> State:
+        return state_of(self._systems[0].problem, [system.jitter for system in self._systems])
+
+    @classmethod
+    def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
+        return cls(restore_problems(state, model, trend, device), settled=True)
+
+    def warn_about_data(self) -> None:
+        warn_about_twins(self.outputs[0])

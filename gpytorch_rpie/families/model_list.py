@@ -1,0 +1,98 @@
+"""`IndependentModelList` and `ModelListGP`: each member is read by its own family."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.models import IndependentModelList
+from torch import Tensor
+from torch.nn import Module, ModuleList
+
+from ..adapter.layout import JoinedLayout
+from ..adapter.requirements import refuse
+from ..adapter.trend import TrendSpec
+from ..adapter.wrappers import unwrap
+from ..errors import FileFormatError
+from ..runtime.records import State
+from .base import Family, Request, family_named, family_of
+
+
+class Members(Module):
+    """The private copies of a list's members."""
+
+    def __init__(self, models: Sequence[Module]) -> None:
+        super().__init__()
+        self.models = ModuleList(models)
+
+
+def members_of(model: Module) -> list[Module] | None:
+    """The members of a model list; `None` for any other model."""
+    is_list = isinstance(model, (IndependentModelList, Members)) or (
+        hasattr(model, "posterior") and isinstance(getattr(model, "models", None), ModuleList)
+    )
+    return [unwrap(member) for member in model.models] if is_list else None  # type: ignore[union-attr]
+
+
+class ModelList(Family, kind="list"):
+    """The outputs of all `members` side by side. They take the same inputs, and may have different rows."""
+
+    def __init__(self, members: list[Family]) -> None:
+        self.members, self.trend = members, members[0].trend
+        architecture = Members([member.architecture for member in members])
+        if any(member.layout.leading for member in members):
+            refuse(
+                architecture, "a member of the list is a batch of models. Calibrate each member by itself."
+            )
+        outputs = [output for member in members for output in member.outputs]
+        super().__init__(architecture, JoinedLayout([member.layout for member in members]), outputs)
+
+    @classmethod
+    def accepts(cls, model: Module, request: Request) -> bool:
+        return members_of(model) is not None
+
+    @classmethod
+    def read(cls, model: Module, request: Request) -> Family:
+        models, groups = members_of(model) or [], request.groups
+        # One set of labels serves all members, and a list of sets gives each its own.
+        each = (
+            isinstance(groups, (list, tuple))
+            and len(groups) == len(models)
+            and all(
+                labels is None or (hasattr(labels, "__len__") and not isinstance(labels, str))
+                for labels in groups
+            )
+        )
+        labels = list(groups) if each and isinstance(groups, (list, tuple)) else [groups] * len(models)
+        requests = [request._replace(groups=own, allow_missing=True) for own in labels]
+        return cls(
+            [family_of(member, own).read(member, own) for member, own in zip(models, requests, strict=True)]
+        )
+
+    def state(self) -> State:
+        return {"members": [{"family": member.kind, **member.state()} for member in self.members]}
+
+    @classmethod
+    def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
+        models, saved = members_of(model) or [], state["members"]
+        if len(models) != len(saved):
+            raise FileFormatError(
+                f"The file holds a list of {len(saved)} models, and the given {type(model).__name__} has another "
+                "architecture. Build the model as it was built for training."
+            )
+        return cls(
+            [
+                family_named(own["family"]).restore(own, member, trend, device)
+                for own, member in zip(saved, models, strict=True)
+            ]
+        )
+
+    def by_point(self, columns: Sequence[Tensor]) -> list[Tensor]:
+        remaining = iter(columns)
+        return [
+            row
+            for member in self.members
+            for row in member.by_point([next(remaining) for _ in member.outputs])
+        ]
+
+    def warn_about_data(self) -> None:
+        for member in self.members:
+            member.warn_about_data()

@@ -1,0 +1,208 @@
+"""Variational GPs with a Gaussian likelihood, and SGPR and SKI models, from one pass over their rows."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+from torch.nn import Module
+
+from ..adapter.copying import copy_model
+from ..adapter.freezing import trying
+from ..adapter.layout import Layout
+from ..adapter.low_rank import FeatureMap, Weights, approximate_kernels, feature_map, variational_layers
+from ..adapter.outcome import read_units
+from ..adapter.problem import read_labels_of
+from ..adapter.requirements import check_data, check_likelihood, known_noise, refuse, result_like
+from ..adapter.snapshot import matching, module_state, require_same, restore_module
+from ..adapter.tasks import is_hadamard
+from ..adapter.trend import TrendSpec
+from ..adapter.wrappers import WithLikelihood, paired
+from ..errors import FactorisationError
+from ..runtime.batches import Batch, count_rows, is_pair, read_batches
+from ..runtime.progress import progress_bar
+from ..runtime.records import State
+from ..runtime.tensors import algebra_device, private_random_state, require_finite, to_double
+from ..runtime.workers import Workers
+from .base import Family, Request
+from .sparse_output import SparseOutput, chunk_rows
+from .streaming import Rows, Summed, stream
+
+
+class Sparse(Family, kind="sparse"):
+    """`summed.total` (r + 1, r) holds ΦᵀΦ/σ², and below it yᵀΦ/σ². The mean is the model's own."""
+
+    def __init__(self, features: FeatureMap, summed: Summed) -> None:
+        self._map, self._summed, (total, count, sample) = features, summed, summed
+        L, info = torch.linalg.cholesky_ex(total[:-1] + torch.diag(torch.ones_like(total[-1])))
+        if info:
+            raise FactorisationError("The model's features are not finite on its rows. Check its parameters.")
+        optimal = Weights(torch.cholesky_solve(total[-1:].T, L)[:, 0], torch.cholesky_inverse(L))
+        (units,) = read_units(features.pair.model, torch.Size(), 1)
+        output = SparseOutput(features, optimal, sample, units, known_noise(features.pair) is not None)
+        super().__init__(features.pair, Layout((sample.x,), torch.Size()), [output])
+        self.notes = [f"The residuals are those of {output.n:,} of the {count:,} rows, drawn at random."] * (
+            output.n < count
+        )
+        if features.trained is not None:
+            self.notes.append("Rows are left out by the leverages of the optimal variational distribution.")
+
+    @classmethod
+    def accepts(cls, model: Module, request: Request) -> bool:
+        return bool(
+            approximate_kernels(model) or (variational_layers(model) and not isinstance(model, ExactGP))
+        )
+
+    @classmethod
+    def read(cls, model: Module, request: Request) -> Family:
+        pair, device = paired(model), algebra_device(result_like(model).device)
+        workers = request.workers or Workers(None, progress_bar(False, ""))
+        if request.trend not in ("auto", "none"):
+            raise ValueError(
+                f'A sparse model keeps its own mean, so trend must be "auto" or "none", got {request.trend!r}.'
+            )
+        if pair.likelihood is None:
+            raise ValueError(
+                "The model holds no likelihood. Pass the one that it was trained with as likelihood=."
+            )
+        own_rows = _own_rows(pair.model, request) if isinstance(pair.model, ExactGP) else None
+        with trying(pair.model, device):
+            features = feature_map(
+                _copy_without_data(pair, device), None if own_rows is None else to_double(own_rows[0], device)
+            )
+        data = request.data if own_rows is None else own_rows[:2]
+        if data is None:
+            if request.holdout is not None:
+                refuse(pair.model, "its training rows were not given.")
+            raise ValueError(
+                "A variational GP holds no data. Pass the rows that it was trained on, as data=(x, y) or a "
+                "DataLoader, or pass holdout=(x, y) with points that it never saw."
+            )
+        labels = _read_groups(request.groups, data, workers if own_rows is None else workers.alone())
+        chunks = _chunks(features, data, None if own_rows is None else own_rows[2], labels)
+        workers.bar.total = count_rows(data)
+        # A loader draws from the global generator, to shuffle and to seed its workers.
+        with private_random_state(device, request.seed):
+            summed = stream(
+                chunks,
+                lambda total, rows: _add(features, total, rows),
+                features.noise.new_zeros(features.rank + 1, features.rank),
+                request.rows,
+                request.seed,
+                workers if own_rows is None else workers.alone(),
+                0 if labels is None else int(labels.max()) + 1,
+            )
+        if labels is None:
+            own = torch.arange(len(summed.sample.y), device=device)
+            summed = summed._replace(sample=summed.sample._replace(labels=own))
+        return cls(features, summed)
+
+    def state(self) -> State:
+        total, count, sample = self._summed
+        model = module_state(self._map.pair) | {"fingerprint": _fingerprint(self._map, sample)}
+        return {"model": model, "total": total, "count": count, "sample": list(sample)}
+
+    @classmethod
+    def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
+        pair, saved, sample = paired(model), state["model"], Rows(*state["sample"])
+        if pair.likelihood is None:
+            raise ValueError("The model holds no likelihood. Pass one of the same kind as likelihood=.")
+        module = restore_module(saved, _copy_without_data(pair, device), device)
+        with matching(saved, pair.model):
+            features = feature_map(module)
+            ours = _fingerprint(features, sample)
+        require_same(saved, pair.model, ours)
+        return cls(features, Summed(state["total"], state["count"], sample))
+
+
+def _own_rows(model: Any, request: Request) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The checked inputs, targets and known noise that an SGPR or SKI model holds."""
+    if request.data is not None:
+        raise ValueError("data= is for a variational GP. This model holds its own data, so leave it out.")
+    check_likelihood(model)
+    check_data(model, request.allow_missing)
+    # In eval mode BoTorch keeps the raw inputs aside.
+    x = (
+        model._original_train_inputs
+        if getattr(model, "_has_transformed_inputs", False)
+        else model.train_inputs[0]
+    )
+    y, noise = model.train_targets, known_noise(model)
+    if len(model.train_inputs) > 1 or x.ndim != 2 or y.ndim != 1 or is_hadamard(model.likelihood):
+        refuse(model, "it is a sparse model with several inputs, outputs or tasks.")
+    if y.isnan().any():
+        refuse(model, "it is a sparse model with missing targets. Drop those rows.")
+    (units,) = read_units(model, torch.Size(), 1)
+    return x.detach(), units.to_user(to_double(y.detach(), algebra_device(y.device))), noise
+
+
+def _copy_without_data(pair: WithLikelihood, device: torch.device) -> WithLikelihood:
+    duplicate = copy_model(pair, device, data=False)
+    noise = known_noise(duplicate)
+    if noise is not None:
+        duplicate.likelihood.noise_covar.noise = noise[..., :1].clone()
+    return duplicate  # type: ignore[no-any-return]
+
+
+def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | None:
+    if groups is None:
+        return None
+    if not is_pair(data) or workers.size > 1:
+        raise ValueError("groups= needs data=(x, y) in one process. Or pass holdout= with whole groups.")
+    return torch.unique(read_labels_of(groups, count_rows(data) or 0), return_inverse=True)[1]
+
+
+def _chunks(
+    features: FeatureMap, data: object, noise: Tensor | None, labels: Tensor | None
+) -> Iterator[Rows]:
+    """The rows in float64 on the model's device. The first of them put the features to the test."""
+    (units,), device, start = read_units(features.pair.model, torch.Size(), 1), features.device, 0
+    for index, batch in zip(itertools.count(), read_batches(data, chunk_rows(features.rank))):
+        if batch.x.ndim != 2 or batch.y.ndim != 1:
+            raise ValueError(
+                f"data must hold x (n, d) and y (n,), got rows of shape {tuple(batch.x.shape[1:])} and {tuple(batch.y.shape[1:])}."
+            )
+        x, y, rows = (
+            to_double(batch.x, device),
+            units.to_model(batch.y.to(device).double()),
+            slice(start, start + len(batch.y)),
+        )
+        require_finite(y, "The targets, after the model's outcome transform,", 0)
+        if not index:
+            _check_first(features, Batch(x, y))
+        known = torch.zeros_like(y) if noise is None else to_double(noise[rows].detach(), device)
+        yield Rows(
+            x, y, known, torch.zeros_like(y, dtype=torch.long) if labels is None else labels[rows].to(device)
+        )
+        start = rows.stop
+
+
+def _check_first(features: FeatureMap, batch: Batch) -> None:
+    try:
+        features(batch.x[:1])
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"The model failed on data with {batch.x.shape[1]} input columns ({error}). Pass the rows that it was "
+            "trained on, and keep its forward free of casts to a fixed dtype."
+        ) from error
+    with trying(features.pair.model, features.device):
+        features.check(batch.x[:6])
+
+
+def _add(features: FeatureMap, total: Tensor, rows: Rows) -> None:
+    phi, mean, rest = features(rows.x)
+    root = (features.noise + rows.noise + rest * features.rest_is_noise).rsqrt()
+    phi.mul_(root[:, None])
+    total[:-1].addmm_(phi.T, phi)
+    total[-1].addmv_(phi.T, (rows.y - mean) * root)
+
+
+def _fingerprint(features: FeatureMap, sample: Rows) -> list[Tensor]:
+    """The features themselves, because the saved sums are in their basis."""
+    phi, mean, rest = features(sample.x[:4])
+    (units,) = read_units(features.pair.model, torch.Size(), 1)
+    return [phi, mean, rest + phi.square().sum(1) + features.noise, units.to_user(sample.y[:4])]

@@ -1,0 +1,138 @@
+"""Leaving rows out of a linear model on features, in O(r²) a row."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..adapter.low_rank import FeatureMap, Features, Weights
+from ..adapter.outcome import Units
+from ..kriging.groups import Groups, Residuals, invert, times
+from ..kriging.left_out import left_out_predictions, left_out_twice
+from ..runtime.tensors import own_autograd
+from .base import Covariances, Points, Prediction, Resampleable
+from .streaming import Rows
+
+# With more rows than this, one row has too little say in another's residual to matter.
+_FEW_ROWS = 3000
+
+
+def chunk_rows(rank: int) -> int:
+    """How many rows to take at once, so that their features stay in the cache."""
+    return min(max(2**19 // rank, 256), 4096)
+
+
+class _LeftOut(NamedTuple):
+    residuals: Residuals
+    covariances: list[Tensor]
+    precision: Tensor
+
+
+class SparseOutput(Resampleable):
+    """A `sample` of the rows of a model with the `optimal` weights A⁻¹Φᵀy/σ², where A = I + ΦᵀΦ/σ².
+
+    A row has the leverage h = φᵀA⁻¹φ/σ². Left out, its error is (y − μ)/(1 − h), and its variance grows by
+    σ²h²/(1 − h). A group has the same with matrices. That is exact for the optimal weights. A variational
+    GP predicts with the weights that it was trained to, and borrows these leverages.
+    """
+
+    def __init__(
+        self, features: FeatureMap, optimal: Weights, sample: Rows, units: Units, noise_is_known: bool
+    ) -> None:
+        super().__init__(sample.x.double(), sample.y, Groups(sample.labels), units)
+        self._map, self._optimal, self._sample = features, optimal, sample
+        self._weights = features.trained or optimal
+        self.known_noise = sample.noise if noise_is_known else None
+        self._anchors: tuple[Tensor, Tensor] | None = None
+
+    def chunks(self, points: Points) -> list[slice]:
+        size = min(chunk_rows(self._map.rank), 1024)
+        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
+
+    @cached_property
+    def _left_out(self) -> _LeftOut:
+        errors, variances, covariances, precisions = [], [], [], []
+        with own_autograd():
+            for bucket in self.groups.buckets:
+                parts = [
+                    self._leave_out(rows)
+                    for rows in bucket.split(max(1, chunk_rows(self._map.rank) // bucket.shape[1]))
+                ]
+                for whole, part in zip(
+                    (errors, variances, covariances, precisions), zip(*parts, strict=True), strict=True
+                ):
+                    whole.append(torch.cat(part))
+        join = self.groups.join
+        return _LeftOut(Residuals(join(errors), join(variances).sqrt()), covariances, join(precisions))
+
+    def _leave_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For groups (g, s): the errors, the variances, the blocks (K̄_GG)⁻¹, and one over each row's noise."""
+        own = self._sample.take(rows.flatten())
+        features = self._map(own.x)
+        mean, latent = self._moments(features)
+        noise = (self._map.noise + own.noise + features.rest * self._map.rest_is_noise).view_as(rows)
+        phi = features.phi.view(*rows.shape, -1)
+        explained = (features.phi @ self._optimal.covariance).view_as(phi) @ phi.mT
+        C = invert(torch.diag_embed(1 / noise) - explained / noise[..., None] / noise[:, None])
+        growth = (C - explained).diagonal(dim1=1, dim2=2) - noise
+        variance = (latent + self._map.noise + own.noise).view_as(rows) + growth.clamp_min(0)
+        return times(C, (own.y - mean).view_as(rows) / noise), variance, C, 1 / noise
+
+    def _moments(self, features: Features) -> tuple[Tensor, Tensor]:
+        phi, (mean, covariance) = features.phi, self._weights
+        return features.mean + phi @ mean, (features.rest + (phi @ covariance * phi).sum(1)).clamp_min(1e-300)
+
+    def _phi(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        with own_autograd():
+            return torch.cat(
+                [self._map(x).phi for x in self._sample.x[rows].split(chunk_rows(self._map.rank))]
+            )
+
+    def _anchor_features(self, anchors: Tensor) -> Tensor:
+        known = self._anchors
+        if known is None or known[0] is not anchors:
+            known = self._anchors = anchors, self._phi(anchors)
+        return known[1]
+
+    def left_out(self) -> Residuals:
+        return self._left_out.residuals
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals | None:
+        if self.n > _FEW_ROWS or len(anchors) < self.n:
+            return None
+        (error, sd), covariances, precision = self._left_out
+        scaled, blocks = self._phi() * precision[:, None], [invert(C) for C in covariances]
+        columns = torch.diag(precision) - scaled @ self._optimal.covariance @ scaled.T
+        alpha = self.groups.join(
+            [times(block, error[rows]) for block, rows in zip(blocks, self.groups.buckets, strict=True)]
+        )
+        twice = left_out_twice(columns, blocks, alpha, self.groups, anchors)
+        once = self.groups.join([C.diagonal(dim1=1, dim2=2) for C in covariances])
+        return Residuals(twice.error, (twice.sd.square() - once + sd.square()).sqrt())
+
+    def noise(self) -> Tensor:
+        return self._map.noise + self._sample.noise
+
+    def covariances(self, anchors: Tensor) -> Covariances:
+        phi = self._phi()
+        return Covariances(phi @ self._anchor_features(anchors).T, phi.square().sum(1))
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        features, covariances = self._map(points.inputs[0]), None
+        if anchors is not None:
+            covariances = Covariances(
+                features.phi @ self._anchor_features(anchors).T, features.phi.square().sum(1)
+            )
+        return Prediction(*self._moments(features), self._map.noise + points.noise, covariances)
+
+    @cached_property
+    def _influence(self) -> Tensor:
+        """(r, n): times φ(x), the kriging weights of the rows."""
+        with own_autograd():
+            return self._optimal.covariance @ (self._phi() * self._left_out.precision[:, None]).T
+
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        whole, weights = self.predict(points), self._map(points.inputs[0]).phi @ self._influence
+        left_out = (self.groups, self._left_out.covariances, self.left_out().error)
+        return whole, *left_out_predictions(whole.mean, whole.latent + whole.noise, weights, *left_out)

@@ -1,0 +1,112 @@
+"""Finding the model, its likelihood, its data and the weights that count, in a Lightning run."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.likelihoods import Likelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP, ExactGP
+from torch import Tensor
+from torch.nn import Module
+
+from ..adapter.requirements import known_noise
+from ..adapter.wrappers import bare_modules
+
+
+def find_model(module: Module, attribute: str | None) -> tuple[str, Any]:
+    """The name and the model at the dotted `attribute` of `module`, or its only one."""
+    holders = {
+        name: m
+        for name, m in bare_modules(module)
+        if name and any(isinstance(part, GP) for part in m.modules())
+    }
+    if attribute in holders:
+        return attribute, holders[attribute]
+    found: dict[str, Any] = {}
+    for name, child in holders.items():
+        inside = any(part is child for outer in found.values() for part in outer.modules())
+        if not inside and _is_model(child):
+            found[name] = child
+    if attribute is None and len(found) == 1:
+        return next(iter(found.items()))
+    wanted = "one GP model" if attribute is None else f"a GP model at {attribute!r}"
+    raise ValueError(
+        f"Expected {wanted} in the {type(module).__name__}, found {list(found) or 'none'}. "
+        "Make the model a submodule, and name it with attribute= where there are several."
+    )
+
+
+def _is_model(module: Module) -> bool:
+    """Whether a module that holds a GP is what the user predicts with, and not just a container."""
+    if isinstance(module, GP) or hasattr(module, "posterior"):
+        return True
+    # A variational layer is often wrapped with its feature network. An exact GP holds its own inputs.
+    wraps = type(module).forward not in (Module.forward, gpytorch.Module.forward)
+    return (
+        wraps
+        and not isinstance(module, MarginalLogLikelihood)
+        and not any(isinstance(m, ExactGP) for m in module.modules())
+    )
+
+
+def find_likelihood(module: Module, model: Any, given: Module | None) -> Module | None:
+    """The likelihood for a model that holds none: the `given` one, or the only one in `module`."""
+    if hasattr(model, "likelihood"):
+        return None
+    found = [part for part in module.modules() if isinstance(part, Likelihood)]
+    return given if given is not None or len(found) != 1 else found[0]
+
+
+def weights_of(model: Module) -> list[Tensor]:
+    """Every tensor whose change calls for a new calibration."""
+    tensors: list[Tensor | None] = [*model.parameters(), *model.buffers()]
+    for part in model.modules():
+        if isinstance(part, ExactGP):
+            # BoTorch swaps its inputs for transformed ones in eval mode, which is no change.
+            swapped = getattr(part, "_has_transformed_inputs", False)
+            tensors += [
+                *([part._original_train_inputs] if swapped else part.train_inputs or ()),
+                part.train_targets,
+                known_noise(part),
+            ]
+    return [tensor for tensor in tensors if tensor is not None]
+
+
+def saved_module(trainer: Any, pl_module: Module, asking: object, validating: bool) -> Module:
+    """The module whose weights a checkpoint would hold now: with Lightning's `WeightAveraging`, the average.
+
+    That callback swaps the average in for validation, and back in its own hook at the end.
+    """
+    callbacks = trainer.callbacks if trainer.state.fn == "fit" else []
+    for index, other in enumerate(callbacks):
+        if hasattr(other, "_swap_models") and getattr(other, "_average_model", None) is not None:
+            still_swapped = validating and index > callbacks.index(asking)
+            return pl_module if still_swapped else other._average_model.module  # type: ignore[no-any-return]
+    return pl_module
+
+
+class Batches:
+    """The `(x, y)` batches of one of the trainer's loaders, read without disturbing it."""
+
+    def __init__(self, loader: Any, read_batch: Callable[[Any], tuple[Any, ...]] | None) -> None:
+        self._loader = (
+            loader[0]
+            if isinstance(loader, (list, tuple)) and isinstance(loader[0], torch.utils.data.DataLoader)
+            else loader
+        )
+        self._read_batch = read_batch
+
+    def __iter__(self) -> Iterator[object]:
+        loader, generator = self._loader, getattr(self._loader, "generator", None)
+        if isinstance(loader, torch.utils.data.DataLoader):
+            loader = copy.copy(loader)
+            vars(loader)["_iterator"] = None  # persistent workers would be shared with the training loop
+        state = None if generator is None else generator.get_state()
+        try:
+            yield from map(self._read_batch, loader) if self._read_batch else loader
+        finally:
+            if generator is not None:
+                generator.set_state(state)
