@@ -5,6 +5,7 @@ Host memory is read from /proc, so that needs Linux.
 """
 
 import argparse
+import multiprocessing
 import re
 import warnings
 from pathlib import Path
@@ -33,7 +34,7 @@ def measured(function, device):
 
 def floor(n, device):
     K = torch.eye(n, dtype=torch.float64, device=device) + 1
-    return seconds(lambda: torch.cholesky_inverse(torch.linalg.cholesky(K)), 5 if n < 3000 else 1)[0]
+    return seconds(lambda: torch.cholesky_inverse(torch.linalg.cholesky(K)), 5 if n < 3000 else 2)[0]
 
 
 def large_model(data, device):
@@ -44,23 +45,34 @@ def large_model(data, device):
     return model
 
 
+def one_size(name, folder, n, device):
+    """In a process of its own, so that the allocator holds nothing from another size."""
+    warnings.simplefilter("ignore")
+    rpie.calibrate(large_model(split("morokoff", None, 0, 40), device))  # the first call imports
+    model = large_model(split(name, folder, 0, n), device)
+    time, peak, calibrated = measured(lambda: rpie.calibrate(model), device)
+    time = min(time, seconds(lambda: rpie.calibrate(model), 2)[0]) if n <= 2000 else time
+    return (
+        f"{time:.2g} s, {time / floor(n, device):.3g}×, {peak / 1e6:.0f} MB"
+        + " (warp)" * calibrated.report.parts["warp"]
+    )
+
+
 def growth(arguments):
-    rpie.calibrate(large_model(split("morokoff", None, 0, 40), arguments.device))  # the first call imports
-    rows = []
-    for n in (450, 1100, 2000, 4500):
-        model, unit = large_model(split("morokoff", None, 0, n), arguments.device), floor(n, arguments.device)
-        calls = [lambda m=model: rpie.loo(m)]
-        for method in ("jackknife+", "scale", "rpie+", "rpie")[: 4 if n <= 2000 else 3]:
-            calls.append(lambda m=model, name=method: rpie.calibrate(m, 0.9, method=name))
-        runs = [measured(call, arguments.device) for call in calls]
-        rows.append(
-            [
-                f"{n:,}",
-                f"{unit:.3g} s",
-                *(f"{t:.2g} s, {t / unit:.3g}×, {max(peak, 0) / 1e6:.0f} MB" for t, peak, _ in runs),
-            ]
-        )
-    print_table(["n", "floor", "`loo`", "jackknife+", "scale", "rpie+", "rpie"], rows)
+    names, rows = ["morokoff", *(["power_plant"] if arguments.data else [])], []
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for n in arguments.sizes:
+            sizes = [min(n, 7176) if name == "power_plant" else n for name in names]
+            rows.append(
+                [
+                    f"{n:,}",
+                    *(
+                        pool.apply(one_size, (name, arguments.data, size, arguments.device))
+                        for name, size in zip(names, sizes, strict=True)
+                    ),
+                ]
+            )
+    print_table(["n", *names], rows)
 
 
 def power_plant(arguments):
@@ -110,6 +122,9 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--data", type=Path, help="a folder with power_plant.csv")
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", default=[100, 150, 300, 450, 700, 1100, 2000, 4000, 8000]
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.parts or [name for name in PARTS if options.data or name != "power_plant"]:

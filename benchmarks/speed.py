@@ -7,6 +7,7 @@ from pathlib import Path
 
 import gpytorch
 import peers
+import problems
 import torch
 from common import fitted, print_table, seconds
 from protocol import read_table, split
@@ -32,20 +33,123 @@ def search(arguments):
     data = morokoff(1100, arguments.device)
     model = fitted(data.x, data.y)
     two, calibrated = seconds(lambda: rpie.calibrate(model, 0.9, method="rpie"), 2)
-    ten = seconds(lambda: rpie.calibrate(model, [0.5, 0.7, 0.8, 0.9, 0.95], method="rpie"))[0]
     plus = seconds(lambda: rpie.calibrate(model, 0.9), 2)[0]
     with torch.no_grad():
         baseline, solutions = seconds(lambda: textbook_rpie(model, calibrated.levels))
-    rows = [
-        row('"rpie", two levels, n = 1,100', two, "textbook", baseline),
-        row('"rpie+", the same', plus, "textbook", baseline),
-        row('"rpie", two levels', two, "ten levels", ten),
-    ]
-    print_table(HEADER, rows)
+    print_table(
+        HEADER,
+        [
+            row('"rpie", two levels, n = 1,100', two, "textbook", baseline),
+            row('"rpie+", the same', plus, "textbook", baseline),
+        ],
+    )
     for level, (stretch, _, cost) in zip(calibrated.levels, solutions, strict=True):
         ours = calibrated.report[level]
         print(f"level {level}: λ {ours.lengthscale_factor:.3f} against {stretch:.3f},", end=" ")
         print(f"W₂² {ours.wasserstein / cost:.4f} of the textbook's")
+
+
+def levels(arguments):
+    rows = []
+    for seed in range(5):
+        data = split("morokoff", None, seed, 1100)
+        model = fitted(data.x.to(arguments.device), data.y.to(arguments.device))
+        one = seconds(lambda m=model: rpie.calibrate(m, 0.9, method="rpie"))[0]
+        five, calibrated = seconds(
+            lambda m=model: rpie.calibrate(m, [0.6, 0.7, 0.8, 0.9, 0.95], method="rpie")
+        )
+        # The textbook takes minutes for all ten levels, so each seed checks another two.
+        checked = calibrated.levels[seed :: 9 - 2 * seed][:2] if arguments.textbook else []
+        with torch.no_grad():
+            costs = [
+                calibrated.report[a].wasserstein / own[2]
+                for a, own in zip(checked, textbook_rpie(model, checked), strict=True)
+            ]
+        rows.append(
+            [
+                seed,
+                f"{one:.1f}",
+                f"{five:.1f}",
+                f"{five / one:.2f}",
+                ", ".join(f"{a:g}: {c:.3f}" for a, c in zip(checked, costs, strict=True)),
+            ]
+        )
+    print_table(["data seed", "one coverage, s", "five, s", "ratio", "W₂² over the textbook's"], rows)
+
+
+def in_turns(calls, repeats):
+    """The least time and the result of each call. They take turns, so that all see the same load."""
+    runs = dict.fromkeys(calls, (float("inf"), None))
+    for _ in range(repeats):
+        for name, call in calls.items():
+            time.sleep(0.3)  # lets the last one's idle BLAS threads stop spinning
+            runs[name] = min(runs[name], seconds(call), key=lambda run: run[0])
+    return runs
+
+
+def default(arguments):
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+
+    rows = []
+    for name in ["morokoff", *(("airfoil", "unconv_synthetic") if arguments.data else ())]:
+        for n in (150, 450):
+            data = split(name, arguments.data, 0, n)
+            x, y = (
+                ((data.x - data.x.amin(0)) / (data.x.amax(0) - data.x.amin(0))).to(arguments.device),
+                data.y.to(arguments.device),
+            )
+
+            def train(x=x, y=y):
+                model = SingleTaskGP(x, y[:, None])
+                return fit_gpytorch_mll(
+                    gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+                ).model
+
+            model = train()
+            runs = in_turns({"training": train, "ours": lambda model=model: rpie.calibrate(model)}, 3)
+            (ours, calibrated), theirs = runs["ours"], runs["training"][0]
+            rows.append(
+                [
+                    name,
+                    n,
+                    calibrated.report.parts["warp"],
+                    f"{ours:.2f}",
+                    f"{theirs:.2f}",
+                    f"{ours / theirs:.2f}",
+                ]
+            )
+    print_table(["data", "n", "warp", "`calibrate`, s", "`fit_gpytorch_mll`, s", "ratio"], rows)
+
+
+def prediction(arguments):
+    rows = []
+    for name in ["morokoff", *(("airfoil",) if arguments.data else ())]:
+        data = split(name, arguments.data, 0, 450, 10_000)
+        model = fitted(data.x.to(arguments.device), data.y.to(arguments.device))
+        plain = (
+            problems.GP(*model.train_inputs, model.train_targets, model.covar_module)
+            .to(model.train_targets)
+            .eval()
+        )
+        calibrated, points = rpie.calibrate(model), data.test_x.repeat(10, 1).to(arguments.device)
+        for m in (1, 10_000):
+
+            @torch.no_grad()
+            def theirs(plain=plain, x=points[:m]):
+                with gpytorch.settings.fast_pred_var():
+                    return plain.likelihood(plain(x)).confidence_region()
+
+            times = [
+                seconds(call, 200 if m == 1 else 7)[0]
+                for call in (lambda c=calibrated, x=points[:m]: c.interval(x), theirs)
+            ]
+            rows.append(
+                [name, f"{m:,}", *(f"{1e3 * each:.3g}" for each in times), f"{times[0] / times[1]:.2f}"]
+            )
+    print_table(
+        ["data, n = 450", "points", "`interval`, ms", "GPyTorch with `fast_pred_var`, ms", "ratio"], rows
+    )
 
 
 def conformal(arguments):
@@ -99,11 +203,7 @@ def training(arguments):
         "BoTorch's `fit_gpytorch_mll`": by_botorch,
         "scikit-learn": by_sklearn,
     }
-    runs = dict.fromkeys(calls, (float("inf"), None))
-    for _ in range(7):  # in turns, so that all see the same load
-        for name, call in calls.items():
-            time.sleep(0.3)  # lets the last one's idle BLAS threads stop spinning
-            runs[name] = min(runs[name], seconds(call), key=lambda run: run[0])
+    runs = in_turns(calls, 5)
     ours, result = runs.pop("ours")
     print_table(HEADER, [row("`fit`, n = 450", ours, name, run[0]) for name, run in runs.items()])
     print(
@@ -118,13 +218,18 @@ def training(arguments):
         print(f"meuse, loss a point: raw units {raw:.5f}, standardised {standard:.5f}")
 
 
-PARTS = {part.__name__: part for part in (search, conformal, leave_out, training)}
+PARTS = {
+    part.__name__: part for part in (default, prediction, search, levels, conformal, leave_out, training)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--data", type=Path, help="a folder with meuse.csv")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with meuse.csv, airfoil.csv and unconv_synthetic.csv"
+    )
+    parser.add_argument("--textbook", action="store_true", help="check W₂² in the part levels too")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.parts or PARTS:

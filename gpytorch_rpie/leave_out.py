@@ -79,5 +79,5 @@ def loo(
             columns.append((mean, sd.square(), residuals.z))
         jitter, like = max(output.jitter for output in family.outputs), result_like(model)
         warn_about_jitter(jitter)
-        mean, variance, z = (family.present_rows(part, like) for part in zip(*columns, strict=True))
-    return LeftOut(mean, variance, z, "user" if affine else "model", jitter)
+        means, variances, z = (family.present_rows(part, like) for part in zip(*columns, strict=True))
+    return LeftOut(means, variances, z, "user" if affine else "model", jitter)

@@ -105,20 +105,22 @@ class FrozenModel:
         Those that give the same prior in training mode are evaluated in that mode.
         """
         kernels = [
-            k
-            for k in self.module.modules()
-            if isinstance(k, Kernel) and not type(k).__module__.startswith(("gpytorch.", "gpytorch_rpie."))
+            module
+            for module in self.module.modules()
+            if isinstance(module, Kernel)
+            and not type(module).__module__.startswith(("gpytorch.", "gpytorch_rpie."))
         ]
-        priors = []
-        for self._caching in ([], kernels) if kernels else ():
+        if not kernels:
+            return []
+
+        def prior(in_training: list[Kernel]) -> Tensor:
+            self._caching = in_training
             twin = self.twin({}).root
             few = encode(twin, take_rows(self.inputs, slice(4)), training=True)
-            priors.append(call_prior(twin, few).lazy_covariance_matrix.to_dense())
-        return (
-            kernels
-            if priors and torch.allclose(*priors, rtol=1e-4, atol=1e-6 * priors[0].abs().max().item())
-            else []
-        )
+            return call_prior(twin, few).lazy_covariance_matrix.to_dense()
+
+        cached, fresh = prior([]), prior(kernels)
+        return kernels if (cached - fresh).abs().max() <= 1e-4 * cached.abs().max() else []
 
     def inputs_of(self, kernels: Mapping[Key, Any], rows: Tensor | None) -> dict[Key, Tensor]:
         """What each of `kernels` sees of some rows, after any transform, network and choice of columns."""

@@ -291,7 +291,8 @@ class Grid(_Approximate):
 
     def _span(self, inputs: Tensor) -> None:
         """Lay the grid as in training. GPyTorch lays it again for the points of every call."""
-        twin, corners = self._twins.make(), []
+        twin = self._twins.make()
+        corners: list[Tensor] = []
 
         def record(x1: Tensor, *_: object, diag: bool = False, **options: object) -> Any:
             corners.extend(x1.reshape(-1, self._kernel.num_dims).aminmax(dim=0))

@@ -9,11 +9,11 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 
 def has_outlier_noise(model: Any) -> bool:
     """Whether the model has that likelihood, or is a copy in which it was replaced."""
-    noise = getattr(getattr(model, "likelihood", None), "noise_covar", None)
+    noise: Any = getattr(getattr(model, "likelihood", None), "noise_covar", None)
     robust = hasattr(noise, "base_noise") and hasattr(noise, "raw_rho")
     return hasattr(model, "rpie_outlier_noise") or (
         robust and not isinstance(noise.base_noise, HeteroskedasticNoise)
-    )  # type: ignore[union-attr]
+    )
 
 
 def fix_outlier_noise(model: Any) -> None:

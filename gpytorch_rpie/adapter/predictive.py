@@ -63,7 +63,7 @@ class Predictive:
             for index, layer in enumerate(
                 layer for layer in self._layers if not isinstance(layer, DSPPLayer)
             ):
-                twin[layer].__class__ = _with_fixed_draws(type(layer))
+                twin[layer].__class__ = _with_fixed_draws(layer.__class__)
                 vars(twin[layer])["rpie_seed"] = self._seed + index
             if self._layers:  # the layers still draw, from distributions that have no spread left
                 stack.enter_context(private_random_state(inputs[0].device, self._seed))

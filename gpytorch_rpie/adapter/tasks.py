@@ -22,12 +22,9 @@ def find_tasks(model: Any, inputs: Inputs, indexed: list[Tensor]) -> Tasks | Non
     if column is None and is_hadamard(model.likelihood):
         column = (getattr(model.likelihood, "task_feature_index", None) or 0) % inputs[0].shape[-1]
     for seen in indexed if column is None else ():
-        equal = (
-            (x == seen.reshape(-1, *seen.shape[-2:])[0]).all(0).nonzero()
-            if seen.shape[-2:] == (len(x), 1)
-            else []
-        )
-        column = int(equal[-1]) if len(equal) else column
+        if seen.shape[-2:] == (len(x), 1):
+            equal = (x == seen.reshape(-1, len(x), 1)[0]).all(0).nonzero()
+            column = int(equal[-1]) if len(equal) else column
     if column is None:
         return None
     shown = getattr(model, "_output_tasks", None)

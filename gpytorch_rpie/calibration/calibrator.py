@@ -42,7 +42,7 @@ class Calibrator(ABC):
     """
 
     name: ClassVar[str]
-    needs: ClassVar[type[Output]] = Output
+    needs: ClassVar[type] = Output
 
     @property
     def stratifies(self) -> bool:

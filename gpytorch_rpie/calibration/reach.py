@@ -79,7 +79,7 @@ def _novelty(ramps: Tensor, measures: Tensor, between: list[Tensor]) -> Novelty:
     outside = (measures > ramps[:, 4:]).any(0)
     for weight in between:
         weights, outside = weights.maximum(weight), outside | (weight > 0.5)
-    return Novelty(*weights, outside)
+    return Novelty(weights[0], weights[1], outside)
 
 
 def fit_reach(output: Output, seed: int) -> tuple[Reach, Novelty, list[str]]:

@@ -101,7 +101,7 @@ def newton_step(likelihood: Likelihood, factor: Factor, workers: Workers) -> tup
             :, 0
         ].mT
         each += [(torch.zeros_like(d), -d, [torch.zeros_like(block) for block in blocks]) for d in d_y]
-    pull, d_mean = (torch.stack([move[part] for move in each]) for part in (0, 1))
+    pull, d_mean = torch.stack([move[0] for move in each]), torch.stack([move[1] for move in each])
     d_alpha, d_errors, d_variances, scores = -(pull + d_mean) @ P, [], [], []
     for bucket, (rows, block) in enumerate(zip(groups.buckets, blocks, strict=True)):
         C, e, d_block = invert(block), error[rows], torch.stack([move[2][bucket] for move in each])

@@ -44,7 +44,8 @@ class HeldOutOutput(Output):
         points = Points(self._inputs, self.features, noise)
         with own_autograd():
             parts = [self.predict(points.take(rows))[:3] for rows in self.chunks(points)]
-        return Prediction(*map(torch.cat, zip(*parts, strict=True)))
+        mean, latent, noise = map(torch.cat, zip(*parts, strict=True))
+        return Prediction(mean, latent, noise)
 
     def left_out(self) -> Residuals:
         return Residuals(self.targets - self._at_rows.mean, self._at_rows.sd)

@@ -52,19 +52,14 @@ class SparseOutput(Resampleable):
 
     @cached_property
     def _left_out(self) -> _LeftOut:
-        errors, variances, covariances, precisions = [], [], [], []
+        def bucket(groups: Tensor) -> list[Tensor]:
+            step = max(1, chunk_rows(self._map.rank) // groups.shape[1])
+            return [torch.cat(parts) for parts in zip(*map(self._leave_out, groups.split(step)), strict=True)]
+
         with own_autograd():
-            for bucket in self.groups.buckets:
-                parts = [
-                    self._leave_out(rows)
-                    for rows in bucket.split(max(1, chunk_rows(self._map.rank) // bucket.shape[1]))
-                ]
-                for whole, part in zip(
-                    (errors, variances, covariances, precisions), zip(*parts, strict=True), strict=True
-                ):
-                    whole.append(torch.cat(part))
+            errors, variances, covariances, precisions = zip(*map(bucket, self.groups.buckets), strict=True)
         join = self.groups.join
-        return _LeftOut(Residuals(join(errors), join(variances).sqrt()), covariances, join(precisions))
+        return _LeftOut(Residuals(join(errors), join(variances).sqrt()), list(covariances), join(precisions))
 
     def _leave_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For groups (g, s): the errors, the variances, the blocks (K̄_GG)⁻¹, and one over each row's noise."""

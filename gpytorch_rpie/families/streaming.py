@@ -26,10 +26,10 @@ class Rows(NamedTuple):
 
 
 class Summed(NamedTuple):
-    """The `total` over all rows, their `count`, and a random `sample` of them in their own order."""
+    """The `total` over all rows, their number, `size`,, and a random `sample` of them in their own order."""
 
     total: Tensor
-    count: int
+    size: int
     sample: Rows
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -29,8 +29,9 @@ from .checkpoints import checkpoint_entry, load_calibrated
 from .finding import Batches, find_likelihood, find_model, saved_module, weights_of
 from .scores import Sums, batch_scores, left_out_scores, pooled
 
-if TYPE_CHECKING:
-    from lightning.pytorch import LightningModule, Trainer
+# They come from either of two packages.
+Trainer = Any
+LightningModule = Any
 
 # The two packages have different Callback classes, and each Trainer wants its own.
 with needs_extra("lightning"):
@@ -115,16 +116,16 @@ class RPIECallback(_Callback):
     def state_key(self) -> str:
         return f"RPIECallback[{self.attribute or ''}]"
 
-    def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if sum(other.state_key == self.state_key for other in trainer.callbacks) > 1:
             raise ValueError("Expected one RPIECallback a model, got several. Give one a list of coverages.")
 
-    def on_fit_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A wrong name should fail now and not after the training, but `configure_model` runs after `setup`.
         find_model(pl_module, self.attribute)
 
     def on_train_batch_end(
-        self, trainer: "Trainer", pl_module: "LightningModule", outputs: object, batch: object, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: object, batch_idx: int
     ) -> None:
         parts = find_model(pl_module, self.attribute)[1].modules()
         if not self._warned_of_mode and any(
@@ -141,8 +142,8 @@ class RPIECallback(_Callback):
 
     def on_validation_batch_end(
         self,
-        trainer: "Trainer",
-        pl_module: "LightningModule",
+        trainer: Trainer,
+        pl_module: LightningModule,
         outputs: object,
         batch: object,
         batch_idx: int,
@@ -153,7 +154,7 @@ class RPIECallback(_Callback):
 
     on_test_batch_end = on_validation_batch_end
 
-    def on_validation_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         batches, self._batches = self._batches, []
         if self._due(trainer, validating=True):
             figures = self._evaluate(trainer, self._saved(trainer, pl_module, validating=True), batches)
@@ -161,22 +162,22 @@ class RPIECallback(_Callback):
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._due(trainer):
             figures = self._evaluate(trainer, self._saved(trainer, pl_module), [])
             pl_module.log_dict(figures, batch_size=1, sync_dist=_distributed(trainer))
 
-    def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = self._saved(trainer, pl_module)
         if any(_everyones(trainer, self._stale(module))):  # training was stopped from outside
             _log_directly(trainer, self._evaluate(trainer, module, []))
 
-    def on_fit_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # The run may have resumed from its last epoch, or another callback may have replaced the weights.
         if self._stale(pl_module):
             self._calibrate(trainer, pl_module, None)
 
-    def on_save_checkpoint(self, trainer: "Trainer", pl_module: "LightningModule", checkpoint: State) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: State) -> None:
         with _only_warning("Adding the calibration to the checkpoint"):
             module = self._saved(trainer, pl_module)
             path, model = find_model(module, self.attribute)
@@ -189,7 +190,7 @@ class RPIECallback(_Callback):
                     entry["likelihood_path"] = name
             checkpoint.setdefault(FORMAT, {})[self.attribute or ""] = entry
 
-    def on_load_checkpoint(self, trainer: "Trainer", pl_module: "LightningModule", checkpoint: State) -> None:
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: State) -> None:
         self.calibrated, self._attempted_at = None, []
         if checkpoint.get(FORMAT, {}).get(self.attribute or "", {}).get("kind") == "calibrated":
             trend = self._settings["trend"] if callable(self._settings["trend"]) else None
@@ -202,18 +203,18 @@ class RPIECallback(_Callback):
                     likelihood=self._likelihood,
                 )
 
-    def _saved(self, trainer: "Trainer", pl_module: Module, validating: bool = False) -> Module:
+    def _saved(self, trainer: Trainer, pl_module: Module, validating: bool = False) -> Module:
         return saved_module(trainer, pl_module, self, validating)
 
     def _likelihood_of(self, module: Module) -> Module | None:
         return find_likelihood(module, find_model(module, self.attribute)[1], self._likelihood)
 
-    def _monitors(self, trainer: "Trainer", stage: str = "") -> list[Any]:
+    def _monitors(self, trainer: Trainer, stage: str = "") -> list[Any]:
         return [
             c for c in trainer.callbacks if str(getattr(c, "monitor", "")).startswith(self.prefix + stage)
         ]
 
-    def _due(self, trainer: "Trainer", validating: bool = False) -> bool:
+    def _due(self, trainer: Trainer, validating: bool = False) -> bool:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return not trainer.sanity_checking
         done = trainer.current_epoch + 1
@@ -240,10 +241,10 @@ class RPIECallback(_Callback):
         now, then = self._weights(module), self._attempted_at
         return len(now) != len(then) or not all(_unchanged(a, b) for a, b in zip(now, then, strict=True))
 
-    def _calibrate(self, trainer: "Trainer", module: Module, group: "dist.ProcessGroup | None") -> None:
+    def _calibrate(self, trainer: Trainer, module: Module, group: "dist.ProcessGroup | None") -> None:
         self.calibrated, self._attempted_at = None, [t.detach().clone() for t in self._weights(module)]
         model = find_model(module, self.attribute)[1]
-        settings = self._settings | {"likelihood": self._likelihood_of(module), "process_group": group}
+        settings: State = self._settings | {"likelihood": self._likelihood_of(module), "process_group": group}
         with _only_warning("Calibration"):
             *firsts, last = self._sources(trainer, model)
             for source in firsts:
@@ -252,17 +253,18 @@ class RPIECallback(_Callback):
                     return
             self.calibrated = calibrate(model, **settings | last, progress=False)
 
-    def _sources(self, trainer: "Trainer", model: Module) -> list[State]:
+    def _sources(self, trainer: Trainer, model: Module) -> list[State]:
         """The arguments that give the model its rows, in the order in which they are tried."""
         training, validation = (
             None if loader is None or loader == [] else Batches(loader, self._read_batch)
             for loader in (trainer.train_dataloader, trainer.val_dataloaders)
         )
         if isinstance(self._data, str):
-            source = {"data": training} if self._data == "train" else {"holdout": validation}
+            source: State = {"data": training} if self._data == "train" else {"holdout": validation}
             if None in source.values():
                 raise ValueError(f"data={self._data!r} needs that loader, but the trainer has none.")
             return [source]
+        sources: list[State]
         if self._data is not None or isinstance(model, ExactGP) or not variational_layers(model):
             sources = [{"data": self._data}]
         else:
@@ -271,7 +273,7 @@ class RPIECallback(_Callback):
             sources.append({"holdout": validation})
         return sources or [{}]
 
-    def _evaluate(self, trainer: "Trainer", module: Module, batches: list[object]) -> dict[str, float]:
+    def _evaluate(self, trainer: Trainer, module: Module, batches: list[object]) -> dict[str, float]:
         if any(_everyones(trainer, self._stale(module))):
             self._calibrate(trainer, module, dist.group.WORLD if _distributed(trainer) else None)
         parts: list[Sums] | None = None
@@ -294,7 +296,7 @@ class RPIECallback(_Callback):
         return {self.prefix + name: mean for name, mean in pooled([p for own in ranks for p in own]).items()}
 
 
-def _log_directly(trainer: "Trainer", figures: dict[str, float]) -> None:
+def _log_directly(trainer: Trainer, figures: dict[str, float]) -> None:
     """For hooks in which `log` is not allowed, or would keep its figure for later steps too."""
     trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})
     for logger in trainer.loggers:
@@ -312,11 +314,11 @@ def _unchanged(now: Tensor, then: Tensor) -> bool:
     return now.shape == then.shape and bool(now.isclose(then.to(now), rtol=0, atol=0, equal_nan=True).all())
 
 
-def _distributed(trainer: "Trainer") -> bool:
+def _distributed(trainer: Trainer) -> bool:
     return trainer.world_size > 1 and dist.is_initialized()
 
 
-def _everyones(trainer: "Trainer", value: Any) -> list[Any]:
+def _everyones(trainer: Trainer, value: Any) -> list[Any]:
     values = [value] * trainer.world_size
     if _distributed(trainer):
         dist.all_gather_object(values, value)

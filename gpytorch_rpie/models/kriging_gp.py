@@ -90,6 +90,11 @@ class KrigingGP(ExactGP):
 
     input_centre: Tensor
     input_scale: Tensor
+    train_targets: Tensor
+    prediction_strategy: CholeskyStrategy | None
+    outcome_transform: Any
+    rpie_columns: list[str] | None
+    rpie_categories: dict[str, list[str]] | None
 
     def __init__(
         self,

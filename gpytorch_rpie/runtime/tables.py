@@ -173,7 +173,8 @@ def _as_text(column: _Column) -> np.ndarray:
 
 def _categories(column: _Column, declared: bool) -> list[str]:
     values = _as_text(column)
-    distinct, spellings = np.unique(values).tolist(), {}
+    distinct: list[str] = np.unique(values).tolist()
+    spellings: dict[str, str] = {}
     if not declared:
         if np.mean([bool(_NUMBER.fullmatch(text)) for text in values]) > 0.5:
             raise ValueError(

@@ -90,6 +90,7 @@ class Workers:
 
     def _broadcast(self, tree: Any, rank: int, device: torch.device) -> Any:
         def send(tensor: Tensor) -> Tensor:
+            assert self.group is not None
             tensor = tensor.contiguous()
             dist.broadcast(tensor, dist.get_global_rank(self.group, rank), group=self.group)
             return tensor

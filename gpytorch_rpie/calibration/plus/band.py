@@ -76,7 +76,9 @@ class PlusBand(Band, kind="plus"):
         if self.strata is not None:
             rows = self.strata.of(points.features)
             unseen = rows == len(self.strata)
-            novelty = Novelty(*(weight.where(~unseen, 1) for weight in novelty[:2]), novelty.outside | unseen)
+            novelty = Novelty(
+                novelty.doubt.where(~unseen, 1), novelty.foreign.where(~unseen, 1), novelty.outside | unseen
+            )
         mean, sd = prediction.mean[:, None], prediction.sd[:, None]
         own_band = model.is_fitted or model.warp is not None
         weight = novelty.foreign if model.warp is not None else novelty.doubt
