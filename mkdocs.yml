@@ -17,17 +17,19 @@ plugins:
             show_source: false
             inherited_members: false
             members_order: source
-            filters: ["!^_", "!^(matrices|solve|extra_repr|setup|state_key|on_.*)$"]
+            filters: ["!^_", "!^(matrices|solve|stratifies|needs|rewarp|extra_repr|setup|state_key|on_.*)$"]
 nav:
   - Getting started: index.md
-  - Choosing a method: methods.md
-  - The mathematics: mathematics.md
-  - Supported models: models.md
-  - Lightning and devices: devices.md
-  - Saving: saving.md
-  - Errors and warnings: troubleshooting.md
+  - A table of data: tables.md
+  - Several outputs: outputs.md
+  - Large data: large.md
+  - Lightning and several machines: devices.md
+  - Checking coverage: checking.md
+  - When not to trust the bounds: trust.md
+  - Methods: methods.md
+  - Saving and upgrading: saving.md
   - Benchmarks: benchmarks.md
-  - The paper's tables: paper.md
   - Performance: performance.md
+  - The paper's tables: paper.md
   - API: api.md
   - Contributing: contributing.md

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .models.kriging_gp import KrigingGP
     from .prediction.calibrated import CalibratedGP
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RPIE",

@@ -15,20 +15,19 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text("utf-8")
 ]
+TORCHRUN = [
+    "-m",
+    "torch.distributed.run",
+    "--nnodes=1",
+    "--rdzv-backend=c10d",
+    "--rdzv-endpoint=127.0.0.1:0",
+    "--local-addr=127.0.0.1",
+    "--nproc-per-node=2",
+]
 ON_TWO_RANKS = {
-    "train.py": [
-        "-m",
-        "torch.distributed.run",
-        "--nnodes=1",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=2",
-        EXAMPLES / "train.py",
-        "--device=cpu",
-        "--points=80",
-    ],
+    "train.py": [*TORCHRUN, EXAMPLES / "train.py", "--device=cpu", "--points=80"],
     "train_with_lightning.py": [EXAMPLES / "train_with_lightning.py", "--devices=2"],
+    "variational.py": [*TORCHRUN, EXAMPLES / "variational.py", "--devices=2", "--rows=12000"],
 }
 
 
@@ -65,3 +64,13 @@ def test_imports_run_one_way_as_the_docs_list_them():
             rf"^from \.{{{len(parts)}}}(?: import )?(\w+)", path.read_text("utf-8"), re.MULTILINE
         )
         assert all(layer[name] < layer[parts[0]] for name in imported), path
+
+
+def test_calibrators_and_the_predictor_keep_to_their_seams():
+    package = ROOT / "gpytorch_rpie"
+    for path in package.glob("calibration/*/*.py"):
+        imported = re.findall(r"^from \.{3}([\w.]+) import", path.read_text("utf-8"), re.MULTILINE)
+        assert all(
+            name == "families.base" or not name.startswith(("adapter", "estimation", "families"))
+            for name in imported
+        ), path
