@@ -23,12 +23,14 @@ class Novelty(NamedTuple):
 
     Attributes:
         doubt: Rises from 0 to 1 where few rows were like the point.
-        foreign: Rises from 0 to 1 where none was.
+        foreign: Rises from 0 to 1 where none was so uncertain, or so far from the others.
+        between: Rises from 0 to 1 off the levels of a column.
         outside: Whether the point counts towards the warning.
     """
 
     doubt: Tensor
     foreign: Tensor
+    between: Tensor
     outside: Tensor
 
 
@@ -76,10 +78,8 @@ class Reach(Record, kind="reach"):
 def _novelty(ramps: Tensor, measures: Tensor, between: list[Tensor]) -> Novelty:
     starts, ends = ramps[:, 0:4:2, None], ramps[:, 1:4:2, None]
     weights = ((measures[:, None] - starts) / (ends - starts)).amax(0).clamp(0, 1)
-    outside = (measures > ramps[:, 4:]).any(0)
-    for weight in between:
-        weights, outside = weights.maximum(weight), outside | (weight > 0.5)
-    return Novelty(weights[0], weights[1], outside)
+    off = torch.stack([torch.zeros_like(weights[0]), *between]).amax(0)
+    return Novelty(weights[0].maximum(off), weights[1], off, (measures > ramps[:, 4:]).any(0) | (off > 0.5))
 
 
 def fit_reach(output: Output, seed: int) -> tuple[Reach, Novelty, list[str]]:
@@ -90,11 +90,11 @@ def fit_reach(output: Output, seed: int) -> tuple[Reach, Novelty, list[str]]:
     gap = torch.cat(
         [_gaps(output, anchors, rows) for rows in torch.arange(output.n, device=output.device).split(2048)]
     )
-    v50, v80, v95, v100 = _quantiles(variance, (0.5, 0.8, 0.95, 1.0))
+    v50, v90, v95, v98, v100 = _quantiles(variance, (0.5, 0.9, 0.95, 0.98, 1.0))
     g50, g95, g99 = _quantiles(gap, (0.5, 0.95, 0.99))
-    near, far, certain = max(g95, _NEAR**2), max(g99, _NEAR**2), max(v95, 1.25 * v80)
+    near, far, certain = max(g95, _NEAR**2), max(g99, _NEAR**2), max(v98, 1.25 * v90)
     # The least widths keep a ramp idle where the noise dwarfs the model's uncertainty.
-    by_variance = [v80, certain, max(v100, certain), 2.5 * max(v100, certain), max(v95, 1.1 * v50)]
+    by_variance = [v90, certain, max(v100, certain), 2.5 * max(v100, certain), max(v95, 1.1 * v50)]
     ramps = gap.new_tensor([by_variance, [near, 4 * near, 1.5 * far, 5 * far, 1.25 * near]])
     levels, between, gridded = find_levels(output, seed)
     own = _novelty(ramps, torch.stack([variance, gap]), between)

@@ -58,13 +58,15 @@ class PlusBand(Band, kind="plus"):
     """unwarp(mean + t(level) · g(x) · sd), which gives way to wider bounds where a point is unlike the rows.
 
     Where there is doubt, it is at least as wide as with the `even` multipliers, which need no g, and as the
-    model's own Gaussian band. With a warp that is the warped model's, and at a foreign point the user's too.
+    model's own Gaussian band. With a warp that is the warped model's. The user's own then counts too: fully
+    between levels, and at a foreign point with the weight `fallback`.
     """
 
     shape: Shape
     multipliers: Multipliers
     even: Multipliers
     strata: Strata | None
+    fallback: float
 
     @property
     def evidence(self) -> Evidence:
@@ -76,12 +78,18 @@ class PlusBand(Band, kind="plus"):
         if self.strata is not None:
             rows = self.strata.of(points.features)
             unseen = rows == len(self.strata)
-            novelty = Novelty(
-                novelty.doubt.where(~unseen, 1), novelty.foreign.where(~unseen, 1), novelty.outside | unseen
+            novelty = novelty._replace(
+                doubt=novelty.doubt.where(~unseen, 1),
+                between=novelty.between.where(~unseen, 1),
+                outside=novelty.outside | unseen,
             )
         mean, sd = prediction.mean[:, None], prediction.sd[:, None]
         own_band = model.is_fitted or model.warp is not None
-        weight = novelty.foreign if model.warp is not None else novelty.doubt
+        weight = (
+            novelty.between.maximum(self.fallback * novelty.foreign)
+            if model.warp is not None
+            else novelty.doubt
+        )
         # Only the points that need the user's own model pay for a second prediction.
         needy = weight[:0].long() if model.is_fitted else (weight > 0).nonzero()[:, 0]
         fitted = output.predict(points.take(needy)) if len(needy) else None

@@ -18,24 +18,28 @@ _LEVELS = [0.05, 0.1, 0.25, 0.75, 0.9, 0.95]
 _LEAST_GAIN = 0.005
 
 
-def beats_fitted(output: Rescalable, rival: Variant, goal: Goal, errors: float, corrected: bool) -> bool:
-    """Whether `rival` has the lower pinball loss by more than so many standard `errors`.
+def loss_ratio(
+    output: Rescalable, rival: Variant, goal: Goal, errors: float, corrected: bool
+) -> float | None:
+    """The pinball loss of `rival` over the fitted model's, if it is lower by so many standard `errors`.
 
     It must win on a sample of the rows before it is tried on all of them.
     """
     sample = output.sample(goal.seed)
     try:
-        if sample is not output and not _wins(sample, rival, goal, 0, corrected):
-            return False
-        return _wins(output, rival, goal, errors, corrected and sample is output)
+        if sample is not output and _ratio(sample, rival, goal, 0, corrected) is None:
+            return None
+        return _ratio(output, rival, goal, errors, corrected and sample is output)
     except FactorisationError:
-        return False
+        return None
 
 
-def _wins(output: Rescalable, rival: Variant, goal: Goal, errors: float, corrected: bool) -> bool:
+def _ratio(output: Rescalable, rival: Variant, goal: Goal, errors: float, corrected: bool) -> float | None:
     fitted, other = (_losses(output, model, goal, corrected) for model in (Variant(), rival))
-    gaps = other - fitted
-    return bool(gaps.mean() + errors * gaps.std() / math.sqrt(len(gaps)) + _LEAST_GAIN * fitted.mean() < 0)
+    ratio, error = (
+        torch.stack([other.mean(), (other - fitted).std() / math.sqrt(len(other))]) / fitted.mean()
+    ).tolist()
+    return ratio if ratio + errors * error < 1 - _LEAST_GAIN else None
 
 
 def _losses(output: Rescalable, model: Variant, goal: Goal, corrected: bool) -> Tensor:

@@ -22,6 +22,9 @@ from .multipliers import OWN_ONLY, stratified, stratum_scales
 from .search import choose_rescaling
 from .warp import choose_warp
 
+# With a loss below this share of the fitted model's, a warp leaves that model no say far from the rows.
+_DECISIVE = 0.3
+
 
 @dataclass(frozen=True)
 class RPIEPlus(Calibrator):
@@ -58,7 +61,7 @@ class RPIEPlus(Calibrator):
     def solve(self, output: Output, goal: Goal) -> Solution:
         notes: list[str] = []
         cautions = [too_few(outer_share(a), output.n, a, "training points") for a in goal.levels]
-        model = self._choose_model(output, goal, notes)
+        model, ratio = self._choose_model(output, goal, notes)
         chosen = under(output, model)
         residuals, correction = chosen.left_out(), None
         if self.correction and isinstance(chosen, Correctable):
@@ -94,7 +97,7 @@ class RPIEPlus(Calibrator):
         count = len(goal.strata or ())
         multipliers = stratified(local.z, rows, count, self.correction)
         even = multipliers if width is None else stratified(residuals.z, rows, count, self.correction)
-        band = PlusBand(shape, multipliers, even, goal.strata)
+        band = PlusBand(shape, multipliers, even, goal.strata, min(max(ratio / _DECISIVE - 1, 0), 1))
         summary = replace(summary, bounds=self._describe(output, band, local, rows, goal))
         if goal.strata is not None and rows is not None:
             borrows = (torch.bincount(rows, minlength=count) < OWN_ONLY).tolist()
@@ -104,19 +107,20 @@ class RPIEPlus(Calibrator):
             summary = replace(summary, strata=strata)
         return Solution(band, summary, local.z)
 
-    def _choose_model(self, output: Output, goal: Goal, notes: list[str]) -> Variant:
+    def _choose_model(self, output: Output, goal: Goal, notes: list[str]) -> tuple[Variant, float]:
+        """The model for the bounds and, for a warped one, its loss over the fitted model's."""
         if not isinstance(output, Rescalable) and not self.free_nugget:
             raise UnsupportedModelError("free_nugget=False needs a dense exact GP. Use free_nugget=True.")
-        model = None
+        model, ratio = None, 1.0
         if self.warp and self.free_nugget:
-            model, note = choose_warp(output, goal, self.correction)
+            note, model, ratio = choose_warp(output, goal, self.correction)
             notes.append(note)
         if isinstance(output, Rescalable):
             if not output.has_lengthscale:
                 notes.append("The kernel has no lengthscale, so λ = 1.")
             if model is None and self.search and self.free_nugget:
                 model = choose_rescaling(output, goal)
-        return model or Variant()
+        return model or Variant(), ratio
 
     def _fit_width(
         self,

@@ -7,7 +7,7 @@ from ...errors import FactorisationError
 from ...families.base import Rescalable
 from ...kriging.variant import Variant
 from ..calibrator import Goal
-from .choice import beats_fitted
+from .choice import loss_ratio
 
 # The steps in λ and in v, and how many of each may be taken.
 _STRETCH, _VARIANCE, _REACH = 1.5, 3.0, 7
@@ -45,4 +45,4 @@ def choose_rescaling(output: Rescalable, goal: Goal) -> Variant | None:
     if loss(0, 0) - loss(*here) < _LEAST_GAIN + _GAIN_A_ROW * sample.n:
         return None
     rival = model(*here)
-    return rival if beats_fitted(output, rival, goal, 1 + 60 / output.n, corrected=False) else None
+    return None if loss_ratio(output, rival, goal, 1 + 60 / output.n, corrected=False) is None else rival
