@@ -137,8 +137,9 @@ def prediction(arguments):
 
             @torch.no_grad()
             def theirs(plain=plain, x=points[:m]):
+                # In one call it would also fill in the covariance between all the points.
                 with gpytorch.settings.fast_pred_var():
-                    return plain.likelihood(plain(x)).confidence_region()
+                    return [plain.likelihood(plain(part)).confidence_region() for part in x.split(250)]
 
             times = [
                 seconds(call, 200 if m == 1 else 7)[0]
@@ -148,7 +149,14 @@ def prediction(arguments):
                 [name, f"{m:,}", *(f"{1e3 * each:.3g}" for each in times), f"{times[0] / times[1]:.2f}"]
             )
     print_table(
-        ["data, n = 450", "points", "`interval`, ms", "GPyTorch with `fast_pred_var`, ms", "ratio"], rows
+        [
+            "data, n = 450",
+            "points",
+            "`interval`, ms",
+            "GPyTorch with `fast_pred_var`, in batches, ms",
+            "ratio",
+        ],
+        rows,
     )
 
 

@@ -1,6 +1,7 @@
 """A faster `forward` for the Matérn kernels of a twin."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -8,16 +9,16 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-from .frozen import FrozenModel
+from .parameters import Slot
 from .twins import Twin
 
 
-def use_fast_matern(frozen: FrozenModel, twin: Twin) -> None:
+def use_fast_matern(slots: Mapping[str, Slot], twin: Twin) -> None:
     """Give the smooth Matérn kernels of `twin` a closed-form first derivative, and no second.
 
     With one lengthscale an input, autograd through GPyTorch's kernel costs as much as all the algebra.
     """
-    for slot in frozen.slots.values():
+    for slot in slots.values():
         for owner, _ in slot.owners:
             if type(owner) is MaternKernel and owner.nu > 1 and "forward" not in vars(owner):
                 # Kernels call each other's forward directly, past any hook.

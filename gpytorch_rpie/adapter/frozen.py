@@ -10,6 +10,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from .fast_kernels import use_fast_matern
 from .layout import Inputs, Layout, named_columns, take_rows
 from .outcome import read_units
 from .parameters import Values, find_slots, substitute
@@ -217,11 +218,19 @@ class FrozenModel:
 
     def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
         """The prior at new inputs and between them and the training inputs; differentiable in `inputs`."""
-        n, model = self.n, self.twin(values).root
+        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        n, model = (
+            self.n,
+            self.twin(values, None if with_graph else partial(use_fast_matern, self.slots)).root,
+        )
         inputs = encode(model, inputs)
         prior = self.call(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
         covariance = prior.lazy_covariance_matrix
-        cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
+        if covariance.shape[-1] == n + 1:  # a second call would cost as much as the first
+            rows = covariance[..., n:, :].to_dense()
+            cross, variance = rows[..., :n], rows[..., n:].diagonal(dim1=-2, dim2=-1)
+        else:
+            cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
         noise = self._learned_noise(model.likelihood, inputs)
         return NewPrior(
             self.flatten(prior.mean[..., n:]), self.flatten(cross, 2), self.flatten(variance), noise

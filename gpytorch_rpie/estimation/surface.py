@@ -121,7 +121,7 @@ class _Traced(Patch):
         problem = surface.problem
         with torch.enable_grad():
             self._u = u.detach().requires_grad_()
-            fast = partial(use_fast_matern, problem.frozen)
+            fast = partial(use_fast_matern, problem.frozen.slots)
             self._priors = [problem.prior(surface.coordinates.values(point), fast) for point in self._u]
         self._jitter = problem.jitter
         self.mean, self.K, noise = (torch.stack(part).detach() for part in zip(*self._priors, strict=True))

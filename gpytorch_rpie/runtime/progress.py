@@ -21,6 +21,9 @@ def progress_bar(progress: bool | None, description: str, total: int | None = No
 
 def tracked(items: Sequence[Item], description: str) -> Iterator[Item]:
     """`items`, under a bar that shows only to a person, once the work is long."""
+    if len(items) < 2:
+        yield from items
+        return
     with progress_bar(None, description, len(items)) as bar:
         for item in items:
             yield item

@@ -40,12 +40,14 @@ class Measures(Record, kind="measures"):
 
     def similarities(self, distances: Tensor, covariances: Covariances | None) -> list[Tensor]:
         """The first three terms (m, A), each 1 / (1 + squared distance)."""
-        inputs = (distances / self.input_unit).add_(1)
-        own = inputs
+        inputs = own = torch.add(distances.new_ones(()), distances, alpha=1 / self.input_unit)
         if covariances is not None and self.prior is not None:
             own = torch.add(self.prior / self.kernel_unit, covariances.cross, alpha=-2 / self.kernel_unit)
-            own = own.add_(covariances.own[:, None] / self.kernel_unit + 1).clamp_min(1)
-        return [own.reciprocal(), _SHORT / (own - (1 - _SHORT)), inputs.reciprocal()]
+            own = own.add_(covariances.own[:, None] / self.kernel_unit + 1).clamp_min_(1)
+        short = torch.add(own.new_full((), 1 - 1 / _SHORT), own, alpha=1 / _SHORT)
+        if own is inputs or own.requires_grad:
+            return [own.reciprocal(), short.reciprocal(), inputs.reciprocal()]
+        return [own.reciprocal_(), short.reciprocal_(), inputs.reciprocal_()]
 
     def trends(self, x: Tensor, sd: Tensor) -> list[Tensor]:
         """The bases of the last two terms, from standardised inputs. They are bounded far away."""
