@@ -15,7 +15,7 @@ from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration import reach
 from gpytorch_rpie.calibration.plus.multipliers import quantile_function
 from gpytorch_rpie.estimation.refits import Likelihood
-from gpytorch_rpie.estimation.sensitivity import newton_step, refit_folds
+from gpytorch_rpie.estimation.sensitivity import Effort, newton_step, refit_folds
 from gpytorch_rpie.estimation.surface import Surface
 from gpytorch_rpie.families import system
 from gpytorch_rpie.families.base import Request
@@ -107,7 +107,7 @@ def test_refits_do_not_finish_the_training_of_a_model_that_stopped_early():
     output = output_of(matern(*data(100), noise=0.5))
     plain, likelihood = output.left_out(), Likelihood(output.system.parameters.surface, None)
     assert plain.z.std() < 0.5
-    refitted = refit_folds(likelihood, plain, stepped(output)[1], 25, 0.5, 0)
+    refitted = refit_folds(likelihood, plain, stepped(output)[1], Effort(25, 10, 0.5), 0)
     assert refitted.z.std().item() == pytest.approx(plain.z.std().item(), rel=0.1)
 
 

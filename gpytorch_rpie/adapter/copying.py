@@ -79,8 +79,8 @@ def _copy_modules(model: Any, modules: list[Any], memo: dict[int, Any]) -> Any:
     for key, module in shells.items():
         vars(memo[key]).update(copy.deepcopy(vars(module), memo))
     copies = {id(module): memo[id(module)] for module in modules if id(module) in memo}
-    for module in modules:
-        own = vars(copies.get(id(module), torch.nn.Identity()))
+    for module in (module for module in modules if id(module) in copies):
+        own = vars(copies[id(module)])
         own.update({name: relink(value, copies) for name, value in own.items() if name not in _TRAINING_DATA})
         if "_jitter_val" in own:  # the default depends on the dtype, and is part of what was trained
             own["_jitter_val"] = module.jitter_val

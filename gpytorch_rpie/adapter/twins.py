@@ -15,6 +15,7 @@ from torch.nn import Module
 
 _STORES = ("_parameters", "_buffers", "_modules")
 _DEEPEST = 3
+_HOLDERS = (types.MethodType, types.FunctionType, dict, list, tuple)
 
 
 def relink(value: Any, replacements: Mapping[int, Any], depth: int = 0) -> Any:
@@ -24,7 +25,7 @@ def relink(value: Any, replacements: Mapping[int, Any], depth: int = 0) -> Any:
     """
     if id(value) in replacements:
         return replacements[id(value)]
-    if depth > _DEEPEST:
+    if depth > _DEEPEST or not isinstance(value, _HOLDERS) or not value:
         return value
     if isinstance(value, types.MethodType) and id(value.__self__) in replacements:
         return types.MethodType(value.__func__, replacements[id(value.__self__)])

@@ -16,14 +16,16 @@ from ..kriging.warp import Warps
 from ..runtime.workers import Workers
 from .coordinates import Coordinates
 from .refits import Likelihood
-from .sensitivity import average, newton_step, refit_folds
+from .sensitivity import Effort, average, newton_step, refit_folds
 from .surface import Surface
 
-# With fewer points a parameter than this, data are scarce.
+# Between so many points a parameter, fresh refits take over from the Newton step.
+_ENOUGH, _TOO_FEW = 8, 3
+# A network is corrected for only if it has this many points a weight.
 _SCARCE = 10
-_MOST_PARAMETERS = 150
-# The refits get the most steps up to this many points. Beyond it their cost stays about the same.
-_MOST_STEPS, _FULL_REFITS = 25, 60
+_MOST_PARAMETERS, _USUAL_PARAMETERS = 150, 12
+# Up to so many points the refits get the most steps, and all ten folds are refitted.
+_MOST_STEPS, _ALL_STEPS, _ALL_FOLDS = 25, 60, 140
 
 
 class Correction(NamedTuple):
@@ -75,20 +77,21 @@ class Corrector:
         self.count = len(self._likelihood.origin)
         self.by_newton_step, self.information = newton_step(self._likelihood, factor, workers)
 
-    def by_refits(self, plain: Residuals, seed: int) -> Residuals | None:
+    def by_refits(self, seed: int) -> Residuals | None:
         """The same with refits on folds too; `None` where there are enough points to do without."""
         problem = self._likelihood.problem
-        ease = _FULL_REFITS * max(1, self.count / 12) ** 0.5 / problem.n
-        steps = min(_MOST_STEPS, math.floor(_MOST_STEPS * ease**2))
-        if not steps:
+        size = problem.n / max(1, self.count / _USUAL_PARAMETERS) ** 0.5
+        # First the steps and then the folds get fewer, so that the cost fades and never drops off a cliff.
+        steps = min(max(math.floor(_MOST_STEPS * (_ALL_STEPS / size) ** 2), 2), _MOST_STEPS)
+        folds = math.floor(10 * (_ALL_FOLDS / size) ** 3)
+        if not folds:
             return None
-        scarcity = min(max(2 - 2 * problem.groups.count / (_SCARCE * self.count) - 0.4, 0), 1)
-        folds = refit_folds(self._likelihood, plain, self.information, steps, AFRESH * scarcity, seed)
+        rows_each = problem.groups.count / self.count
+        scarcity = min(max((_ENOUGH - rows_each) / (_ENOUGH - _TOO_FEW), 0), 1)
+        effort = Effort(steps, folds, afresh=scarcity / 2)
+        refitted = refit_folds(self._likelihood, self.by_newton_step, self.information, effort, seed)
         # A fold moves the parameters further than one point would, and a Newton step less far.
-        return average([folds, self.by_newton_step], [1 + scarcity, 1 - scarcity])
-
-
-AFRESH = 0.5
+        return average([refitted, self.by_newton_step], [1 + scarcity, 1 - scarcity])
 
 
 def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:

@@ -81,7 +81,9 @@ def minimise(
         tick()
         history.append(best_value)
         flat = best_gradient.abs().max() < tolerance / 10
-        if flat or (len(history) > 5 and history[-6] - best_value < tolerance):
+        # Three steps that each gain a little, but together next to nothing, have not stalled: they are there.
+        settled = len(history) > 3 and history[-2] > best_value and history[-4] - best_value < tolerance / 3
+        if flat or settled or (len(history) > 5 and history[-6] - best_value < tolerance):
             converged = bool(flat) or not any(failures[-2:])  # stopping at a wall is no minimum
             break
         if history[-2] == best_value:

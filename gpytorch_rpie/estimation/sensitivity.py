@@ -1,6 +1,7 @@
 """Left-out residuals under hyper-parameters that did not see the left-out points."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,8 +25,16 @@ def average(estimates: list[Residuals], weights: list[float]) -> Residuals:
     return Residuals(shares @ each.z * sd, sd)
 
 
+class Effort(NamedTuple):
+    """The most `steps` of a refit, how many of the ten `folds` get one, and the weight of a start `afresh`."""
+
+    steps: int
+    folds: int
+    afresh: float
+
+
 def refit_folds(
-    likelihood: Likelihood, plain: Residuals, information: Tensor, steps: int, afresh: float, seed: int
+    likelihood: Likelihood, rough: Residuals, information: Tensor, effort: Effort, seed: int
 ) -> Residuals:
     """Refit on each of ten folds, and take the closed-form residuals of the fold's points under that fit.
 
@@ -36,9 +45,12 @@ def refit_folds(
     With scarce data the likelihood has several optima. A refit from the fitted values stays in the one that
     the fold's points helped to choose, and is too kind. One from values that suit the data may end in a
     model unlike the user's, and is too harsh. The residuals of the second have the weight `afresh`.
+
+    Rows whose fold is not refitted, or whose refit fails, keep their `rough` residuals.
     """
     problem, origin, prior = likelihood.problem, likelihood.origin, likelihood.prior()
-    folds = torch.stack(fold_masks(problem.places(seed), problem.groups))
+    folds = torch.stack(fold_masks(problem.places(seed), problem.groups)[: effort.folds])
+    steps, afresh = effort.steps, effort.afresh
     starts = [origin]
     if afresh:
         fresh = data_starts(problem.frozen, likelihood.surface.coordinates)[1]
@@ -49,7 +61,7 @@ def refit_folds(
     points, values = refit(
         likelihood, torch.stack(starts).repeat_interleave(len(folds), 0), kept, penalty, steps, information
     )
-    error, sd = plain.error.clone(), plain.sd.clone()
+    error, sd = rough.error.clone(), rough.sd.clone()
     each_fold = zip(
         folds,
         points.view(len(starts), len(folds), -1).unbind(1),
@@ -67,7 +79,7 @@ def refit_folds(
             mean = average(results, weights)
             error, sd = mean.error.where(fold, error), mean.sd.where(fold, sd)
     # Another warp has other units, so only its z carry over.
-    return Residuals(error, sd) if likelihood.warps is None else Residuals(error / sd * plain.sd, plain.sd)
+    return Residuals(error, sd) if likelihood.warps is None else Residuals(error / sd * rough.sd, rough.sd)
 
 
 def _residuals_at(likelihood: Likelihood, u: Tensor) -> Residuals:

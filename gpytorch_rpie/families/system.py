@@ -112,7 +112,7 @@ class System:
         if self._corrector is None:
             self._corrector = Corrector(self.problem, self.factor(), surface, workers)
         if thorough and seed not in self._refits:
-            self._refits[seed] = self._corrector.by_refits(self.residuals, seed)
+            self._refits[seed] = self._corrector.by_refits(seed)
         refitted = self._refits[seed] if thorough else None
         note = f"Residuals are corrected for {self._corrector.count} fitted hyper-parameters, by "
         if refitted is None:
