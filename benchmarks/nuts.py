@@ -100,7 +100,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=3)
     add_job_arguments(parser)
     parser.add_argument("--points", type=int, default=300)
-    parser.add_argument("--samplers", nargs="+", default=["recipe", "NumPyro"], help="the peers")
+    parser.add_argument("--samplers", nargs="*", default=["recipe", "NumPyro"], help="the peers")
     options, results = parser.parse_args(), {}
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     os.environ["OPENBLAS_NUM_THREADS"] = "1"

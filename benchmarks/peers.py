@@ -23,11 +23,11 @@ def sklearn_twin(model):
     return GaussianProcessRegressor(twin, optimizer=None), model.mean_module(model.train_inputs[0])[0].item()
 
 
-def mapie_jackknife(model, data, coverages):
-    """MAPIE's jackknife+ with `StdConformityScore`: n refits with the hyper-parameters held fixed."""
+def mapie_jackknife(model, data, coverages, folds=None):
+    """MAPIE's jackknife+, or CV+ on `folds`, with `StdConformityScore` and the hyper-parameters held fixed."""
     twin, mean = sklearn_twin(model)
     mapie = CrossConformalRegressor(
-        twin, list(coverages), StdConformityScore(), method="plus", cv=LeaveOneOut()
+        twin, list(coverages), StdConformityScore(), method="plus", cv=folds or LeaveOneOut(), random_state=0
     )
     mapie.fit_conformalize(data.x.numpy(), data.y.numpy() - mean)
     bounds = torch.from_numpy(mapie.predict_interval(data.test_x.numpy())[1]) + mean

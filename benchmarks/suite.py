@@ -32,7 +32,7 @@ OURS = {
     "no search": rpie.RPIEPlus(search=False),
     "no local width": rpie.RPIEPlus(local_width=False),
 }
-PEERS = ["plain", "rpie+", "warped GP", "crepes", "MAPIE", "rpie"]
+PEERS = ["plain", "rpie+", "warped GP", "crepes", "MAPIE CV+", "rpie"]
 
 
 class Table(NamedTuple):
@@ -69,9 +69,10 @@ def quantiles(method, model, data):
         except rpie.CalibrationError:
             return result
         return result
-    intervals = (peers.crepes_neighbours if method == "crepes" else peers.mapie_jackknife)(
-        model, data, COVERAGES
-    )
+    if method == "crepes":
+        intervals = peers.crepes_neighbours(model, data, COVERAGES)
+    else:
+        intervals = peers.mapie_jackknife(model, data, COVERAGES, folds=20)
     return torch.stack([ends[0] for ends in intervals[::-1]] + [ends[1] for ends in intervals], 1)
 
 

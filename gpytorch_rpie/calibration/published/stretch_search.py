@@ -25,8 +25,9 @@ _FINE_STEP = 0.0025
 # Nodes nearer than this would magnify each other's errors in an interpolation.
 _APART = 0.04
 # A promised gain in W₂² below this share is not worth an eigendecomposition.
-_GAIN = 0.007
+_GAIN = 0.015
 _ROUNDS = 6
+_JUMP = 1.15
 
 
 class Node(NamedTuple):
@@ -62,36 +63,65 @@ class StretchSearch:
         self.bures = Bures(self._fitted.L, output.covariance()[1])
         self.nodes: list[Node] = []
         self._tried: set[float] = set()
+        self._pieces: dict[tuple[float, ...], Tensor] = {}
 
     def run(self) -> None:
         """Fill `nodes`."""
-        self._add([(t, None) for t in (0.0, *self._lattice[:2], *(-t for t in self._lattice[:2]))])
+        self._add([(t, []) for t in (0.0, *self._lattice[:2], *(-t for t in self._lattice[:2]))])
         while wider := self._wider():
-            self._add([(t, None) for t in wider])
+            self._add([(t, []) for t in wider])
         for _ in range(_ROUNDS):
-            wanted: dict[float, int | None] = {}
-            for index in range(len(self._levels)):
-                stretches, costs = self._fine_grid(index, self._best(index))
-                good = [
-                    t for t, cost in zip(stretches, costs, strict=True) if cost <= min(costs) * (1 + _GAIN)
-                ]
-                fresh = sorted((c, t) for t, c in zip(stretches, costs, strict=True) if t not in self._tried)
-                if fresh and fresh[0][0] < self._best(index) * (1 - _GAIN) and not wanted.keys() & good:
-                    wanted[fresh[0][1]] = index
+            wanted = self._most_wanted()
             if not wanted:
                 break
-            self._add(list(wanted.items()))
+            self._add(wanted)
+
+    def _most_wanted(self) -> list[tuple[float, list[int]]]:
+        """Few new λ, each with the levels that ask for it, among which every level has one near its best."""
+        good: dict[int, dict[float, float]] = {}
+        for index in range(len(self._levels)):
+            grid = dict(zip(*self._fine_grid(index, self._best(index)), strict=True))
+            fresh = {
+                t: cost * self._optimism(index, grid, t) for t, cost in grid.items() if t not in self._tried
+            }
+            least = min(fresh.values(), default=math.inf)
+            if least * (1 + _GAIN) < self._best(index):
+                good[index] = {
+                    t: cost / max(least, 1e-300) for t, cost in fresh.items() if cost <= least * (1 + _GAIN)
+                }
+        wanted: list[tuple[float, list[int]]] = []
+        while good:
+            offers = {t: [own[t] for own in good.values() if t in own] for own in good.values() for t in own}
+            t = min(offers, key=lambda t: (-len(offers[t]), sum(offers[t])))
+            served = [index for index, own in good.items() if t in own]
+            wanted.append((t, served))
+            good = {index: own for index, own in good.items() if index not in served}
+        return wanted
+
+    def _optimism(self, index: int, grid: dict[float, float], t: float) -> float:
+        """How far the interpolated cost fell short at a node near `t`, unless its root jumped instead."""
+        near = [
+            node
+            for node in self.nodes
+            if abs(node.log_stretch - t) < _APART / 2 and grid.get(node.log_stretch)
+        ]
+        ratios = [
+            node.costs[index] / grid[node.log_stretch] for node in near if node.anchor == node.roots[index]
+        ]
+        return max((ratio for ratio in ratios if 1 < ratio < _JUMP), default=1.0)
 
     def curve(self, index: int) -> Tensor:
         """λ and W₂² (2, k) for one level over the whole searched range; infinite where there is no root."""
         points = dict(zip(*self._fine_grid(index, math.inf, 8 * _FINE_STEP), strict=True))
-        points |= {node.log_stretch: node.costs[index] for node in self.nodes}
+        points |= {
+            node.log_stretch: node.costs[index] for node in self.nodes if math.isfinite(node.costs[index])
+        }
         return self._fitted.L.new_tensor([(math.exp(t), points[t]) for t in sorted(points)]).T
 
     def _best(self, index: int) -> float:
         return min((node.costs[index] for node in self.nodes), default=math.inf)
 
-    def _add(self, requests: list[tuple[float, int | None]]) -> None:
+    def _add(self, requests: list[tuple[float, list[int]]]) -> None:
         self._tried.update(t for t, _ in requests)
         nodes = self._workers.map(lambda request: self._node(*request), requests, self._output.device)
         self.nodes += [node for node in nodes if node is not None]
@@ -107,7 +137,7 @@ class StretchSearch:
                 wider.append(beyond[0])
         return wider
 
-    def _node(self, log_stretch: float, asked_by: int | None) -> Node | None:
+    def _node(self, log_stretch: float, asked_by: list[int]) -> Node | None:
         y = self._output.targets
         variances = y.new_tensor(LOG_VARIANCES).exp()
         try:
@@ -121,10 +151,13 @@ class StretchSearch:
         if stop - start < 2:
             return None
         table = z[None, start:stop]
-        found = torch.cat([smallest_root(table, a, self._delta, beam=3, rounds=4) for a in self._levels])
+        # To the other levels this is only a knot, for which the cell of a root will do.
+        exact = [not asked_by or index in asked_by for index in range(len(self._levels))]
+        pairs = zip(self._levels, exact, strict=True)
+        found = torch.cat([smallest_root(table, a, self._delta, beam=3, rounds=4 * own) for a, own in pairs])
         roots = (found + start).tolist()
         real = sorted(root for root in roots if root < math.inf) or [float(LOG_VARIANCES.index(0))]
-        anchor = roots[asked_by] if asked_by is not None and roots[asked_by] in real else real[len(real) // 2]
+        anchor = roots[asked_by[0]] if asked_by and roots[asked_by[0]] in real else real[len(real) // 2]
         eigenvalues = self.bures.eigenvalues(S, variance_at(anchor))
         moved = self.bures.extrapolate(eigenvalues, variances / variance_at(anchor))
         between_means = (beta - self._fitted.beta).square().sum(-1)
@@ -132,6 +165,7 @@ class StretchSearch:
         scan = torch.arange(16 * (stop - start - 1) + 1, dtype=y.dtype, device=y.device) / 16
         costs = _cost_at(cost[None, start:stop], torch.cat([found, scan])[None])[0]
         *at_roots, least = torch.cat([costs[: len(found)], costs.min()[None]]).tolist()
+        at_roots = [cost if own else math.inf for cost, own in zip(at_roots, exact, strict=True)]
         return Node(log_stretch, z, cost, (start, stop), roots, at_roots, least, anchor)
 
     def _fine_grid(
@@ -158,6 +192,11 @@ class StretchSearch:
             grid = [k * step for k in range(math.ceil(low), math.ceil(high))]
             if stop - start < 2 or not grid:
                 continue
+            stretches += grid
+            key = (index, step, low, *(node.log_stretch for node in near))
+            if key in self._pieces:  # a piece changes only with its nodes
+                costs.append(self._pieces[key])
+                continue
             like = near[0].cost
             weights = lagrange_weights(
                 like.new_tensor([node.log_stretch for node in near]), like.new_tensor(grid)
@@ -165,8 +204,8 @@ class StretchSearch:
             z = torch.tensordot(weights, torch.stack([node.z[start:stop] for node in near]), 1)
             found = smallest_root(z, self._levels[index], self._delta, beam=1, rounds=3)
             table = weights @ torch.stack([node.cost[start:stop] for node in near])
-            stretches += grid
-            costs.append(_cost_at(table, found[:, None])[:, 0])
+            self._pieces[key] = _cost_at(table, found[:, None])[:, 0]
+            costs.append(self._pieces[key])
         return stretches, torch.cat(costs).tolist() if costs else []
 
 
