@@ -24,7 +24,7 @@ def sklearn_twin(model):
 
 
 def mapie_jackknife(model, data, coverages, folds=None):
-    """MAPIE's jackknife+, or CV+ on `folds`, with `StdConformityScore` and the hyper-parameters held fixed."""
+    """MAPIE's jackknife+, or CV+ on `folds`, with `StdConformityScore` and fixed hyper-parameters."""
     twin, mean = sklearn_twin(model)
     mapie = CrossConformalRegressor(
         twin, list(coverages), StdConformityScore(), method="plus", cv=folds or LeaveOneOut(), random_state=0
@@ -35,7 +35,7 @@ def mapie_jackknife(model, data, coverages, folds=None):
 
 
 def warped_gp(data, levels):
-    """The plain quantiles (m, L) of a GP on Box-Cox-transformed targets, with the power of greatest likelihood.
+    """The plain quantiles (m, L) of a GP on Box-Cox-transformed targets, at the likeliest power.
 
     It gets the targets in their own units, which helps it: zero is then where the data say it is. Targets
     that are not all positive are shifted. The inverse is capped where a negative power gives it a pole.

@@ -186,9 +186,9 @@ def synthetic_design(name, seed):
 
 
 SYNTHETIC = (
-    "Branin, 7×7 grid", "Branin, 8×8 grid", "4×4×4 grid", "Branin, 12 clusters", "jittered grid", "noisy grid",
-    "skewed on a grid", "transects", "replicates", "clusters in 3-D", "one corner", "below the data", "a hole",
-    "one factor at a time", "a diagonal",
+    "Branin, 7×7 grid", "Branin, 8×8 grid", "4×4×4 grid", "Branin, 12 clusters", "jittered grid",
+    "noisy grid", "skewed on a grid", "transects", "replicates", "clusters in 3-D", "one corner",
+    "below the data", "a hole", "one factor at a time", "a diagonal",
 )  # fmt: skip
 REAL = ("airfoil, new runs", "yacht, new hulls", "irsn5d")
 

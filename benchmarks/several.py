@@ -106,7 +106,8 @@ def cost(options):
     rpie.fit(single)
     peak, time = measured(lambda: rpie.loo(model), cpu)[1], seconds(lambda: rpie.loo(model), 3)[0]
     print(
-        f"loo, n = {n:,}, t = {t}: {time / floor(n, cpu):.1f} inverses of size n, {peak / (8 * (n * t) ** 2):.2f} matrices of size nt"
+        f"loo, n = {n:,}, t = {t}: {time / floor(n, cpu):.1f} inverses of size n, "
+        f"{peak / (8 * (n * t) ** 2):.2f} matrices of size nt"
     )
     several, one = (seconds(lambda each=each: rpie.calibrate(each), 3)[0] for each in (model, single))
     print(f"calibrate: {several:.2f} s, {several / one:.1f} times a single output's")

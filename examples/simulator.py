@@ -1,6 +1,6 @@
 """An emulator of a simulator with three outputs, and a box that holds all three at once.
 
-The simulator throws a ball through air, in a gusty wind, and gives its range, its height and its time of flight.
+The simulator throws a ball in a gusty wind, and gives its range, its height and its time of flight.
 """
 
 import gpytorch

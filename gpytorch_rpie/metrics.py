@@ -1,7 +1,8 @@
 """Scores for predictions and intervals. Arguments are tensors or arrays of one shape; results are floats."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import scipy.stats
 import torch
@@ -41,58 +42,58 @@ class NormalityTest(NamedTuple):
     p_value: float
 
 
-def q2(y: Any, mean: Any) -> float:
+def q2(y: object, mean: object) -> float:
     """Q² = 1 − Σ(y − mean)² / Σ(y − ȳ)². One is perfect; zero is no better than the average."""
     y, mean = _read(y=y, mean=mean)
     return 1 - ((y - mean).square().sum() / (y - y.mean()).square().sum()).item()
 
 
-def coverage(y: Any, lower: Any, upper: Any) -> Coverage:
+def coverage(y: object, lower: object, upper: object) -> Coverage:
     """The share of points with lower ≤ y ≤ upper."""
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     return Coverage(((lower <= y) & (y <= upper)).double().mean().item(), y.numel())
 
 
-def joint_coverage(y: Any, lower: Any, upper: Any) -> Coverage:
+def joint_coverage(y: object, lower: object, upper: object) -> Coverage:
     """The share of points (m, t) whose outputs are all inside."""
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     inside = ((lower <= y) & (y <= upper)).reshape(len(y), -1).all(1)
     return Coverage(inside.double().mean().item(), len(y))
 
 
-def loo_coverage(z: Any, coverage: float = 0.9) -> Coverage:
+def loo_coverage(z: object, coverage: float = 0.9) -> Coverage:
     """The share of standardised left-out residuals, `loo(model).z`, inside the central Gaussian interval."""
     (z,) = _read(z=z)
     edge = scipy.stats.norm.ppf((1 + _probability(coverage, "coverage")) / 2)
     return Coverage((z.abs() <= edge).double().mean().item(), z.numel())
 
 
-def mean_width(lower: Any, upper: Any) -> float:
+def mean_width(lower: object, upper: object) -> float:
     """The mean of upper − lower: the paper's MPIW."""
     lower, upper = _read(lower=lower, upper=upper)
     return (upper - lower).mean().item()
 
 
-def width_std(lower: Any, upper: Any) -> float:
+def width_std(lower: object, upper: object) -> float:
     """The standard deviation of upper − lower, dividing by n: the paper's SdPIW."""
     lower, upper = _read(lower=lower, upper=upper)
     return (upper - lower).std(correction=0).item()
 
 
-def interval_score(y: Any, lower: Any, upper: Any, coverage: float = 0.9) -> float:
+def interval_score(y: object, lower: object, upper: object, coverage: float = 0.9) -> float:
     """The mean Winkler score: the width, plus 2 / (1 − coverage) times any miss. Lower is better."""
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     miss = (lower - y).clamp_min(0) + (y - upper).clamp_min(0)
     return (upper - lower + 2 / (1 - _probability(coverage, "coverage")) * miss).mean().item()
 
 
-def pinball_loss(y: Any, quantile: Any, level: float) -> float:
+def pinball_loss(y: object, quantile: object, level: float) -> float:
     """The mean of max(a·d, (a − 1)·d), with d = y − quantile and a = `level`. Lower is better."""
     y, quantile = _read(y=y, quantile=quantile)
     return pinball(y - quantile, _probability(level, "level")).mean().item()
 
 
-def crps(y: Any, quantiles: Any, levels: Any) -> float:
+def crps(y: object, quantiles: object, levels: object) -> float:
     """The mean continuous ranked probability score, 2∫₀¹ pinball(a) da, from quantiles. Lower is better.
 
     `quantiles` is (..., L) for `y` (...), as `quantile(x, levels)` gives it. Each level stands for the part
@@ -115,20 +116,29 @@ def crps(y: Any, quantiles: Any, levels: Any) -> float:
     )
 
 
-def coverage_by_label(y: Any, lower: Any, upper: Any, labels: Any) -> dict[Any, Coverage]:
+def coverage_by_label(
+    y: object, lower: object, upper: object, labels: Iterable[object]
+) -> dict[object, Coverage]:
     """The coverage among the points of each label. `labels` (m,) are numbers or text, one for each row."""
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     names = labels.tolist() if hasattr(labels, "tolist") else list(labels)
     if len(names) != len(y) or any(isinstance(name, list) or name != name for name in names):
         raise ValueError(f"labels must hold one label, and no missing one, for each of the {len(y)} rows.")
-    rows: dict[Any, list[int]] = {}
+    rows: dict[object, list[int]] = {}
     for row, name in enumerate(names):
         rows.setdefault(name, []).append(row)
     return {name: coverage(y[own], lower[own], upper[own]) for name, own in rows.items()}
 
 
 def worst_slab_coverage(
-    x: Any, y: Any, lower: Any, upper: Any, *, share: float = 0.2, directions: int = 200, seed: int = 0
+    x: object,
+    y: object,
+    lower: object,
+    upper: object,
+    *,
+    share: float = 0.2,
+    directions: int = 200,
+    seed: int = 0,
 ) -> Coverage:
     """The coverage in the slab a ≤ v·x ≤ b that covers least (Cauchois, Gupta and Duchi, 2021).
 
@@ -183,13 +193,13 @@ def pinball(excess: Tensor, level: float | Tensor) -> Tensor:
     return torch.maximum(level * excess, (level - 1) * excess)
 
 
-def predictive_variance_adequacy(y: Any, mean: Any, variance: Any) -> float:
+def predictive_variance_adequacy(y: object, mean: object, variance: object) -> float:
     """|log mean((y − mean)² / variance)|. Zero means that the variances are right on average."""
     y, mean, variance = _read(y=y, mean=mean, variance=variance)
     return ((y - mean).square() / variance).mean().log().abs().item()
 
 
-def integrated_coverage_error(z: Any) -> float:
+def integrated_coverage_error(z: object) -> float:
     """∫₀¹ |observed(c) − c| dc over central Gaussian intervals, exactly, from standardised residuals."""
     (z,) = _read(z=z)
     entries = torch.erf(z.flatten().abs() / math.sqrt(2)).sort().values
@@ -199,13 +209,13 @@ def integrated_coverage_error(z: Any) -> float:
     return ((right * right.abs() - left * left.abs()).sum() / 2).item()
 
 
-def shapiro_wilk(z: Any) -> NormalityTest:
+def shapiro_wilk(z: object) -> NormalityTest:
     """The Shapiro-Wilk test on left-out residuals. They are correlated, so the p-value is only a guide."""
     (z,) = _read(z=z)
     return NormalityTest(*map(float, scipy.stats.shapiro(z.flatten().tolist())))
 
 
-def _read(**named: Any) -> list[Tensor]:
+def _read(**named: object) -> list[Tensor]:
     tensors = [as_tensor(value, name).detach() for name, value in named.items()]
     shapes = {name: tuple(tensor.shape) for name, tensor in zip(named, tensors, strict=True)}
     if len(set(shapes.values())) > 1 or not tensors[0].numel():

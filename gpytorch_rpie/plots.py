@@ -1,7 +1,7 @@
 """Diagnostic plots. Each draws on `ax`, or on new axes, and returns it. They need the `plot` extra."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.stats
@@ -12,10 +12,18 @@ from .errors import needs_extra
 from .prediction.levels import normal_quantile
 from .runtime.tensors import as_tensor
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .prediction.base import Predictor
+    from .prediction.calibrated import CalibratedGP
+
 _MISS = "tab:red"
 
 
-def residual_distribution(calibrated: Any, level: float | None = None, *, ax: Any = None) -> Any:
+def residual_distribution(
+    calibrated: "CalibratedGP", level: float | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """The distribution of left-out residuals before and after calibration at `level`, against the normal.
 
     `level` defaults to the highest. The calibrated curve passes through the marked point.
@@ -31,7 +39,9 @@ def residual_distribution(calibrated: Any, level: float | None = None, *, ax: An
     return _finish(ax, "standardised left-out residual", "share at or below")
 
 
-def wasserstein_curve(calibrated: Any, level: float | None = None, *, ax: Any = None) -> Any:
+def wasserstein_curve(
+    calibrated: "CalibratedGP", level: float | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """W₂²(λ) with its minimum, for `level` or for every level, from `method="rpie"`. Gaps have no root."""
     report = calibrated.report
     rows = {a: report[a] for a in (calibrated.levels if level is None else [level])}
@@ -43,7 +53,7 @@ def wasserstein_curve(calibrated: Any, level: float | None = None, *, ax: Any = 
         )
     ax = _axes(ax)
     for a, row in rows.items():
-        stretch, cost = map(_array, row.wasserstein_curve)
+        stretch, cost = _array(row.wasserstein_curve).reshape(2, -1)
         (line,) = ax.loglog(stretch, np.where(np.isfinite(cost), cost, np.nan), label=f"level {a:g}")
         label = f"minimum, λ = {row.lengthscale_factor:.3g}"
         ax.plot(row.lengthscale_factor, row.wasserstein, "o", color=line.get_color(), label=label)
@@ -57,7 +67,7 @@ def wasserstein_curve(calibrated: Any, level: float | None = None, *, ax: Any = 
     return _finish(ax, "lengthscale factor λ", "W₂² to the fitted model")
 
 
-def sorted_intervals(y: Any, lower: Any, upper: Any, *, ax: Any = None) -> Any:
+def sorted_intervals(y: object, lower: object, upper: object, *, ax: "Axes | None" = None) -> "Axes":
     """Intervals (m,) against the truth, sorted by their centres, with the misses marked."""
     covered = metrics.coverage(y, lower, upper)
     order = np.argsort(_array(lower) + _array(upper))
@@ -70,8 +80,12 @@ def sorted_intervals(y: Any, lower: Any, upper: Any, *, ax: Any = None) -> Any:
 
 
 def calibration_curve(
-    y: Any, intervals: Mapping[float, Sequence[Any]], *, label: str = "observed", ax: Any = None
-) -> Any:
+    y: object,
+    intervals: Mapping[float, Sequence[object]],
+    *,
+    label: str = "observed",
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Observed against nominal coverage, with 95% bars. `intervals` maps a coverage to (lower, upper)."""
     nominal = sorted(intervals)
     observed = [metrics.coverage(y, *intervals[share]) for share in nominal]
@@ -84,25 +98,31 @@ def calibration_curve(
 
 
 def band(
-    predictor: Any,
-    x: Any,
+    predictor: "Predictor",
+    x: object,
     coverage: float | None = None,
     *,
-    data: Any = None,
-    noise: Any = None,
-    ax: Any = None,
-) -> Any:
+    data: Sequence[object] | None = None,
+    noise: object = None,
+    output: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The prediction and its band over the (m,) values `x` of a model's only input.
 
-    `data` is an optional `(x, y)` to draw, with the points outside the band marked.
+    `data` is an optional `(x, y)` to draw, with the points outside the band marked. Of several outputs,
+    `output` says which to draw.
     """
     x = as_tensor(x, "x")
     if x.ndim == 0 or x.numel() != len(x):
         raise ValueError(f"band needs one input, of shape (m,) or (m, 1), got {tuple(x.shape)}.")
     grid, order = _array(x), np.argsort(_array(x))
     with torch.no_grad():
-        lower, upper = (_array(end)[order] for end in predictor.interval(x, coverage, noise=noise))
-        centre = _array(predictor.predict(x))[order]
+        curves = [*predictor.interval(x, coverage, noise=noise), predictor.predict(x)]
+    if curves[0].ndim > 1:
+        if output is None:
+            raise ValueError(f"The model gives the shape {tuple(curves[0].shape)}. Choose one with output=.")
+        curves = [curve[:, output] if len(curve) == len(grid) else curve[output] for curve in curves]
+    lower, upper, centre = (_array(curve)[order] for curve in curves)
     grid, ax = grid[order], _axes(ax)
     ax.fill_between(grid, lower, upper, alpha=0.35, linewidth=0, label="interval")
     ax.plot(grid, centre, label="prediction")
@@ -112,7 +132,7 @@ def band(
     return _finish(ax, "x", "y")
 
 
-def pit_histogram(levels: Any, *, bins: int = 10, ax: Any = None) -> Any:
+def pit_histogram(levels: object, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
     """A histogram of `predictor.cdf(x, y)` on new points, which is flat if every level is calibrated.
 
     A U shape means bounds that are too narrow, a hump too wide, and a slope a bias. Each bar of a calibrated
@@ -130,16 +150,16 @@ def pit_histogram(levels: Any, *, bins: int = 10, ax: Any = None) -> Any:
 
 
 def coverage_along(
-    x: Any,
-    y: Any,
-    lower: Any,
-    upper: Any,
+    x: object,
+    y: object,
+    lower: object,
+    upper: object,
     coverage: float = 0.9,
     *,
     bins: int = 8,
     name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The coverage, with 95% bars, along one input `x` (m,): by label, or in `bins` of equal counts.
 
     Text, and numbers with at most `bins` values, are labels. `name` is the input's, unless it has its own.
@@ -155,22 +175,22 @@ def coverage_along(
     )
     observed = np.array(list(shares.values()))
     bars = np.abs(np.array([share.confidence_interval() for share in shares.values()]).T - observed)
-    places = range(len(shares)) if is_text else list(shares)
+    places = np.arange(len(shares)) if is_text else np.array(list(shares))
     ax.axhline(coverage, color="black", linewidth=1, label="nominal")
     ax.errorbar(places, observed, yerr=bars, fmt="o", capsize=3, label="observed")
     if is_text:
-        ax.set_xticks(places, list(shares), parse_math=False, usetex=False)
+        ax.set_xticks(places, list(map(str, shares)), parse_math=False, usetex=False)
     ax.xaxis.label.set(parse_math=False, usetex=False)
     return _finish(ax, name, "coverage")
 
 
-def _array(values: Any) -> np.ndarray:
+def _array(values: object) -> np.ndarray:
     if isinstance(values, list) and values and isinstance(values[0], torch.Tensor):
         return np.concatenate([_array(part) for part in values])  # outputs with rows of their own
     return as_tensor(values, "The values to plot").detach().cpu().double().flatten().numpy()
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     with needs_extra("plot"):
@@ -178,12 +198,12 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _observations(ax: Any, x: np.ndarray, y: np.ndarray, missed: np.ndarray) -> None:
+def _observations(ax: "Axes", x: np.ndarray, y: np.ndarray, missed: np.ndarray) -> None:
     ax.plot(x[~missed], y[~missed], ".", color="0.25", markersize=3, label="covered")
     ax.plot(x[missed], y[missed], "x", color=_MISS, markersize=4, label="missed")
 
 
-def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     ax.set(xlabel=xlabel, ylabel=ylabel)
     for text in ax.legend().get_texts():
         text.set_parse_math(False)  # a label may be the user's

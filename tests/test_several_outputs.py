@@ -329,3 +329,14 @@ def test_what_makes_no_sense_is_refused_with_a_way_forward():
     ):
         with pytest.raises(error, match=message):
             call()
+
+
+def test_a_band_is_drawn_for_one_output():
+    calibrated, line = (
+        rpie.calibrate(zoo.Independent(X[:, :1], Y).double(), 0.8, method=QUICK),
+        torch.linspace(0, 1, 9),
+    )
+    drawn = plots.band(calibrated, line, output=2).lines[0].get_ydata()
+    assert drawn.tolist() == calibrated.predict(line)[:, 2].tolist()
+    with pytest.raises(ValueError, match="output="):
+        plots.band(calibrated, line)

@@ -290,3 +290,12 @@ def test_any_other_model_gets_the_conformal_rank_from_a_holdout(name, tmp_path):
     torch.testing.assert_close(
         bounds(rpie.load(tmp_path / "saved.pt", fresh, likelihood=fresh_likelihood), x), bounds(ours, x)
     )
+
+
+def test_the_support_is_checked_on_every_row_and_a_large_network_is_doubted(monkeypatch):
+    monkeypatch.setattr(api, "_SAMPLE", 1000)
+    x, y = zoo.simulate(20_000, 3, d=2)
+    with pytest.raises(ValueError, match=r"support.*one is -99"):
+        calibrated(data=(x, y.index_fill(0, torch.tensor(777), -99)), support=(-50, None))
+    with pytest.warns(rpie.RPIEWarning, match=r"9 weights.*holdout="):
+        calibrated("network", data=(X[:60], Y[:60]))

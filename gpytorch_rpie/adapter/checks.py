@@ -116,7 +116,7 @@ def check_multitask(frozen: FrozenModel) -> None:
     if differ(K, among.signal[: len(K), : len(K)], size) or differ(mean, among.mean[: len(K)], size.sqrt()):
         refuse(frozen.module, NOT_POINTWISE)
     K = K + torch.diag(noise)
-    # GPyTorch's own exact posterior takes every distribution to be interleaved, so elsewhere it is no reference.
+    # GPyTorch's own posterior takes every distribution to be interleaved, so for others it is no reference.
     if not small.is_interleaved or not torch.linalg.cond(K) < _WORST_CONDITION:
         return
     x, y = take_rows(inputs, slice(count, count + 1)), small.targets[0] - mean

@@ -53,7 +53,7 @@ def require_room(frozen: FrozenModel, purpose: str, matrices: Callable[[int, int
 
 @contextmanager
 def trying(model: Any, device: torch.device) -> Iterator[None]:
-    """A block of first calls to a copy of `model`, in which a failure of its code is a refusal that quotes it."""
+    """A block of first calls to a copy of `model`, in which its failure becomes a refusal that quotes it."""
     # A forward pass that draws random numbers must not advance the user's stream.
     with private_random_state(device):
         try:
@@ -63,8 +63,10 @@ def trying(model: Any, device: torch.device) -> Iterator[None]:
         except (RuntimeError, TypeError, IndexError, AttributeError) as error:
             refuse(
                 model,
-                f"calling a float64 copy on some of its inputs failed with {type(error).__name__}: {error}. Check "
-                "that its forward takes any number of rows, needs no other argument, and casts to no fixed dtype.",
+                f"calling a float64 copy on some of its inputs failed with {type(error).__name__}: {error}. "
+                "Check "
+                "that its forward takes any number of rows, needs no other argument, "
+                "and casts to no fixed dtype.",
             )
 
 

@@ -186,7 +186,7 @@ class FrozenModel:
         return torch.arange(count, device=self.device) * self.n // count
 
     def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None) -> Any:
-        """The model's own distribution at the training inputs, or at some `rows`, which is not yet evaluated."""
+        """The model's own, lazy distribution at the training inputs, or at some `rows`."""
         twin = self.twin({}, prepare)
         inputs = self.inputs if rows is None else take_rows(self.inputs, rows)
         return self.call(twin.root, encode(twin.root, inputs, training=True))

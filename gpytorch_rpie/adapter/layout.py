@@ -153,7 +153,9 @@ def _check_tasks(inputs: Inputs, tasks: Tasks, name: str) -> None:
             unseen = (given[..., None] != given.new_tensor(tasks.seen)).all(-1)
             if unseen.any():
                 raise ValueError(
-                    f"{name} holds the task {given[unseen][0].item():g}, which was never seen in training; the "
-                    f"tasks are {', '.join(f'{task:g}' for task in tasks.seen)}. Leave it out, or train on it."
+                    f"{name} holds the task {given[unseen][0].item():g}, which was never seen in training; "
+                    "the "
+                    f"tasks are {', '.join(f'{task:g}' for task in tasks.seen)}. Leave it out, "
+                    "or train on it."
                 )
         column -= x.shape[-1]

@@ -24,6 +24,7 @@ from ..kriging.factor import JITTERS
 from ..runtime.memory import require_bytes
 from .checks import NOT_POINTWISE, differ
 from .frozen import call_prior, diagonal, encode, stack_rows
+from .parameters import find_slots
 from .requirements import is_botorch, known_noise, refuse
 from .twins import Twins
 from .wrappers import WithLikelihood
@@ -35,7 +36,7 @@ _SQUARES = 5
 
 
 class Features(NamedTuple):
-    """At m points: `phi` (m, r), the prior `mean` (m,), and the variance `rest` (m,) that φ does not explain."""
+    """At m points: `phi` (m, r), the prior `mean` (m,), and the variance `rest` (m,) that φ leaves out."""
 
     phi: Tensor
     mean: Tensor
@@ -71,6 +72,7 @@ class FeatureMap(ABC):
     Attributes:
         rank: r.
         noise: The learned noise variance.
+        network: The parameters of any feature network.
         trained: For a variational GP, the distribution of the weights that it was trained to.
         rest_is_noise: Whether a training row's `rest` adds to its noise, as in GPyTorch's SGPR.
     """
@@ -83,6 +85,11 @@ class FeatureMap(ABC):
         self.pair = pair
         pair.eval().requires_grad_(False)
         self._twins = Twins(pair)
+        self.network = [
+            s
+            for s in find_slots(pair).values()
+            if s.role == "network" and "variational_strategy" not in s.name
+        ]
         source = (
             pair.likelihood.noise_covar if known_noise(pair) is None else pair.likelihood.second_noise_covar
         )

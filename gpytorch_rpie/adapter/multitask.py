@@ -76,7 +76,8 @@ class StackedModel(FrozenModel):
         if prior.event_shape != targets.shape or self.module.likelihood.num_tasks != targets.shape[1]:
             raise ValueError(
                 f"The model gives {tuple(prior.event_shape)} values and its likelihood has "
-                f"{self.module.likelihood.num_tasks} tasks, but the targets have shape {tuple(targets.shape)}."
+                f"{self.module.likelihood.num_tasks} tasks, "
+                f"but the targets have shape {tuple(targets.shape)}."
             )
         self.observed, self.width = ~targets.isnan(), targets.shape[1]
         self.points, self.row_outputs = self.observed.nonzero().unbind(1)
@@ -148,7 +149,7 @@ class StackedModel(FrozenModel):
         return self._factors(self.lazy_prior().lazy_covariance_matrix)
 
     def kronecker_prior(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
-        """At new points of such a model: the mean (m, t), kₓ with the training points (m, n), and kₓ(x, x)."""
+        """At new points of such a model: the mean (m, t), kₓ with the old points (m, n), and kₓ(x, x)."""
         prior, n, t = self._jointly(self.twin({}).root, inputs), len(self.observed), self.width
         covariance = prior.lazy_covariance_matrix
         if isinstance(covariance, LazyEvaluatedKernelTensor):

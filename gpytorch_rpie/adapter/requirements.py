@@ -13,7 +13,7 @@ from .outliers import has_outlier_noise
 from .tasks import is_hadamard
 
 _REFUSED_KERNELS = {
-    kernels.InducingPointKernel: "an inducing-point approximation. Train it with GPyTorch, then call calibrate.",
+    kernels.InducingPointKernel: "an approximation. Train it with GPyTorch, then call calibrate.",
     kernels.GridKernel: "a grid or SKI approximation. Train it with GPyTorch, then call calibrate.",
     kernels.MultiDeviceKernel: "split over devices. Use its base kernel on one device.",
 }

@@ -16,7 +16,7 @@ def is_hadamard(likelihood: Any) -> bool:
 
 
 def find_tasks(model: Any, inputs: Inputs, indexed: list[Tensor]) -> Tasks | None:
-    """The column, among all `inputs` side by side, that names the task. `indexed` is what index kernels saw."""
+    """The column of all `inputs` side by side that names the task. `indexed` is what index kernels saw."""
     x = torch.cat([part.reshape(-1, *part.shape[-2:])[0].double() for part in inputs], -1)
     column = getattr(model, "_task_feature", None)
     if column is None and is_hadamard(model.likelihood):

@@ -15,7 +15,7 @@ from torch.nn import Module
 
 _STORES = ("_parameters", "_buffers", "_modules")
 _DEEPEST = 3
-_HOLDERS = (types.MethodType, types.FunctionType, dict, list, tuple)
+_HOLDERS: tuple[type, ...] = (types.MethodType, types.FunctionType, dict, list, tuple)
 
 
 def relink(value: Any, replacements: Mapping[int, Any], depth: int = 0) -> Any:
@@ -34,7 +34,7 @@ def relink(value: Any, replacements: Mapping[int, Any], depth: int = 0) -> Any:
     if isinstance(value, dict):
         items = {key: relink(item, replacements, depth + 1) for key, item in value.items()}
         return value if all(items[key] is item for key, item in value.items()) else type(value)(items)
-    if type(value) in (list, tuple):
+    if isinstance(value, (list, tuple)) and type(value) in (list, tuple):
         parts = [relink(item, replacements, depth + 1) for item in value]
         return value if all(a is b for a, b in zip(parts, value, strict=True)) else type(value)(parts)
     return value
@@ -117,7 +117,7 @@ class Twins:
 
 
 def without_priors(root: Module) -> Module:
-    """A twin that can be pickled. Priors play no part in a prediction, and their closures are often lambdas."""
+    """A twin that can be pickled. No prediction needs the priors, whose closures are often lambdas."""
     twin = Twins(root).make().root
     shared = set(map(id, root.modules()))
     for module in (module for module in twin.modules() if id(module) not in shared):

@@ -21,7 +21,8 @@ def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callabl
     """The part of the potential that the model's own priors leave out.
 
     That is −log |Jacobian| from the coordinate to whatever a prior is a density of, and a normal prior on
-    the coordinate itself for a parameter without one. A parameter whose size the data do not suggest is centred on its current value.
+    the coordinate itself for a parameter without one. A parameter whose size the data do not suggest is
+    centred on its current value.
     """
     slots, typical = coordinates.slots, typical_values(frozen)
     # The median lies that far above the constraint's floor, so that it is always feasible.
@@ -42,7 +43,8 @@ def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callabl
     loose = [name for name, each in attached.items() if each and densities[name] is None]
     if loose:
         warn(
-            f"A prior is on a function of {', '.join(loose)} that is not elementwise, so it is no density of them. "
+            f"A prior is on a function of {', '.join(loose)} that is not elementwise, "
+            "so it is no density of them. "
             "It is used as a factor on the default weak prior. To avoid that, put a prior on each parameter."
         )
     own = _each(slots, [float(densities[slot.name] is not None) for slot in slots]) > 0

@@ -1,5 +1,7 @@
 """`calibrate`: from a trained model to a predictor."""
 
+from functools import partial
+
 from torch.distributed import ProcessGroup
 from torch.nn import Module
 
@@ -99,6 +101,7 @@ def calibrate(
             rows=min(max(_SAMPLE, round(_TAIL_ROWS / min(levels[0], 1 - levels[-1]))), _LARGEST_SAMPLE),
             dense=calibrator.needs is not Output,
             whole_points=True,
+            check_targets=partial(require_inside, support=limits, name="The targets"),
         )
         family = read_model(model, request)
         require_extras(calibrator, family)
@@ -106,6 +109,8 @@ def calibrate(
         unseen = None if points is None else read_holdout(points, family, levels)
         for output in family.outputs:
             require_inside(output.units.to_user(output.targets), limits, "The targets")
+        for output, own in zip(family.outputs, unseen or (), strict=False):
+            require_inside(output.units.to_user(own.targets), limits, "The holdout's targets")
         if joint:
             check_joint(family, coverages, unseen is not None)
         _require_same_everywhere(workers, family, (levels, calibrator.name, vars(calibrator), seed))
@@ -123,7 +128,8 @@ def calibrate(
         result = Calibration(calibrator.name, levels, coverages, bands, summaries, limits, box)
         calibrated = CalibratedGP(family, result, like)
     warn_about_jitter(max(output.jitter for output in family.outputs))
-    for caution in dict.fromkeys(line for summary in summaries for line in summary.cautions):
+    cautions = [line for summary in summaries for line in summary.cautions]
+    for caution in dict.fromkeys([*(family.cautions if unseen is None else ()), *cautions]):
         warn(caution)
     return calibrated
 

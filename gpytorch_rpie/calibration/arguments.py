@@ -9,7 +9,7 @@ import torch
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
 from ..runtime.batches import is_pair, read_batches
-from ..runtime.tensors import list_rows, map_tensors, private_random_state
+from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
 from .calibrator import Calibrator
 from .strata import Strata
@@ -46,8 +46,9 @@ def require_inside(y: torch.Tensor, support: list[float | None], name: str) -> N
     outside = (y.clamp(*support) - y).abs() > _ROUNDING * y.abs().max()
     if outside.any():
         raise ValueError(
-            f"{name} must lie in the support {tuple(support)}, but run from {y.min():g} to {y.max():g}: see "
-            f"{list_rows(outside)}. Give the support in the units in which the model predicts."
+            f"{name} must lie in the support {tuple(support)}, but one is {y[outside][0].item():g}. "
+            "Correct it, or "
+            "give the support in the units in which the model predicts."
         )
 
 
@@ -66,7 +67,8 @@ def read_strata(strata: object, family: Family, output: Output) -> Strata | None
         column = int(strata) % width
     elif strata is not None:
         raise TypeError(
-            f"strata must be the number or the name of an input column, got {type(strata).__name__}. New points "
+            f"strata must be the number or the name of an input column, got {type(strata).__name__}. "
+            "New points "
             "need their label too, so make it an input."
         )
     if column is None:
@@ -74,7 +76,8 @@ def read_strata(strata: object, family: Family, output: Output) -> Strata | None
     values = torch.unique(output.features[:, column])
     if strata is not None and len(values) > min(output.n / 2, _MOST_STRATA):
         raise ValueError(
-            f"strata must be a column of a few labels, but column {column} has {len(values)} values in {output.n} "
+            "strata must be a column of a few labels, "
+            f"but column {column} has {len(values)} values in {output.n} "
             "rows. Bin it, or choose another."
         )
     return Strata(column, values)
@@ -84,8 +87,8 @@ def require_extras(calibrator: Calibrator, family: Family) -> None:
     """Raise unless the method can work on every output."""
     if not all(isinstance(output, calibrator.needs) for output in family.outputs):
         raise UnsupportedModelError(
-            f'method="{calibrator.name}" needs an exact GP with one covariance and a diagonal noise, or at least '
-            f'left-out models, and this {family.kind} model lacks them. Use method="rpie+" or "scale".'
+            f'method="{calibrator.name}" needs a dense exact GP with a diagonal noise, or its left-out '
+            f'models, and this {family.kind} model does not offer them. Use method="rpie+" or "scale".'
         )
 
 

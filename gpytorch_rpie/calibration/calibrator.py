@@ -26,7 +26,7 @@ class Goal(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The calibration of one output. A joint box needs the residuals `z` (n,) whose quantiles are the band's."""
+    """The calibration of one output. A joint box needs the residuals `z` (n,) behind its quantiles."""
 
     band: Band
     summary: Summary

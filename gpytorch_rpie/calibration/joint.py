@@ -16,7 +16,8 @@ def check_joint(family: Family, coverages: list[float], has_holdout: bool) -> No
     """Raise unless the family has whole points to calibrate a box on."""
     if len(family.outputs) < 2:
         raise ValueError(
-            "joint=True needs a model that gives several outputs at each training point, and this one has one "
+            "joint=True needs a model that gives several outputs at each training point, "
+            "and this one has one "
             "value a row. Leave it out; for t tasks, coverage 1 − (1 − c)/t gives a Bonferroni box."
         )
     if not coverages:
@@ -28,7 +29,8 @@ def check_joint(family: Family, coverages: list[float], has_holdout: bool) -> No
     )
     if not same and not has_holdout:
         raise UnsupportedModelError(
-            "joint=True needs the outputs to share their training inputs. Pass holdout=(x, y) with all outputs, "
+            "joint=True needs the outputs to share their training inputs. Pass holdout=(x, "
+            "y) with all outputs, "
             "or ask for coverage 1 − (1 − c)/t, which gives a Bonferroni box."
         )
 
@@ -40,7 +42,7 @@ def fit_box(
     goal: Goal,
     coverages: list[float],
 ) -> Box:
-    """The box from each point's greatest normal score over its outputs. `solutions` have had no holdout step."""
+    """The box from each point's greatest normal score over its outputs. Any holdout step comes after."""
     if any(
         solution.band.only_levels is not None or (solution.z is None and unseen is None)
         for solution in solutions
@@ -64,7 +66,7 @@ def fit_box(
 def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
     """The score (n,) at which the quantiles of the other folds meet each row.
 
-    A row's own rank would not do: each of the box's 2t faces would then pass through a row, and cover too few.
+    A row's own rank would not do: each of the box's 2t faces would pass through a row, and cover too few.
     """
     z = solution.z
     assert z is not None

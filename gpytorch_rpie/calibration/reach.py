@@ -98,15 +98,12 @@ def fit_reach(output: Output, seed: int) -> tuple[Reach, Novelty, list[str]]:
     ramps = gap.new_tensor([by_variance, [near, 4 * near, 1.5 * far, 5 * far, 1.25 * near]])
     levels, between, gridded = find_levels(output, seed)
     own = _novelty(ramps, torch.stack([variance, gap]), between)
-    notes = []
-    if len(gridded) >= min(2, output.features.shape[1]) or (gridded and levels):
-        notes.append(
-            f"The inputs lie on a grid: only few values occur in column{'s' * (len(gridded) > 1)} {', '.join(map(str, gridded))}."
-        )
-    if len(gridded) < output.features.shape[1] and _midpoint_gap(output, anchors, seed) > _CLUSTERED**2 * g50:
-        notes.append(
-            "The inputs are clustered: left-out points say little about the space between the clusters."
-        )
+    notes, d = [], output.features.shape[1]
+    if len(gridded) >= min(2, d) or (gridded and levels):
+        extent, columns = "partly " * (len(gridded) < d), ", ".join(map(str, gridded))
+        notes.append(f"The inputs lie {extent}on a grid. The columns with only a few values are: {columns}.")
+    if len(gridded) < d and _midpoint_gap(output, anchors, gridded, seed) > _CLUSTERED**2 * g50:
+        notes.append("The inputs are clustered, and left-out points say little about the space between.")
     return (
         Reach(anchors, typical.item(), ramps, levels, Evidence(output.n, int(own.outside.sum()))),
         own,
@@ -129,10 +126,11 @@ def _gaps(output: Output, anchors: Anchors, rows: Tensor) -> Tensor:
     return distances.masked_fill_(own, torch.inf).amin(1).nan_to_num(posinf=1)
 
 
-def _midpoint_gap(output: Output, anchors: Anchors, seed: int) -> float:
+def _midpoint_gap(output: Output, anchors: Anchors, gridded: list[int], seed: int) -> float:
     """The median squared distance to the nearest anchor, from points a third of the way between two."""
     x = output.features[anchors.rows[output.places(seed)[anchors.rows].argsort(stable=True)]]
-    return _quantiles(anchors.distances(x.lerp(x.roll(len(x) // 2, 0), 1 / 3)).amin(1), (0.5,))[0]
+    share = x.new_tensor([(column not in gridded) / 3 for column in range(x.shape[1])])
+    return _quantiles(anchors.distances(x.lerp(x.roll(len(x) // 2, 0), share)).amin(1), (0.5,))[0]
 
 
 def _quantiles(values: Tensor, shares: tuple[float, ...]) -> list[float]:

@@ -95,7 +95,7 @@ class Corrector:
 
 
 def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:
-    """`whole`, by the correction of a `share` of its rows. The effect falls as one over the number of rows."""
+    """`whole`, by the correction of a `share` of its rows. The effect falls as 1/n."""
     ratio: Tensor = corrected_part.z.abs().mean() / part.z.abs().mean()
     return Residuals(whole.error * ratio.clamp_min(1) ** share, whole.sd)
 

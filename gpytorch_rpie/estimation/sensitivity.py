@@ -26,7 +26,7 @@ def average(estimates: list[Residuals], weights: list[float]) -> Residuals:
 
 
 class Effort(NamedTuple):
-    """The most `steps` of a refit, how many of the ten `folds` get one, and the weight of a start `afresh`."""
+    """The most `steps` of a refit, how many `folds` get one, and the weight of a start `afresh`."""
 
     steps: int
     folds: int

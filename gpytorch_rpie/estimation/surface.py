@@ -18,7 +18,7 @@ _STEP = 1e-5
 
 
 class Patch(ABC):
-    """The prior at B points u: `K` (B, n, n) with its noise, which callers may overwrite, and `mean` (B, n)."""
+    """The prior at B points u: `K` (B, n, n) with its noise, free to overwrite, and `mean` (B, n)."""
 
     K: Tensor
     mean: Tensor

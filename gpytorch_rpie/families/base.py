@@ -40,6 +40,7 @@ class Request(NamedTuple):
         dense: Whether the work needs the extras of dense algebra.
         whole_points: Whether rows of several tasks at one input go out together.
         allow_missing: Whether NaN targets are missing values, whatever GPyTorch's policy is now.
+        check_targets: What a streaming family must call on all targets, in the user's units.
     """
 
     purpose: str
@@ -54,6 +55,7 @@ class Request(NamedTuple):
     dense: bool = False
     whole_points: bool = False
     allow_missing: bool = False
+    check_targets: Callable[[Tensor], None] = lambda y: None
 
     def matrices_of(self, n: int, outputs: int) -> float:
         """The same for several outputs, which keep two factors each and take turns for the rest."""
@@ -249,7 +251,7 @@ class Refittable(Rescalable):
 
     @abstractmethod
     def fit_warp(self, least_gain: float) -> Variant | None:
-        """The best warp with its refit, unless a cheap screen promises less log-likelihood than `least_gain`."""
+        """The best warp with its refit, unless a screen promises less log-likelihood than `least_gain`."""
 
 
 def under(output: Output, variant: Variant) -> Output:
@@ -268,6 +270,7 @@ class Family(ABC):
         point_count: The number of training points, where an output may lack some.
         is_held_out: Whether the outputs' rows are a holdout, and no training rows.
         notes: What the report should say of how the model was read.
+        cautions: The reasons to doubt its residuals, unless there is a holdout.
     """
 
     kind: ClassVar[str]
@@ -276,6 +279,7 @@ class Family(ABC):
     point_count: int | None = None
     is_held_out: ClassVar[bool] = False
     notes: Sequence[str] = ()
+    cautions: Sequence[str] = ()
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -336,6 +340,7 @@ def family_named(kind: str) -> type[Family]:
     """The family that a file names."""
     if kind not in Family.kinds:
         raise FileFormatError(
-            f"The file holds a model of the family {kind!r}, which is not known here. Import the module that defines it."
+            f"The file holds a model of the family {kind!r}, which is not known here. "
+            "Import the module that defines it."
         )
     return Family.kinds[kind]

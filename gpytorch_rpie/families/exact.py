@@ -1,4 +1,4 @@
-"""Exact GPs in dense algebra: one output, a batch of independent ones, or several that are modelled jointly."""
+"""Exact GPs in dense algebra: one output, a batch of independent ones, or several modelled jointly."""
 
 import torch
 from gpytorch.models import ExactGP

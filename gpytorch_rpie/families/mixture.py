@@ -112,7 +112,7 @@ class MixtureOutput(Correctable, Resampleable):
         )
         needed = one.residuals.z.abs().mean() / self._first.left_out().z.abs().mean()
         ratio = (needed * even.z.abs().mean() / weighted.z.abs().mean()).clamp_min(1)
-        note = f"Each left-out point weights the {len(self._members)} members by what the other points say of them."
+        note = f"Each left-out point weights the {len(self._members)} members by the other points."
         return Correction(Residuals(weighted.error * ratio, weighted.sd), one.kind, note, one.caution)
 
 

@@ -75,7 +75,8 @@ class ModelList(Family, kind="list"):
         models, saved = members_of(model) or [], state["members"]
         if len(models) != len(saved):
             raise FileFormatError(
-                f"The file holds a list of {len(saved)} models, and the given {type(model).__name__} has another "
+                f"The file holds a list of {len(saved)} models, "
+                f"and the given {type(model).__name__} has another "
                 "architecture. Build the model as it was built for training."
             )
         return cls(

@@ -30,6 +30,9 @@ from .base import Family, Request
 from .sparse_output import SparseOutput, chunk_rows
 from .streaming import Rows, Summed, stream
 
+# With fewer rows a weight than this, a feature network can learn its rows by heart.
+_ROWS_A_WEIGHT = 10
+
 
 class Sparse(Family, kind="sparse"):
     """`summed.total` (r + 1, r) holds ΦᵀΦ/σ², and below it yᵀΦ/σ². The mean is the model's own."""
@@ -46,6 +49,13 @@ class Sparse(Family, kind="sparse"):
         self.notes = [f"The residuals are those of {output.n:,} of the {count:,} rows, drawn at random."] * (
             output.n < count
         )
+        weights = sum(slot.value.numel() for slot in features.network)
+        if count < _ROWS_A_WEIGHT * weights:
+            self.cautions = [
+                f"A network's {weights:,} weights were trained on these {count:,} rows, "
+                "so the bounds may be too "
+                "narrow on new data. Pass holdout=(x, y) with points that the model never saw."
+            ]
         if features.trained is not None:
             self.notes.append("Rows are left out by the leverages of the optimal variational distribution.")
 
@@ -61,7 +71,7 @@ class Sparse(Family, kind="sparse"):
         workers = request.workers or Workers(None, progress_bar(False, ""))
         if request.trend not in ("auto", "none"):
             raise ValueError(
-                f'A sparse model keeps its own mean, so trend must be "auto" or "none", got {request.trend!r}.'
+                f'A sparse model keeps its own mean, so trend must be "none", got {request.trend!r}.'
             )
         if pair.likelihood is None:
             raise ValueError(
@@ -81,7 +91,7 @@ class Sparse(Family, kind="sparse"):
                 "DataLoader, or pass holdout=(x, y) with points that it never saw."
             )
         labels = _read_groups(request.groups, data, workers if own_rows is None else workers.alone())
-        chunks = _chunks(features, data, None if own_rows is None else own_rows[2], labels)
+        chunks = _chunks(features, data, None if own_rows is None else own_rows[2], labels, request)
         workers.bar.total = count_rows(data)
         # A loader draws from the global generator, to shuffle and to seed its workers.
         with private_random_state(device, request.seed):
@@ -155,14 +165,15 @@ def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | Non
 
 
 def _chunks(
-    features: FeatureMap, data: object, noise: Tensor | None, labels: Tensor | None
+    features: FeatureMap, data: object, noise: Tensor | None, labels: Tensor | None, request: Request
 ) -> Iterator[Rows]:
     """The rows in float64 on the model's device. The first of them put the features to the test."""
     (units,), device, start = read_units(features.pair.model, torch.Size(), 1), features.device, 0
     for index, batch in zip(itertools.count(), read_batches(data, chunk_rows(features.rank))):
         if batch.x.ndim != 2 or batch.y.ndim != 1:
             raise ValueError(
-                f"data must hold x (n, d) and y (n,), got rows of shape {tuple(batch.x.shape[1:])} and {tuple(batch.y.shape[1:])}."
+                f"data must hold x (n, d) and y (n,), got rows of shape {tuple(batch.x.shape[1:])} and "
+                f"{tuple(batch.y.shape[1:])}."
             )
         x, y, rows = (
             to_double(batch.x, device),
@@ -170,6 +181,7 @@ def _chunks(
             slice(start, start + len(batch.y)),
         )
         require_finite(y, "The targets, after the model's outcome transform,", 0)
+        request.check_targets(batch.y)
         if not index:
             _check_first(features, Batch(x, y))
         known = torch.zeros_like(y) if noise is None else to_double(noise[rows].detach(), device)
@@ -186,7 +198,8 @@ def _check_first(features: FeatureMap, batch: Batch) -> None:
         raise
     except (RuntimeError, IndexError) as error:
         raise ValueError(
-            f"The model failed on data with {batch.x.shape[1]} input columns ({error}). Pass the rows that it was "
+            f"The model failed on data with {batch.x.shape[1]} input columns ({error}). "
+            "Pass the rows that it was "
             "trained on, and keep its forward free of casts to a fixed dtype."
         ) from error
     with trying(features.pair.model, features.device):

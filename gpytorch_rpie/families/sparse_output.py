@@ -62,7 +62,7 @@ class SparseOutput(Resampleable):
         return _LeftOut(Residuals(join(errors), join(variances).sqrt()), list(covariances), join(precisions))
 
     def _leave_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For groups (g, s): the errors, the variances, the blocks (K̄_GG)⁻¹, and one over each row's noise."""
+        """For groups (g, s): the errors, the variances, the blocks (K̄_GG)⁻¹, and 1 / noise."""
         own = self._sample.take(rows.flatten())
         features = self._map(own.x)
         mean, latent = self._moments(features)

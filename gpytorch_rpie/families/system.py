@@ -25,7 +25,7 @@ _PLENTY = 50
 
 
 class System:
-    """`problem`, which several outputs may share. If its jitter is not `settled`, the first factor does that."""
+    """`problem`, which several outputs may share. Unless `settled`, its first factor sets its jitter."""
 
     def __init__(self, problem: Problem, settled: bool, parameters: FittedParameters | None = None) -> None:
         self.problem, self._settled = problem, settled
@@ -76,7 +76,9 @@ class System:
         if variant.is_fitted:
             return self
         if variant not in self._variants:
-            self._variants[variant] = System(self.problem.under(variant, self.jitter), True, self.parameters)
+            with own_autograd():  # the first call may be a prediction under inference_mode
+                problem = self.problem.under(variant, self.jitter)
+            self._variants[variant] = System(problem, True, self.parameters)
         return self._variants[variant]
 
     def sample(self, seed: int) -> "System":

@@ -57,7 +57,7 @@ class Warp(Record, kind="warp"):
 
     @property
     def _curved(self) -> tuple[float, float]:
-        """The range of u. Above the data it shrinks as p falls below zero, where the inverse nears its pole."""
+        """The range of u. Above the data it shrinks as p falls below zero, towards the pole."""
         return -0.98 * self.shift, 1.01 + 2 * min(max(1 + 4 * self.power, 0), 1)
 
     def __str__(self) -> str:

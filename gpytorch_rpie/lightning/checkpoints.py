@@ -41,7 +41,7 @@ def checkpoint_entry(model: Any, path: str, settings: State, calibrated: Calibra
 
 
 def _snapshot(model: Any) -> State:
-    """A dense exact GP with its data. Any other model's weights are in the checkpoint, and its data too many."""
+    """A dense exact GP with its data. Another model's rows are too many to keep."""
     try:
         check_architecture(model)
     except UnsupportedModelError:

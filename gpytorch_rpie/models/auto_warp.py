@@ -18,7 +18,7 @@ _LEAST_GAIN = 3.0
 
 
 def best_warp(problem: Problem, values: Values) -> Variant | None:
-    """The warp of greatest likelihood with its hyper-parameters, if it clearly beats the plain fit at `values`."""
+    """The likeliest warp with its hyper-parameters, if it clearly beats the plain fit at `values`."""
     plain = problem.under(Variant(values=dict(values)), problem.jitter)
     factor, surface = plain.fitted(), FittedParameters(problem).surface
     if surface is None or len(problem.targets.unique()) < 5:

@@ -89,7 +89,8 @@ def fit(
     evaluations = sum(found.evaluations for found in fits)
     if not all(found.sound for found in fits):
         warn(
-            "fit found only flat models, or ones with a lengthscale far below the spacing of the inputs, which "
+            "fit found only flat models, or ones with a lengthscale far below the spacing of the inputs, "
+            "which "
             "between them predict worse than the mean. Bound the lengthscales from below, or add some noise."
         )
     elif not all(found.converged for found in fits):
@@ -180,7 +181,7 @@ def _best_first(
     guesses: list[Tensor],
     descend: Callable[[Tensor], Minimum],
 ) -> tuple[list[Minimum], bool]:
-    """The runs in order of merit, with more of them if the best is doubtful, and whether the first is sound."""
+    """The runs in order of merit, with more if the best is doubtful, and whether the first is sound."""
     runs = sorted(runs, key=lambda run: run.value)
     if not any(judge(problems, coordinates.values(runs[0].point))):
         return runs, True

@@ -149,13 +149,15 @@ class Report(Mapping[float, LevelReport]):
         def row(cells: list[str], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-        tables = [
-            f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>"
-            for header, *body in self._tables()
-        ]
+        def table(header: list[str], *body: list[str]) -> str:
+            rows = "".join(row(cells, "td") for cells in body)
+            return f"<table><thead>{row(header, 'th')}</thead><tbody>{rows}</tbody></table>"
+
+        tables = "".join(table(*cells) for cells in self._tables())
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        content = f"<p>{html.escape(self._title())}</p>{tables}<ul>{notes}</ul>"
         # The classes keep MathJax from reading the dollar signs of a label as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._title())}</p>{"".join(tables)}<ul>{notes}</ul></div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
     def _title(self) -> str:
         n = max(len(solution.z_before) for solution in self._solutions)

@@ -27,7 +27,8 @@ class Tally:
             if _too_many(count, points, evidence):
                 self._warned = True
                 warn(
-                    f"{count:,} of {points:,} points asked for lie outside what the left-out residuals cover, "
+                    f"{count:,} of {points:,} points asked for lie outside what the left-out residuals "
+                    "cover, "
                     f"against {evidence.outside:,} of the {evidence.rows:,} calibration points: between grid "
                     "lines, away from clusters, at a new level or beyond the data. Their coverage is not "
                     "calibrated. Pass groups= that leave out whole levels or clusters, pass holdout= with "

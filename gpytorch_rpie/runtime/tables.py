@@ -73,7 +73,8 @@ class Columns:
         if column.name not in self.categories:
             if column.is_text:
                 raise ValueError(
-                    f"Column {column.name!r} held numbers in training, but in {argument} it holds text, such as "
+                    f"Column {column.name!r} held numbers in training, but in {argument} it holds text, "
+                    "such as "
                     f"{_oddest(column.values)!r}. Convert it, or read the file with decimal= and na_values=."
                 )
             return column.values
@@ -88,7 +89,8 @@ class Columns:
                 raise _spelling_error(column.name, text, spellings[_folded(text)])
         if len(distinct) and not column.is_text and not codes.keys() & set(distinct.tolist()):
             raise ValueError(
-                f"Column {column.name!r} held text in training, such as {known[0]!r}, but in {argument} it holds "
+                f"Column {column.name!r} held text in training, such as {known[0]!r}, "
+                f"but in {argument} it holds "
                 "numbers. Pass the text itself."
             )
         # Every unseen category gets the next code, which no training row has.
@@ -178,12 +180,14 @@ def _categories(column: _Column, declared: bool) -> list[str]:
     if not declared:
         if np.mean([bool(_NUMBER.fullmatch(text)) for text in values]) > 0.5:
             raise ValueError(
-                f"Column {column.name!r} holds numbers that were read as text, such as {_oddest(values)!r}. Read "
+                f"Column {column.name!r} holds numbers that were read as text, such as {_oddest(values)!r}. "
+                "Read "
                 "the file with decimal=, thousands= or na_values=, or name the column in categorical=."
             )
         if np.mean([bool(re.match(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}", text)) for text in values]) > 0.5:
             raise ValueError(
-                f"Column {column.name!r} holds dates, such as {distinct[0]!r}. Convert it to a number, such as "
+                f"Column {column.name!r} holds dates, such as {distinct[0]!r}. Convert it to a number, "
+                "such as "
                 "days since a start, or name it in categorical=."
             )
     for text in distinct:
@@ -203,6 +207,7 @@ def _folded(text: str) -> str:
 
 def _spelling_error(name: str, text: str, known: str) -> ValueError:
     return ValueError(
-        f"In column {name!r}, {text!r} differs from the category {known!r} only in case or spaces. Spell them "
+        f"In column {name!r}, {text!r} differs from the category {known!r} only in case or spaces. "
+        "Spell them "
         "alike, or give them distinct names."
     )

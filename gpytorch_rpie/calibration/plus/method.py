@@ -155,7 +155,7 @@ class RPIEPlus(Calibrator):
         multipliers = band.multipliers.at(scores, rows).expand(output.n, -1)
         centre = under(output, model).targets - local.error
         excess = output.targets[:, None] - model.unwarp(centre[:, None] + multipliers * local.sd[:, None])
-        # In strata, a residual counts by its place between its own stratum's quartiles.
+        # In strata, a residual counts by its place between its own stratum's outer deciles.
         if rows is not None:
             low, high = band.multipliers.at(normal_scores([0.1, 0.9], z), rows).T
             z = (z - low) / (high - low).clamp_min(1e-12)

@@ -18,7 +18,7 @@ _OWN_FROM, OWN_ONLY = 8, 30
 
 @dataclass(frozen=True)
 class Multipliers(Record, kind="multipliers"):
-    """Increasing `values` (K, G), one row a stratum, at increasing normal `scores` (G,); linear in between."""
+    """Increasing `values` (K, G), one row a stratum, at increasing normal `scores` (G,), joined by lines."""
 
     scores: Tensor
     values: Tensor
