@@ -14,6 +14,7 @@ from zoo import GP, bounds, data, matern, state
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie.bayes.mixture import mixture_quantile
+from gpytorch_rpie.bayes.potential import Potential
 from gpytorch_rpie.errors import FactorisationError
 from gpytorch_rpie.kriging import factor
 
@@ -131,3 +132,18 @@ def test_a_failed_factorisation_is_a_divergence_and_draws_a_warning(monkeypatch)
     with pytest.warns(rpie.RPIEWarning, match="divergences"):
         result = rpie.sample_posterior(matern(X, Y), num_samples=40, warmup=10, chains=1)
     assert result.diagnostics.divergences > 0 and result.samples["spread.outputscale"].max() <= 1.5
+
+
+def test_stretched_axes_keep_a_skewed_density_and_its_gradient():
+    """u = log g with g ~ Gamma(2), whose mean is ψ(2) and whose left tail is long."""
+    potential = Potential(lambda u: ((u.exp() - 2 * u).sum(), u.exp() - 2), X.new_tensor([math.log(2)]))
+    v = torch.linspace(-9, 9, 361, dtype=torch.float64, requires_grad=True)
+    energies = torch.stack([potential({"v": each}) for each in v[:, None]])
+    (slopes,) = torch.autograd.grad(energies.sum(), v)
+    v, energies = v.detach(), energies.detach()
+    weights, u = (-energies).softmax(0), potential.unwhiten(v[:, None])[:, 0]
+    assert (weights @ u).item() == pytest.approx(scipy.stats.loggamma(2).mean(), abs=1e-4)
+    middle = v.abs() < 3
+    assert slopes[middle].numpy() == pytest.approx(np.gradient(energies, v)[middle], abs=0.01)
+    skew = weights @ (v - weights @ v) ** 3
+    assert skew.abs() < abs(scipy.stats.loggamma(2).stats("s")) / 2

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.minimise import Function, evaluate
+from .axes import Axes
 
 _STEP = 1e-3
 # No direction is taken to be wider than the widest weak prior.
@@ -27,9 +28,10 @@ class _Known(torch.autograd.Function):
 
 
 class Potential:
-    """w ↦ `function`(mode + Aw), with AAᵀ the inverse Hessian at the `mode`: a dense mass matrix.
+    """v ↦ `function`(mode + Aw) − Σ log w′, where w = w(v) stretches each axis to suit its tails.
 
-    The short vector w stays on the host, where NUTS takes its decisions; the algebra runs on the device.
+    AAᵀ is the inverse Hessian at the `mode`, which acts as a dense mass matrix.
+    The short vector v stays on the host, where NUTS takes its decisions; the algebra runs on the device.
     """
 
     def __init__(self, function: Function, mode: Tensor) -> None:
@@ -41,17 +43,24 @@ class Potential:
         curvatures, directions = torch.linalg.eigh((H + H.T) / 2)
         # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
         self._A = (directions * curvatures.clamp_min(_LEAST_CURVATURE).rsqrt()) @ directions.T
+        self._axes = Axes(self._whitened, len(mode))
 
     def __call__(self, point: dict[str, Tensor]) -> Tensor:
-        w = point["w"]
+        v = point["v"]
         with torch.no_grad():
-            value, gradient = self._at(self.unwhiten(w))
+            value, gradient = self._whitened(self._axes.stretch(v))
+            slope, bend = self._axes.derivatives(v)
+            value -= slope.log().sum().item()
         # Pyro counts NaN as a divergence.
-        return _Known.apply(w, value if math.isfinite(value) else math.nan, gradient @ self._A)
+        return _Known.apply(v, value if math.isfinite(value) else math.nan, gradient * slope - bend / slope)
 
-    def unwhiten(self, w: Tensor) -> Tensor:
-        """The coordinates u (..., P) of `w`."""
-        return self._mode + w @ self._A
+    def unwhiten(self, v: Tensor) -> Tensor:
+        """The coordinates u (..., P) of `v`."""
+        return self._mode + self._axes.stretch(v) @ self._A
+
+    def _whitened(self, w: Tensor) -> tuple[float, Tensor]:
+        value, gradient = self._at(self._mode + w @ self._A)
+        return value, gradient @ self._A
 
     def _at(self, u: Tensor) -> tuple[float, Tensor]:
         return evaluate(self._function, u.to(self._device))

@@ -137,9 +137,9 @@ def _chain(
     # Pyro draws from the global generator of the CPU, so that is seeded here and put back afterwards.
     with torch.random.fork_rng(devices=[]), torch.enable_grad(), on_cpu:
         torch.default_generator.manual_seed(seed)
-        point: Any = {"w": torch.randn(size, dtype=torch.float64)}
+        point: Any = {"v": torch.randn(size, dtype=torch.float64)}
         if potential(point).isnan():
-            point = {"w": torch.zeros_like(point["w"])}
+            point = {"v": torch.zeros_like(point["v"])}
         step, draws = 0.5, []
         # The warm-up only has to tune the step size, for which short trajectories do.
         for steps, depth, tuning in ((warmup, 2, True), (count, 8, False)):
@@ -155,7 +155,7 @@ def _chain(
             kernel.setup(steps * tuning)
             for _ in range(steps):
                 point = kernel.sample(point)
-                draws.append(point["w"].detach())
+                draws.append(point["v"].detach())
                 bar.update()
             step = kernel.step_size
         return torch.stack(draws[warmup:]), len(kernel.diagnostics()["divergences"])
