@@ -20,7 +20,9 @@ from .sensitivity import Effort, average, newton_step, refit_folds
 from .surface import Surface
 
 # Between so many points a parameter, fresh refits take over from the Newton step.
-_ENOUGH, _TOO_FEW = 8, 3
+_ENOUGH, _TOO_FEW = 20, 10
+# Between so many parameters a point, the errors get a margin that grows to this share.
+_CROWDED, _SATURATED, _MARGIN = 0.1, 0.9, 0.2
 # A network is corrected for only if it has this many points a weight.
 _SCARCE = 10
 _MOST_PARAMETERS, _USUAL_PARAMETERS = 150, 12
@@ -91,7 +93,10 @@ class Corrector:
         effort = Effort(steps, folds, afresh=scarcity / 2)
         refitted = refit_folds(self._likelihood, self.by_newton_step, self.information, effort, seed)
         # A fold moves the parameters further than one point would, and a Newton step less far.
-        return average([refitted, self.by_newton_step], [1 + scarcity, 1 - scarcity])
+        error, sd = average([refitted, self.by_newton_step], [1 + scarcity, 1 - scarcity])
+        # Short refits cannot undo all that so many parameters took from the points.
+        crowding = min(max((self.count / problem.n - _CROWDED) / (_SATURATED - _CROWDED), 0), 1)
+        return Residuals(error * (1 + _MARGIN * crowding), sd)
 
 
 def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:
