@@ -112,9 +112,23 @@ def test_the_users_text_stays_text():
     assert [label.get_text() for label in ax.get_xticklabels()] == sorted(set(SITES))
 
 
+@pytest.fixture
+def one_rank(tmp_path):
+    torch.distributed.init_process_group("gloo", (tmp_path / "meeting").as_uri(), world_size=1, rank=0)
+    yield
+    torch.distributed.destroy_process_group()
+
+
 @pytest.mark.parametrize(
-    "wrap", [torch.nn.DataParallel, torch.compile, lambda m: torch.compile(torch.nn.DataParallel(m))]
+    "wrap",
+    [
+        torch.nn.DataParallel,
+        torch.nn.parallel.DistributedDataParallel,
+        torch.compile,
+        lambda m: torch.compile(torch.nn.DataParallel(m)),
+    ],
 )
+@pytest.mark.usefixtures("one_rank")
 @pytest.mark.filterwarnings("ignore:The chains")
 def test_a_wrapped_model_works_in_every_call(wrap, tmp_path):
     def build(inner=lambda network: network):
