@@ -1,5 +1,7 @@
 """Other people's methods, each as a function from a split and coverages to intervals."""
 
+import warnings
+
 import scipy.optimize
 import scipy.special
 import torch
@@ -61,8 +63,9 @@ def warped_gp(data, levels):
 
 def crepes_neighbours(model, data, coverages):
     """crepes on the GP's left-out errors, normalised by those of the 25 nearest neighbours."""
-    from crepes import ConformalRegressor
-    from crepes.extras import DifficultyEstimator
+    with warnings.catch_warnings():  # importing crepes switches every warning on
+        from crepes import ConformalRegressor
+        from crepes.extras import DifficultyEstimator
 
     errors = (data.y - rpie.loo(model).mean).numpy()
     difficulty = DifficultyEstimator().fit(X=data.x.numpy(), residuals=errors, scaler=True)
