@@ -16,8 +16,11 @@ from zoo import GP, METHODS, bounds, data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
+from gpytorch_rpie.calibration.calibrator import Goal
+from gpytorch_rpie.calibration.plus.choice import loss_ratio
 from gpytorch_rpie.calibration.plus.local_width import member_fits
 from gpytorch_rpie.calibration.reach import fit_reach
+from gpytorch_rpie.kriging.variant import Variant
 
 NEW = data(300, seed=1)[0]
 
@@ -132,3 +135,56 @@ def test_a_sample_of_the_stress_benchmark():
     runs = [stress.measure("random", seed, None) for seed in range(5000, 5016)]
     assert 0.87 < stress.mean(runs, "coverage") < 0.94 and not any(map(stress.collapsed, runs))
     assert stress.geometric_score(runs) < 1.05
+
+
+def assert_holds_the_plain_band(calibrated, model, x):
+    with pytest.warns(rpie.RPIEWarning, match="lie outside"):
+        lower, upper = calibrated.interval(x)
+    ((own_lower, own_upper),) = plain_intervals(model, x, [0.9])
+    assert (lower <= own_lower + 1e-6).all() and (upper >= own_upper - 1e-6).all()
+
+
+def test_a_rescaled_model_gives_way_to_the_users_own_far_from_the_rows():
+    x, y = data(150)
+    model = matern(x, y, 0.03)
+    calibrated = rpie.calibrate(model, trend="none")
+    assert calibrated.report[0.95].lengthscale_factor > 2
+    assert_holds_the_plain_band(calibrated, model, NEW + 1.5)
+
+
+def test_a_warped_model_gives_way_to_the_users_own_between_levels():
+    x = problems.grid(7, 7)
+    model = fitted(x, (4 * x[:, 0] + (5 * x[:, 1]).sin()).exp())
+    calibrated = rpie.calibrate(model, trend="none")
+    assert calibrated.report.parts["warp"]
+    assert_holds_the_plain_band(calibrated, model, problems.grid(6, 6) * 5 / 6 + 1 / 12)
+
+
+def test_an_unseen_stratum_keeps_the_models_band_though_its_inputs_look_familiar():
+    x, y = data(120)
+    # The new label is all but equal to an old one, and the kernel ignores them.
+    x = torch.column_stack([x, torch.arange(120) % 2])
+    model = matern(x, y, kernel=kernels.ScaleKernel(kernels.MaternKernel(active_dims=[0, 1])))
+    model.likelihood.noise = 25.0
+    calibrated = rpie.calibrate(model, method=rpie.Scale(False), strata=2, trend="none")
+    assert_holds_the_plain_band(calibrated, model, x[40:80] + x.new_tensor([0, 0, 1e-4]))
+
+
+def test_only_a_rival_that_predicts_better_replaces_the_model():
+    x, y = data(150)
+    goal = Goal([0.05, 0.95], True, 0, False, ALONE)
+    with torch.no_grad():
+        short, right = (output_of(matern(x, y, lengthscale)) for lengthscale in (0.03, 0.48))
+        assert loss_ratio(short, Variant(16.0), goal, 1, corrected=False) < 1
+        assert loss_ratio(right, Variant(1 / 16), goal, 1, corrected=False) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_with_nearly_as_many_parameters_as_points_gains_and_warns(seed):
+    x, y = rpie.testfunctions.sample_morokoff_caflisch(530, seed=seed)
+    y = (y - y[:30].mean()) / y[:30].std()
+    model = problems.train(x[:30], y[:30], "rich kernel")
+    with pytest.warns(rpie.RPIEWarning, match="24 hyper-parameters were fitted to only 30 points"):
+        calibrated = rpie.calibrate(model)
+    ours, plain = calibrated.interval(x[30:]), plain_intervals(model, x[30:], [0.9])[0]
+    assert metrics.coverage(y[30:], *ours) > metrics.coverage(y[30:], *plain)

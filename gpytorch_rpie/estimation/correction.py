@@ -23,6 +23,8 @@ from .surface import Surface
 _ENOUGH, _TOO_FEW = 20, 10
 # Between so many parameters a point, the errors get a margin that grows to this share.
 _CROWDED, _SATURATED, _MARGIN = 0.1, 0.9, 0.2
+# With fewer points a parameter than this, the fit chose among too many optima for refits to show it.
+_HOPELESS = 1.5
 # A network is corrected for only if it has this many points a weight.
 _SCARCE = 10
 _MOST_PARAMETERS, _USUAL_PARAMETERS = 150, 12
@@ -78,6 +80,17 @@ class Corrector:
         self._likelihood = Likelihood(surface.on(problem), warps)
         self.count = len(self._likelihood.origin)
         self.by_newton_step, self.information = newton_step(self._likelihood, factor, workers)
+
+    @property
+    def caution(self) -> str | None:
+        """The warning, if there are too few points for the correction to hold."""
+        n = self._likelihood.problem.n
+        if n >= _HOPELESS * self.count:
+            return None
+        return (
+            f"{self.count} hyper-parameters were fitted to only {n} points, so the bounds may be too narrow "
+            "on new data. Use a kernel with fewer parameters, add data, or pass holdout=(x, y)."
+        )
 
     def by_refits(self, seed: int) -> Residuals | None:
         """The same with refits on folds too; `None` where there are enough points to do without."""

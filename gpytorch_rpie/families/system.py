@@ -113,6 +113,7 @@ class System:
             )
         if self._corrector is None:
             self._corrector = Corrector(self.problem, self.factor(), surface, workers)
+        caution = caution or self._corrector.caution
         if thorough and seed not in self._refits:
             self._refits[seed] = self._corrector.by_refits(seed)
         refitted = self._refits[seed] if thorough else None
