@@ -113,6 +113,19 @@ def test_bounds_are_built_around_the_trained_distribution(name, tmp_path):
         torch.testing.assert_close(bounds(other, NEW[:50]), bounds(ours, NEW[:50]))
 
 
+def test_a_variance_that_was_fitted_to_the_rows_is_allowed_for():
+    assert calibrated("whitened").report.parts["correction"] is None
+    model, likelihood = trained("mean field")
+    corrected, plain = (
+        rpie.calibrate(model, data=(X, Y), likelihood=likelihood, method=rpie.Scale(correction))
+        for correction in (True, False)
+    )
+    assert corrected.report.parts["correction"] == "leverage"
+    assert metrics.mean_width(*corrected.interval(NEW)) > 1.01 * metrics.mean_width(*plain.interval(NEW))
+    with pytest.warns(rpie.RPIEWarning, match="few rows an inducing point"):
+        rpie.calibrate(model, data=(X[:80], Y[:80]), likelihood=likelihood)
+
+
 def test_botorchs_variational_model_is_in_the_users_units():
     x, y = 10 * X.double(), 1000 + 50 * Y.double()[:, None]
     model = SingleTaskVariationalGP(

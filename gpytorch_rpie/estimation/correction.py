@@ -33,7 +33,7 @@ _MOST_STEPS, _ALL_STEPS, _ALL_FOLDS = 25, 60, 140
 
 
 class Correction(NamedTuple):
-    """The corrected residuals; `kind` is "refits", "newton" or `None`."""
+    """The corrected residuals; `kind` is "refits", "newton", "leverage" or `None`."""
 
     residuals: Residuals
     kind: str | None

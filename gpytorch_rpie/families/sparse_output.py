@@ -8,14 +8,20 @@ from torch import Tensor
 
 from ..adapter.low_rank import FeatureMap, Features, Weights
 from ..adapter.outcome import Units
+from ..estimation.correction import Correction
 from ..kriging.groups import Groups, Residuals, invert, times
 from ..kriging.left_out import left_out_predictions, left_out_twice
 from ..runtime.tensors import own_autograd
-from .base import Covariances, Points, Prediction, Resampleable
+from ..runtime.workers import Workers
+from .base import Correctable, Covariances, Points, Prediction, Resampleable
 from .streaming import Rows
 
 # With more rows than this, one row has too little say in another's residual to matter.
 _FEW_ROWS = 3000
+# Under the ELBO at most about half of the variance is latent. Between these shares it is taken to be fitted.
+_LATENT, _FITTED = 0.6, 0.8
+# Beyond this mean leverage, the correction for a fitted variance draws a warning.
+_CROWDED = 0.1
 
 
 def chunk_rows(rank: int) -> int:
@@ -29,7 +35,7 @@ class _LeftOut(NamedTuple):
     precision: Tensor
 
 
-class SparseOutput(Resampleable):
+class SparseOutput(Correctable, Resampleable):
     """A `sample` of the rows of a model with the `optimal` weights A⁻¹Φᵀy/σ², where A = I + ΦᵀΦ/σ².
 
     A row has the leverage h = φᵀA⁻¹φ/σ². Left out, its error is (y − μ)/(1 − h), and its variance grows by
@@ -92,6 +98,29 @@ class SparseOutput(Resampleable):
 
     def left_out(self) -> Residuals:
         return self._left_out.residuals
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        """The predictive likelihood fits the variance to the rows too, with about as many free parameters.
+
+        That shrinks z² by 1 − h̄ once more, for the mean leverage h̄, so the errors are scaled back.
+        """
+        (error, sd), covariances, precision = self._left_out
+        latent_share = (1 - self.noise() / sd.square()).sort().values[self.n // 2].item()
+        weight = min(max((latent_share - _LATENT) / (_FITTED - _LATENT), 0), 1)
+        if self._map.trained is None or not weight:
+            return Correction(self.left_out(), None, "No correction: a sparse model is not refitted.", None)
+        inflation = precision * self.groups.join([C.diagonal(dim1=1, dim2=2) for C in covariances])
+        leverage = (1 - 1 / inflation).mean().item()
+        caution = (
+            "The model's variance was fitted to few rows an inducing point, so the bounds may be too narrow "
+            "on new data. Use fewer inducing points, or pass holdout=(x, y)."
+        )
+        return Correction(
+            Residuals(error / max(1 - leverage, 0.5) ** (weight / 2), sd),
+            "leverage",
+            "Residuals are corrected for a variance that was fitted to the rows.",
+            caution if weight * leverage > _CROWDED else None,
+        )
 
     def left_out_twice(self, anchors: Tensor) -> Residuals | None:
         if self.n > _FEW_ROWS or len(anchors) < self.n:
