@@ -28,6 +28,7 @@ from gpytorch_rpie import metrics
 TABLES = ("power_plant", "airfoil", "concrete")
 CASES = [
     *(("SVGP", name) for name in (*TABLES, "even noise", "twentyfold noise")),
+    *(("SVGP, predictive likelihood", name) for name in TABLES[1:]),
     *(("SGPR", name) for name in ("airfoil", "twentyfold noise")),
     *(("SKI", name) for name in ("even noise", "twentyfold noise")),
     *((kind, "holdout of 2,000") for kind in ("Student-t", "Poisson", "deep GP")),
@@ -36,8 +37,9 @@ Q, CPU = 1.6448536269514722, torch.device("cpu")
 
 
 def trained(kind, x, y):
-    if kind == "SVGP":
-        return zoo.train(zoo.SVGP(x[:128].clone()), likelihoods.GaussianLikelihood(), x, y)
+    if "SVGP" in kind:
+        objective = gpytorch.mlls.VariationalELBO if kind == "SVGP" else gpytorch.mlls.PredictiveLogLikelihood
+        return zoo.train(zoo.SVGP(x[:128].clone()), likelihoods.GaussianLikelihood(), x, y, 500, objective)
     model = problems.adam(
         zoo.sgpr(x, y) if kind == "SGPR" else zoo.ski(x, y, 20), 100 if kind == "SGPR" else 30
     ).eval()
@@ -52,7 +54,8 @@ def moments(model, likelihood, x):
 
 
 def crepes_interval(kind, x, y, test_x):
-    from crepes import ConformalRegressor
+    with warnings.catch_warnings():  # importing crepes switches every warning on
+        from crepes import ConformalRegressor
 
     cut = len(y) * 9 // 10
     model, likelihood = trained(kind, x[:cut], y[:cut])
@@ -90,7 +93,7 @@ def measure(kind, name, seed, folder):
             zoo.simulate(2000, 10_000 + seed, **shape),
         )
     model, likelihood = trained(kind, x, y)
-    ours = rpie.calibrate(model, data=(x, y) if kind == "SVGP" else None, likelihood=likelihood).interval(
+    ours = rpie.calibrate(model, data=(x, y) if "SVGP" in kind else None, likelihood=likelihood).interval(
         test_x
     )
     mean, sd = moments(model, likelihood, test_x)
