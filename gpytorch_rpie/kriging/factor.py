@@ -35,8 +35,9 @@ def _invert_lower(L: Tensor, out: Tensor) -> None:
         return
     _invert_lower(L[:half, :half], out[:half, :half])
     _invert_lower(L[half:, half:], out[half:, half:])
-    corner = solve_triangular(L[:half, :half], L[half:, :half], upper=False, left=False)
-    out[half:, :half] = solve_triangular(L[half:, half:], corner, upper=False).neg_()
+    corner = out[half:, :half]  # also holds the step between, which lowers the peak of memory
+    corner.copy_(solve_triangular(L[:half, :half], L[half:, :half], upper=False, left=False))
+    corner.copy_(solve_triangular(L[half:, half:], corner, upper=False).neg_())
 
 
 class Factor:

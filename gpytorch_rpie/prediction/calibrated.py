@@ -217,12 +217,15 @@ class CalibratedGP(Predictor):
         for index, (output, band, own) in enumerate(
             zip(self._family.outputs, self._result.bands, points, strict=True)
         ):
-            result, outside = own.noise.new_empty(len(own.noise), width), []
+            # Both are made beforehand, because small pieces that outlive a chunk would fragment the heap.
+            result = own.noise.new_empty(len(own.noise), width)
+            outside, judged = torch.zeros_like(own.noise, dtype=torch.bool), False
             for rows in tracked(output.chunks(own), "Predicting"):
                 curve = (bands[index] if bands else band).curve(output, own.take(rows))
                 result[rows] = function(index, rows, curve)
-                outside += [] if curve.outside is None else [curve.outside]
-            if count and outside and band.evidence:
-                self._tally.add(index, torch.cat(outside), band.evidence)
+                if curve.outside is not None:
+                    outside[rows], judged = curve.outside, True
+            if count and judged and band.evidence:
+                self._tally.add(index, outside, band.evidence)
             results.append(result)
         return results
