@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -22,11 +23,11 @@ def run(rank, meeting_place, kind, methods):
     model = large_model(split("morokoff", None, 0, 2000), device)
     for method in methods:
         dist.barrier()
-        together = seconds(lambda m=method: rpie.calibrate(model, method=m, process_group=dist.group.WORLD))[
-            0
-        ]
+        call = partial(rpie.calibrate, model, method=method)
+        # The first call also pays for imports.
+        together = seconds(partial(call, process_group=dist.group.WORLD), 2)[0]
         if rank == 0:
-            alone = seconds(lambda m=method: rpie.calibrate(model, method=m))[0]
+            alone = seconds(call, 2)[0]
             print(
                 f'"{method}": one rank {alone:.1f} s, two {together:.1f} s, {alone / together:.2f}×',
                 flush=True,
