@@ -3,6 +3,7 @@
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import gpytorch
@@ -54,10 +55,9 @@ def levels(arguments):
     for seed in range(5):
         data = split("morokoff", None, seed, 1100)
         model = fitted(data.x.to(arguments.device), data.y.to(arguments.device))
-        one = seconds(lambda m=model: rpie.calibrate(m, 0.9, method="rpie"))[0]
-        five, calibrated = seconds(
-            lambda m=model: rpie.calibrate(m, [0.6, 0.7, 0.8, 0.9, 0.95], method="rpie")
-        )
+        coverages = {"one": 0.9, "five": [0.6, 0.7, 0.8, 0.9, 0.95]}
+        calls = {name: partial(rpie.calibrate, model, own, method="rpie") for name, own in coverages.items()}
+        (one, _), (five, calibrated) = in_turns(calls, repeats=3).values()
         # The textbook takes minutes for all ten levels, so each seed checks another two.
         checked = calibrated.levels[seed :: 9 - 2 * seed][:2] if arguments.textbook else []
         with torch.no_grad():
