@@ -113,10 +113,10 @@ def _noise(rng, kind, x):
     return rng.normal(size=m) * (0.2 + 1.4 / (1 + np.exp(-2 * x[:, 0])) if kind == "varying" else 1)
 
 
-def random_problem(seed):
-    """The level of each factor, and the problem. Its rows and its new points are exchangeable."""
+def random_problem(seed, **fixed):
+    """The level of each factor that is not `fixed`, and the problem. Rows and new points are exchangeable."""
     rng = np.random.default_rng(seed)
-    levels = {name: options[rng.integers(len(options))] for name, options in FACTORS.items()}
+    levels = {name: options[rng.integers(len(options))] for name, options in FACTORS.items()} | fixed
     x = _inputs(rng, levels["inputs"], levels["n"] + TESTED, levels["d"])
     y = levels["signal"] * _function(rng, levels["shape"], x) + _noise(rng, levels["noise"], x)
     rows = torch.from_numpy(np.column_stack([x, np.round(y) if levels["noise"] == "rounded" else y]))

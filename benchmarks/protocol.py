@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas
 import torch
 
 from gpytorch_rpie import testfunctions
@@ -11,6 +12,10 @@ from gpytorch_rpie import testfunctions
 SUITE = (
     "concrete", "energy_heating", "yacht", "airfoil", "auto_mpg",
     "power_plant", "mcycle", "meuse", "jura", "unconv_synthetic",
+)  # fmt: skip
+SECOND_SUITE = (
+    "crossed_barrel", "hplc", "photo_pce10", "diamonds", "wages",
+    "doctor_visits", "quakes", "biomass", "protein", "pol",
 )  # fmt: skip
 FUNCTIONS = {
     "morokoff": testfunctions.sample_morokoff_caflisch,
@@ -29,8 +34,10 @@ class Split(NamedTuple):
 
 
 def read_table(path: Path) -> torch.Tensor:
-    """A CSV file of numbers with one header row and the target in the last column."""
-    return torch.from_numpy(np.loadtxt(path, delimiter=",", skiprows=1))
+    """A CSV file with one header row and the target in the last column. Text columns become 0/1 columns."""
+    table = pandas.read_csv(path, float_precision="round_trip")
+    inputs = pandas.get_dummies(table.iloc[:, :-1], drop_first=True)
+    return torch.from_numpy(np.column_stack([inputs.to_numpy(float), table.iloc[:, -1].to_numpy(float)]))
 
 
 def standardised(train: torch.Tensor, test: torch.Tensor) -> Split:
@@ -46,7 +53,7 @@ def split(name: str, folder: Path, seed: int, most: int = 450, tested: int = 200
         return standardised(rows[:most], rows[most:])
     if (folder / f"{name}_train.csv").exists():
         return standardised(*(read_table(folder / f"{name}_{part}.csv") for part in ("train", "test")))
-    table = read_table(folder / f"{name}.csv")
+    table = read_table(folder / ("tables" if name in SECOND_SUITE else "") / f"{name}.csv")
     rows = table[np.random.default_rng(seed).permutation(len(table))]
     n = min(most, int(0.75 * len(rows)))
     return standardised(rows[:n], rows[n : n + tested])
