@@ -6,9 +6,9 @@ from typing import Literal
 from torch import Tensor
 from torch.nn import Module
 
+from .adapter.copying.wrappers import attach
+from .adapter.exact.trend import TrendSpec
 from .adapter.requirements import result_like
-from .adapter.trend import TrendSpec
-from .adapter.wrappers import attach
 from .families.base import Request
 from .families.data_warnings import warn_about_jitter
 from .families.registry import read_model

@@ -5,17 +5,17 @@ import os
 import torch
 from torch.nn import Module
 
+from .adapter.copying.wrappers import attach
+from .adapter.exact.trend import Basis
 from .adapter.requirements import result_like
-from .adapter.trend import Basis
-from .adapter.wrappers import attach
 from .bayes.predictor import BayesianGP
-from .calibration import api, version_1  # noqa: F401  They register the bands and the families.
+from .calibration import api, earlier_bands  # noqa: F401  They register the bands and the families.
 from .errors import FileFormatError
 from .families.base import family_named
+from .files.format import current, read
+from .files.records import State, revive
 from .models.kriging_gp import KrigingGP
 from .prediction.calibrated import CalibratedGP
-from .prediction.storage import current, read
-from .runtime.records import State, revive
 from .runtime.tensors import algebra_device, map_tensors, own_autograd
 
 PREDICTORS: dict[str, type[CalibratedGP | BayesianGP]] = {"calibrated": CalibratedGP, "bayesian": BayesianGP}

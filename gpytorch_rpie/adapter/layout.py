@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime.tables import Columns, is_frame
+from ..data.tables import Columns, is_frame
 from ..runtime.tensors import as_tensor, require_finite
 
 Inputs = tuple[Tensor, ...]

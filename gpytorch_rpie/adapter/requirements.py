@@ -8,8 +8,8 @@ from gpytorch import kernels, likelihoods
 
 from ..errors import UnsupportedModelError
 from ..runtime.tensors import require_finite
-from .outcome import transform_chain
-from .outliers import has_outlier_noise
+from .botorch.outcome import transform_chain
+from .botorch.relevance_pursuit import has_outlier_noise
 from .tasks import is_hadamard
 
 _REFUSED_KERNELS = {

@@ -10,12 +10,12 @@ from torch.utils.checkpoint import checkpoint
 
 from ..families.base import Output, Points, under
 from ..families.model_list import ModelList
+from ..files.records import Record
 from ..kriging.variant import Variant
 from ..metrics import Coverage
 from ..prediction.base import Predictor
 from ..prediction.levels import read_probabilities
 from ..runtime.progress import tracked
-from ..runtime.records import Record
 from ..runtime.tensors import own_autograd
 from .mixture import mixture_quantile
 

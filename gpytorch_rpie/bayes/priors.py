@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..adapter.frozen import FrozenModel
-from ..adapter.parameters import Slot
-from ..adapter.priors import priors_on
-from ..adapter.scales import typical_values
+from ..adapter.copying.parameters import Slot
+from ..adapter.exact.frozen import FrozenModel
+from ..adapter.exact.priors import priors_on
+from ..adapter.exact.scales import typical_values
 from ..errors import warn
 from ..estimation.coordinates import Coordinates
 

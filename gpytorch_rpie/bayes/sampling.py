@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn import Module
 from tqdm import tqdm
 
-from ..adapter.means import free_trend
-from ..adapter.problem import rebuild_problems
+from ..adapter.copying.wrappers import attach
+from ..adapter.exact.means import free_trend
+from ..adapter.exact.problem import rebuild_problems
 from ..adapter.requirements import result_like
-from ..adapter.wrappers import attach
 from ..errors import warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import minimise

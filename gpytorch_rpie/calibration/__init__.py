@@ -1,7 +1,5 @@
-"""The calibrators, and the predictor that they produce."""
-
-import sys
+"""The calibrators, and `calibrate`, which runs them."""
 
 from .._compat import register_old_modules
 
-register_old_modules(sys.modules[__name__])
+register_old_modules(__name__)

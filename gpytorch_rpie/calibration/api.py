@@ -5,9 +5,9 @@ from functools import partial
 from torch.distributed import ProcessGroup
 from torch.nn import Module
 
+from ..adapter.copying.wrappers import attach
+from ..adapter.exact.trend import TrendSpec
 from ..adapter.requirements import result_like
-from ..adapter.trend import TrendSpec
-from ..adapter.wrappers import attach
 from ..errors import warn
 from ..families.base import Family, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter

@@ -6,9 +6,9 @@ from numbers import Integral, Real
 
 import torch
 
+from ..data.batches import is_pair, read_batches
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
-from ..runtime.batches import is_pair, read_batches
 from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
 from .calibrator import Calibrator

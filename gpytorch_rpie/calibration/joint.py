@@ -7,9 +7,9 @@ from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
 from ..prediction.calibrated import Box
 from ..prediction.levels import too_few
+from ..validation.quantiles import quantile_function
 from .calibrator import Goal, Solution
 from .conformal.holdout import Holdout, holdout_scores
-from .plus.multipliers import quantile_function
 
 
 def check_joint(family: Family, coverages: list[float], has_holdout: bool) -> None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..files.records import Record
 from ..kriging.groups import Residuals
 from ..prediction.levels import normal_quantile
 from ..prediction.summary import LevelSummary, StratumSummary
-from ..runtime.records import Record
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..adapter.frozen import FrozenModel
-from ..adapter.parameters import Slot, Values
-from ..adapter.priors import feasible_range
+from ..adapter.copying.parameters import Slot, Values
+from ..adapter.exact.frozen import FrozenModel
+from ..adapter.exact.priors import feasible_range
 
 # A value on its bound has no coordinate, so it is moved inside by this share.
 _INSIDE = 1e-9

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..adapter.parameters import Slot
-from ..adapter.problem import Problem
-from ..adapter.trend import automatic_kind
+from ..adapter.copying.parameters import Slot
+from ..adapter.exact.problem import Problem
+from ..adapter.exact.trend import automatic_kind
 from ..kriging.factor import Factor
 from ..kriging.groups import Residuals
 from ..kriging.warp import Warps

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.fast_kernels import use_fast_matern
-from ..adapter.freezing import freeze, require_room
-from ..adapter.frozen import FrozenModel, TrainPrior
-from ..adapter.outliers import has_outlier_noise
-from ..adapter.parameters import Values
-from ..adapter.priors import log_prior, require_own_priors
-from ..adapter.problem import Problem
+from ..adapter.botorch.relevance_pursuit import has_outlier_noise
+from ..adapter.copying.parameters import Values
+from ..adapter.exact.fast_kernels import use_fast_matern
+from ..adapter.exact.freezing import freeze, require_room
+from ..adapter.exact.frozen import FrozenModel, TrainPrior
+from ..adapter.exact.priors import log_prior, require_own_priors
+from ..adapter.exact.problem import Problem
 from ..adapter.requirements import is_mixture, refuse
 from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..adapter.priors import log_prior
+from ..adapter.exact.priors import log_prior
 from ..kriging.variant import Variant
 from ..kriging.warp import Warps
 from .surface import Surface

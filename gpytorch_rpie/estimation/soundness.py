@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import torch
 
+from ..adapter.copying.parameters import Values
+from ..adapter.exact.problem import Problem
+from ..adapter.exact.scales import typical_values
 from ..adapter.layout import take_rows
-from ..adapter.parameters import Values
-from ..adapter.problem import Problem
-from ..adapter.scales import typical_values
 from ..kriging.variant import Variant
 
 # A lengthscale below this share of its typical value may have slipped between the rows of a grid.

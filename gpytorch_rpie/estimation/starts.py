@@ -5,8 +5,8 @@ from functools import partial
 
 from torch import Tensor
 
-from ..adapter.frozen import FrozenModel
-from ..adapter.scales import typical_values
+from ..adapter.exact.frozen import FrozenModel
+from ..adapter.exact.scales import typical_values
 from ..errors import FactorisationError
 from .coordinates import Coordinates
 from .minimise import evaluate

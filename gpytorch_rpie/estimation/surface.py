@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..adapter.fast_kernels import use_fast_matern
-from ..adapter.frozen import TrainPrior
-from ..adapter.problem import Problem
-from ..adapter.stationary import StationaryForm, stationary_form
+from ..adapter.exact.fast_kernels import use_fast_matern
+from ..adapter.exact.frozen import TrainPrior
+from ..adapter.exact.problem import Problem
+from ..adapter.exact.stationary import StationaryForm, stationary_form
 from ..kriging.stationary import Correlations
 from .coordinates import Coordinates
 

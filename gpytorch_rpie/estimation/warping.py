@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..adapter.problem import Problem
+from ..adapter.exact.problem import Problem
 from ..kriging.factor import Factor
 from ..kriging.variant import Variant
 from ..kriging.warp import Warps

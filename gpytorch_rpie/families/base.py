@@ -14,18 +14,18 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.botorch.outcome import Units
+from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, take_rows
-from ..adapter.outcome import Units
 from ..adapter.requirements import refuse
-from ..adapter.trend import TrendSpec
 from ..errors import FileFormatError
 from ..estimation.correction import Correction
+from ..files.records import State
 from ..kriging.factor import Factor
 from ..kriging.groups import Groups, Residuals, fold_masks, shuffled_places
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Variant
 from ..runtime.arguments import seeded
-from ..runtime.records import State
 from ..runtime.workers import Workers
 
 

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import torch
 
+from ..adapter.exact.scales import typical_values
 from ..adapter.layout import take_rows
-from ..adapter.scales import typical_values
 from ..errors import FactorisationError, warn
 from ..kriging.variant import Variant
 from .base import Output

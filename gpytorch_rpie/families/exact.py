@@ -4,14 +4,14 @@ import torch
 from gpytorch.models import ExactGP
 from torch.nn import Module
 
-from ..adapter.freezing import freeze, require_room
-from ..adapter.frozen import FrozenModel
-from ..adapter.multitask import StackedModel
-from ..adapter.problem import Problem, read_problems, rebuild_problems
-from ..adapter.snapshot import restore, snapshot
-from ..adapter.trend import TrendSpec
+from ..adapter.exact.freezing import freeze, require_room
+from ..adapter.exact.frozen import FrozenModel
+from ..adapter.exact.multitask import StackedModel
+from ..adapter.exact.problem import Problem, read_problems, rebuild_problems
+from ..adapter.exact.snapshot import restore, snapshot
+from ..adapter.exact.trend import TrendSpec
 from ..errors import FileFormatError
-from ..runtime.records import State
+from ..files.records import State
 from .base import Family, Output, Request
 from .data_warnings import warn_about_scales, warn_about_twins
 from .exact_output import ExactOutput

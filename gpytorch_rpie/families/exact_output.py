@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..adapter.exact.multitask import StackedModel
 from ..adapter.layout import Inputs
-from ..adapter.multitask import StackedModel
 from ..estimation.correction import Correction
 from ..estimation.warping import fit_warp, screen_warps
 from ..kriging.factor import Factor

@@ -7,18 +7,18 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.checks import NOT_POINTWISE
-from ..adapter.copying import copy_model
-from ..adapter.freezing import trying
+from ..adapter.botorch.outcome import Units, read_units
+from ..adapter.copying.private_copy import copy_model
+from ..adapter.copying.wrappers import paired
+from ..adapter.exact.checks import NOT_POINTWISE
+from ..adapter.exact.freezing import trying
+from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
+from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, take_rows
-from ..adapter.outcome import Units, read_units
-from ..adapter.predictive import Predictive, is_regression
 from ..adapter.requirements import known_noise, refuse, result_like
-from ..adapter.snapshot import matching, module_state, require_same, restore_module
-from ..adapter.trend import TrendSpec
-from ..adapter.wrappers import paired
+from ..adapter.sparse.predictive import Predictive, is_regression
+from ..files.records import State
 from ..kriging.groups import Residuals
-from ..runtime.records import State
 from ..runtime.tensors import algebra_device, as_tensor, own_autograd, require_finite, to_double
 from .base import Family, Output, Points, Prediction, Request
 

@@ -7,14 +7,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.multitask import StackedModel, is_multitask, task_noise
-from ..adapter.problem import Problem, read_problems
-from ..adapter.trend import TrendSpec
+from ..adapter.exact.multitask import StackedModel, is_multitask, task_noise
+from ..adapter.exact.problem import Problem, read_problems
+from ..adapter.exact.trend import TrendSpec
 from ..errors import FactorisationError
 from ..estimation.correction import Correction, inflated
+from ..files.records import State
 from ..kriging.groups import Residuals
 from ..kriging.kronecker import KroneckerFactor
-from ..runtime.records import State
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Points, Prediction, Request
 from .data_warnings import warn_about_twins

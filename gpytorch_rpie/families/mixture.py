@@ -7,14 +7,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.exact.problem import Problem, read_problems
+from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
-from ..adapter.problem import Problem, read_problems
 from ..adapter.requirements import is_mixture, refuse
-from ..adapter.trend import TrendSpec
 from ..estimation.correction import Correction
+from ..files.records import State
 from ..kriging.groups import Residuals, times
 from ..runtime.memory import require_matrices
-from ..runtime.records import State
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Points, Prediction, Request, Resampleable
 from .data_warnings import warn_about_twins

@@ -7,12 +7,12 @@ from gpytorch.models import IndependentModelList
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
+from ..adapter.copying.wrappers import unwrap
+from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import JoinedLayout
 from ..adapter.requirements import refuse
-from ..adapter.trend import TrendSpec
-from ..adapter.wrappers import unwrap
 from ..errors import FileFormatError
-from ..runtime.records import State
+from ..files.records import State
 from .base import Family, Request, family_named, family_of
 
 

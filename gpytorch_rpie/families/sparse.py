@@ -9,21 +9,27 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.copying import copy_model
-from ..adapter.freezing import trying
+from ..adapter.botorch.outcome import read_units
+from ..adapter.copying.private_copy import copy_model
+from ..adapter.copying.wrappers import WithLikelihood, paired
+from ..adapter.exact.freezing import trying
+from ..adapter.exact.problem import read_labels_of
+from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
+from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
-from ..adapter.low_rank import FeatureMap, Weights, approximate_kernels, feature_map, variational_layers
-from ..adapter.outcome import read_units
-from ..adapter.problem import read_labels_of
 from ..adapter.requirements import check_data, check_likelihood, known_noise, refuse, result_like
-from ..adapter.snapshot import matching, module_state, require_same, restore_module
+from ..adapter.sparse.low_rank import (
+    FeatureMap,
+    Weights,
+    approximate_kernels,
+    feature_map,
+    variational_layers,
+)
 from ..adapter.tasks import is_hadamard
-from ..adapter.trend import TrendSpec
-from ..adapter.wrappers import WithLikelihood, paired
+from ..data.batches import Batch, count_rows, is_pair, read_batches
 from ..errors import FactorisationError
-from ..runtime.batches import Batch, count_rows, is_pair, read_batches
+from ..files.records import State
 from ..runtime.progress import progress_bar
-from ..runtime.records import State
 from ..runtime.tensors import algebra_device, private_random_state, require_finite, to_double
 from ..runtime.workers import Workers
 from .base import Family, Request

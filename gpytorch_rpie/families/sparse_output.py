@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..adapter.low_rank import FeatureMap, Features, Weights
-from ..adapter.outcome import Units
+from ..adapter.botorch.outcome import Units
+from ..adapter.sparse.low_rank import FeatureMap, Features, Weights
 from ..estimation.correction import Correction
 from ..kriging.groups import Groups, Residuals, invert, times
 from ..kriging.left_out import left_out_predictions, left_out_twice

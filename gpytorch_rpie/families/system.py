@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
-from ..adapter.problem import Problem
+from ..adapter.exact.problem import Problem
 from ..estimation.correction import Correction, Corrector, FittedParameters, inflated
 from ..kriging.factor import Factor
 from ..kriging.groups import Residuals, invert

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..runtime.records import Record
+from ..files.records import Record
 
 # The greatest shift, in ranges of the data. There every power is nearly the identity.
 _LARGEST_SHIFT = 30.0

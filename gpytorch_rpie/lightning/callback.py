@@ -12,18 +12,18 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.low_rank import variational_layers
-from ..adapter.trend import TrendSpec
-from ..adapter.wrappers import bare_modules
+from ..adapter.copying.wrappers import bare_modules
+from ..adapter.exact.trend import TrendSpec
+from ..adapter.sparse.low_rank import variational_layers
 from ..calibration.api import calibrate, read_method
 from ..calibration.arguments import read_support
 from ..calibration.calibrator import Calibrator
 from ..errors import UnsupportedModelError, needs_extra, warn
+from ..files.format import FORMAT
+from ..files.records import State
 from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import read_probabilities
-from ..prediction.storage import FORMAT
 from ..runtime.arguments import require_count
-from ..runtime.records import State
 from ..runtime.tensors import map_tensors
 from .checkpoints import checkpoint_entry, load_calibrated
 from .finding import Batches, find_likelihood, find_model, saved_module, weights_of

@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.copying import copy_model, tensor_homes, to_training
+from ..adapter.botorch.relevance_pursuit import fix_outlier_noise
+from ..adapter.copying.private_copy import copy_model, tensor_homes, to_training
+from ..adapter.copying.wrappers import attach, unwrap
+from ..adapter.exact.multitask import freeze_copy
+from ..adapter.exact.snapshot import restore, snapshot
+from ..adapter.exact.trend import Basis
 from ..adapter.layout import named_columns
-from ..adapter.multitask import freeze_copy
-from ..adapter.outliers import fix_outlier_noise
 from ..adapter.requirements import check_architecture, result_like
-from ..adapter.snapshot import restore, snapshot
-from ..adapter.trend import Basis
-from ..adapter.wrappers import attach, unwrap
 from ..calibration.api import METHODS, calibrate
+from ..data.tables import is_frame, read_labels
 from ..errors import FileFormatError, UnsupportedModelError
 from ..families.model_list import Members, members_of
+from ..files.format import FORMAT, current, header, on_host
+from ..files.records import State
 from ..loading import architecture_of, from_contents
 from ..prediction.calibrated import CalibratedGP
-from ..prediction.storage import FORMAT, current, header, on_host
-from ..runtime.records import State
-from ..runtime.tables import is_frame, read_labels
 from ..runtime.tensors import algebra_device, as_tensor, own_autograd
 from .finding import find_likelihood, find_model
 

@@ -12,8 +12,8 @@ from gpytorch.models import GP, ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.copying.wrappers import bare_modules
 from ..adapter.requirements import known_noise
-from ..adapter.wrappers import bare_modules
 
 
 def find_model(module: Module, attribute: str | None) -> tuple[str, Any]:

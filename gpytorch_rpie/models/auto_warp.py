@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
-from ..adapter.frozen import FrozenModel
-from ..adapter.parameters import Values
-from ..adapter.problem import Problem
+from ..adapter.copying.parameters import Values
+from ..adapter.exact.frozen import FrozenModel
+from ..adapter.exact.problem import Problem
 from ..estimation.correction import FittedParameters
 from ..estimation.warping import fit_warp, screen_warps
 from ..kriging.variant import Variant

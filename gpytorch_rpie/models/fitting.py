@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.frozen import FrozenModel
-from ..adapter.means import free_trend, shifted_mean
-from ..adapter.parameters import Slot, Values, write_values
-from ..adapter.problem import Problem, rebuild_problems
-from ..adapter.scales import per_output
-from ..adapter.wrappers import attach
+from ..adapter.copying.parameters import Slot, Values, write_values
+from ..adapter.copying.wrappers import attach
+from ..adapter.exact.frozen import FrozenModel
+from ..adapter.exact.means import free_trend, shifted_mean
+from ..adapter.exact.problem import Problem, rebuild_problems
+from ..adapter.exact.scales import per_output
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import Minimum, minimise

@@ -12,11 +12,11 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..adapter.cholesky_strategy import CholeskyStrategy
+from ..adapter.botorch.outcome import FittedWarp, Log
+from ..adapter.exact.cholesky_strategy import CholeskyStrategy
+from ..adapter.exact.trend import Basis, BasisMean, call_basis
 from ..adapter.layout import Layout, named_columns
-from ..adapter.outcome import FittedWarp, Log
-from ..adapter.trend import Basis, BasisMean, call_basis
-from ..runtime.tables import is_frame, read_frame
+from ..data.tables import is_frame, read_frame
 from ..runtime.tensors import as_tensor, list_rows, require_finite
 from .kernels import ExchangeableKernel, continuous_kernel, log_scale
 

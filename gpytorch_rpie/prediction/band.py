@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..families.base import Output, Points
-from ..runtime.records import Record
+from ..files.records import Record
 
 _WIDEST, _HALVINGS = 20.0, 56
 

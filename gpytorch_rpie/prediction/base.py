@@ -9,14 +9,14 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..adapter.twins import without_priors
+from ..adapter.copying.replicas import without_priors
 from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
-from ..runtime.records import Record, State
+from ..files.format import from_bytes, header, on_host, to_bytes, write
+from ..files.records import Record, State
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
 from .levels import read_probabilities, tails
 from .points import read_bare_points, read_points
-from .storage import describe, from_bytes, to_bytes, write
 
 _STATE_KEY = "contents"
 
@@ -114,7 +114,8 @@ class Predictor(torch.nn.Module):
     def _contents(self) -> State:
         """What `save` writes: tensors on the CPU and builtins."""
         with own_autograd():
-            return describe(self._kind, self._family, self._result, self._like.dtype)
+            family = {"family": self._family.kind, **self._family.state()}
+            return on_host({**header(self._kind, self._like.dtype), **family, "state": self._result.state()})
 
     def _tails(self, coverage: float | None) -> list[float]:
         return list(tails(self._coverage(coverage)))

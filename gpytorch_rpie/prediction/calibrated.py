@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..errors import warn
 from ..families.base import Family, Points
+from ..files.records import Record
 from ..runtime.progress import tracked
-from ..runtime.records import Record
 from .band import Band, Curve, normal_scores, score_of
 from .base import Interval, Predictor
 from .levels import conformal_rank, outer_share, position, require_position, too_few

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.tables import Columns
+from ..data.tables import Columns
 from .levels import normal_quantile, position, require_position
 from .summary import Summary
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..runtime.records import Record
+from ..files.records import Record
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ...prediction.band import Band, Curve, Evidence
 from ...prediction.levels import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
 from ...prediction.summary import Summary
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..reach import Reach, fit_reach
+from ..novelty import Reach, fit_reach
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from ...prediction.band import Band, Curve, Evidence
 from ...prediction.levels import normal_quantile
 from ...prediction.summary import Summary
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..reach import Reach, fit_reach
+from ..novelty import Reach, fit_reach
 
 
 @dataclass(frozen=True)

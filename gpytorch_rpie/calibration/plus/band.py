@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ...families.base import Output, Points, Prediction, under
+from ...files.records import Record
 from ...kriging.variant import Variant
 from ...prediction.band import Band, Curve, Evidence
-from ...runtime.records import Record
-from ..reach import Novelty, Reach
+from ...validation.quantiles import Multipliers
+from ..novelty import Novelty, Reach
 from ..strata import Strata
 from .local_width import LocalWidth
-from .multipliers import Multipliers
 
 # A floor fades in over this range of normal scores around the median, which keeps quantiles continuous.
 _CENTRE = 0.1

@@ -9,8 +9,8 @@ from ...errors import FactorisationError
 from ...families.base import Correctable, Rescalable
 from ...kriging.variant import Variant
 from ...prediction.band import normal_scores
+from ...validation.quantiles import quantile_function
 from ..calibrator import Goal
-from .multipliers import quantile_function
 
 # The choice serves every level, so that a bound does not depend on which others were asked for.
 _LEVELS = [0.05, 0.1, 0.25, 0.75, 0.9, 0.95]

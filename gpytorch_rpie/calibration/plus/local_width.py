@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ...families.base import Covariances, Output
+from ...files.records import Record
 from ...kriging.factor import cholesky
 from ...kriging.groups import Groups, Residuals, invert
-from ...runtime.records import Record
 from ...runtime.workers import Workers
-from ..reach import Anchors
+from ..novelty import Anchors
 
 # Each member is a small GP on √|z| with unit noise. A row gives its kernel's weight on each of: the model's
 # own distance, the same at short range, the distance of the inputs, a trend in the inputs, and one in the

@@ -12,13 +12,13 @@ from ...kriging.variant import Variant
 from ...prediction.band import normal_scores
 from ...prediction.levels import outer_share, too_few
 from ...prediction.summary import LevelSummary, Summary
+from ...validation.quantiles import OWN_ONLY, stratified, stratum_scales
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..reach import ANCHORS, Anchors, fit_reach
+from ..novelty import ANCHORS, Anchors, fit_reach
 from ..strata import describe_strata
 from .band import PlusBand, Shape
 from .fixed_nugget import FixedNuggetBand, solve_variances
 from .local_width import FEWEST_GROUPS, LocalWidth, fit_local_width
-from .multipliers import OWN_ONLY, stratified, stratum_scales
 from .search import choose_rescaling
 from .warp import choose_warp
 

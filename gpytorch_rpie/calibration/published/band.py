@@ -8,7 +8,7 @@ from ...families.base import Output, Points, under
 from ...kriging.variant import Variant
 from ...prediction.band import Bounds, Evidence, FixedBand
 from ...prediction.levels import normal_quantile
-from ..reach import Reach
+from ..novelty import Reach
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from ...metrics import pinball_loss
 from ...prediction.levels import normal_quantile, outer_share, too_few
 from ...prediction.summary import LevelSummary, Summary
 from ..calibrator import Calibrator, Goal, Solution
-from ..reach import fit_reach
+from ..novelty import fit_reach
 from .band import ModelBand
+from .lengthscale_search import StretchSearch
 from .roots import smoothed_coverage, variance_at
-from .stretch_search import StretchSearch
 
 # The ratios to the fitted model's left-out pinball loss and error that draw a warning.
 _WORSE_LOSS, _WORSE_ERROR = 1.25, 1.5

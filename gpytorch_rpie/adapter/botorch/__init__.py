@@ -1,0 +1,1 @@
+"""What only BoTorch's models have. BoTorch itself is never imported."""

@@ -1,0 +1,140 @@
+"""The increasing map from the targets that a model holds to the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...errors import UnsupportedModelError
+from ...kriging.warp import Warp
+
+_TRANSFORMS = ("Standardize", "Log", "Bilog")
+
+
+class Log(torch.nn.Module):
+    """Marks a model whose targets are logarithms, as BoTorch's transform of the same name does."""
+
+    _outputs = None
+
+
+class FittedWarp(torch.nn.Module):
+    """Marks a model whose targets are warped. `numbers` are the fields of the `Warp`, or zeros for none."""
+
+    numbers: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("numbers", torch.zeros(len(fields(Warp)), dtype=torch.float64))
+
+    @property
+    def warp(self) -> Warp | None:
+        """The warp, once one has been fitted."""
+        numbers = self.numbers.tolist()
+        return Warp(*numbers) if numbers[0] else None
+
+
+def transform_kind(transform: Any) -> str:
+    """The name of the transform's class, or of the base class whose map it inherits unchanged."""
+    for kind in type(transform).__mro__:
+        defines_map = vars(kind).keys() & {"forward", "untransform", "_get_per_input_means_stdvs"}
+        if kind.__name__ in (*_TRANSFORMS, "FittedWarp") or defines_map:
+            return kind.__name__
+    return type(transform).__name__
+
+
+def transform_chain(model: Any) -> list[Any]:
+    """The model's outcome transforms, in the order in which they were applied to the data."""
+
+    def flatten(transform: Any) -> list[Any]:
+        name = transform_kind(transform)
+        if name == "ChainedOutcomeTransform":
+            return [step for link in transform.values() for step in flatten(link)]
+        if name not in (*_TRANSFORMS, "FittedWarp"):
+            raise UnsupportedModelError(
+                f"The outcome transform must be one of {', '.join(_TRANSFORMS)} or a chain of them, got "
+                f"{name}. Transform the targets yourself, and map the bounds back."
+            )
+        return [transform]
+
+    transform = getattr(model, "outcome_transform", None)
+    return [] if transform is None else flatten(transform)
+
+
+class Step(NamedTuple):
+    """One transform of one output. `shift` and `scale` are those of a "Standardize"."""
+
+    kind: str
+    shift: Tensor | float = 0.0
+    scale: Tensor | float = 1.0
+    warp: Warp | None = None
+
+
+class Units:
+    """The map between one output's units and the user's, from the `steps` that were applied to the data."""
+
+    def __init__(self, steps: Sequence[Step] = ()) -> None:
+        self._steps = list(steps)
+        self.is_affine = all(step.kind == "Standardize" for step in steps)
+
+    def to_user(self, values: Tensor) -> Tensor:
+        """The values in the user's units."""
+        for step in reversed(self._steps):
+            values = _undo(step, values)
+        return values
+
+    def slope(self, values: Tensor) -> Tensor:
+        """The derivative of `to_user`."""
+        slope = torch.ones_like(values)
+        for step in reversed(self._steps):
+            if step.kind == "Standardize":
+                slope = slope * step.scale
+            elif step.warp is not None:
+                slope = slope / step.warp.slope(step.warp.inverse(values))
+            else:
+                slope = slope * (values if step.kind == "Log" else values.abs()).exp()
+            values = _undo(step, values)
+        return slope
+
+    def to_model(self, values: Tensor) -> Tensor:
+        """The inverse of `to_user`."""
+        for kind, shift, scale, warp in self._steps:
+            if kind == "Standardize":
+                values = (values - shift) / scale
+            elif warp is not None:
+                values = warp(values)
+            else:
+                values = values.log() if kind == "Log" else values.sign() * values.abs().log1p()
+        return values
+
+
+def _undo(step: Step, values: Tensor) -> Tensor:
+    if step.kind == "Standardize":
+        return step.shift + step.scale * values
+    if step.warp is not None:
+        return step.warp.inverse(values)
+    return values.exp() if step.kind == "Log" else values.sign() * values.abs().expm1()
+
+
+def read_units(model: Any, batch_shape: torch.Size, columns: int) -> list[Units]:
+    """The units of each output of `batch_shape`, whose last dimension holds any several `columns`."""
+    steps: list[list[Step]] = [[] for _ in range(batch_shape.numel())]
+    for transform in transform_chain(model):
+        kind = transform_kind(transform)
+        if kind == "Standardize":
+            shifts, scales = (
+                (part[..., 0, :] if columns > 1 else part[..., 0, 0]).expand(batch_shape).flatten()
+                for part in (transform.means, transform.stdvs)
+            )
+            for own, shift, scale in zip(steps, shifts, scales, strict=True):
+                own.append(Step(kind, shift, scale))
+        elif kind == "FittedWarp":
+            steps[0] += [Step(kind, warp=transform.warp)] * (transform.warp is not None)
+        else:
+            chosen = (
+                range(columns) if transform._outputs is None else [i % columns for i in transform._outputs]
+            )
+            for output, own in enumerate(steps):
+                own += [Step(kind)] * (output % columns in chosen)
+    return [Units(own) for own in steps]

@@ -1,0 +1,83 @@
+"""Freezing a user's model, with proof that our algebra reproduces its own posterior."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from ...errors import RPIEError
+from ...runtime.memory import require_matrices
+from ...runtime.tensors import algebra_device, private_random_state
+from ..botorch.relevance_pursuit import fix_outlier_noise
+from ..copying.private_copy import copy_model, to_training
+from ..requirements import check_architecture, check_data, known_noise, refuse
+from .checks import check_multitask, check_pointwise, check_posterior, check_restored_inputs
+from .frozen import FrozenModel
+from .multitask import StackedModel, freeze_copy, is_multitask
+
+
+def freeze(
+    model: Any, purpose: str, matrices: Callable[[int, int], float], allow_missing: bool = False
+) -> FrozenModel:
+    """Check `model`, refuse `purpose` if `matrices(n, outputs)` n×n matrices do not fit, and copy it.
+
+    For a model with a multitask likelihood that is the least it may need, with n counting its points.
+    """
+    check_architecture(model)
+    check_data(model, allow_missing)
+    device, n = algebra_device(model.train_targets.device), model.train_inputs[0].shape[-2]
+    require_matrices(
+        matrices(n, 1 if is_multitask(model) else model.train_targets.numel() // n), n, device, purpose
+    )
+    with trying(model, device):
+        duplicate = copy_model(model, device)
+        check_restored_inputs(model, duplicate)
+        if hasattr(model, "input_transform") and not getattr(model, "_has_transformed_inputs", True):
+            to_training(duplicate.eval())  # its own first prediction would teach the transform as much
+        fix_outlier_noise(duplicate)
+        if not is_multitask(model):
+            _drop_missing_rows(duplicate)
+        frozen = freeze_copy(duplicate)
+        if not isinstance(frozen, StackedModel):
+            check_pointwise(frozen)
+        (check_multitask if is_multitask(model) else check_posterior)(frozen)
+    return frozen
+
+
+def require_room(frozen: FrozenModel, purpose: str, matrices: Callable[[int, int], float]) -> FrozenModel:
+    """`frozen`, if its dense algebra fits. That of a multitask model is known only once it is frozen."""
+    require_matrices(matrices(frozen.n, frozen.outputs), frozen.n, frozen.device, purpose)
+    return frozen
+
+
+@contextmanager
+def trying(model: Any, device: torch.device) -> Iterator[None]:
+    """A block of first calls to a copy of `model`, in which its failure becomes a refusal that quotes it."""
+    # A forward pass that draws random numbers must not advance the user's stream.
+    with private_random_state(device):
+        try:
+            yield
+        except (RPIEError, torch.OutOfMemoryError):
+            raise
+        except (RuntimeError, TypeError, IndexError, AttributeError) as error:
+            refuse(
+                model,
+                f"calling a float64 copy on some of its inputs failed with {type(error).__name__}: {error}. "
+                "Check "
+                "that its forward takes any number of rows, needs no other argument, "
+                "and casts to no fixed dtype.",
+            )
+
+
+def _drop_missing_rows(module: Any) -> None:
+    """As under GPyTorch's "mask" policy, a row that any of a batch lacks is left out of all."""
+    targets = module.train_targets
+    observed = ~targets.isnan().reshape(-1, targets.shape[-1]).any(0)
+    if observed.all():
+        return
+    noise = known_noise(module)
+    if noise is not None:
+        module.likelihood.noise_covar.noise = noise[..., observed]
+    module.train_inputs = tuple(x[..., observed, :] for x in module.train_inputs)
+    module.train_targets, module.rpie_observed = targets[..., observed], observed

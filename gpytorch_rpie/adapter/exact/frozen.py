@@ -1,0 +1,295 @@
+"""The prior of a frozen float64 model, as dense tensors."""
+
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
+
+import gpytorch
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from ..botorch.outcome import read_units
+from ..copying.parameters import Values, find_slots, substitute
+from ..copying.replicas import Twin, Twins
+from ..layout import Inputs, Layout, named_columns, take_rows
+from ..requirements import is_botorch, known_noise
+from ..tasks import find_tasks, index_kernels, is_hadamard
+from .fast_kernels import use_fast_matern
+
+# Larger covariance matrices are filled in blocks of rows, which bounds the kernel's temporaries.
+_BLOCK_ELEMENTS = 2**19
+
+Key = TypeVar("Key")
+
+
+class TrainPrior(NamedTuple):
+    """The prior at the training inputs: `mean` (B, n), `signal` (B, n, n) and `noise` (B, n)."""
+
+    mean: Tensor
+    signal: Tensor
+    noise: Tensor
+
+    def of(self, output: int) -> "TrainPrior":
+        """One output's. Squeezing, unlike indexing, has a backward pass that copies nothing."""
+        return TrainPrior(*(part.squeeze(0) if len(part) == 1 else part[output] for part in self))
+
+
+class NewPrior(NamedTuple):
+    """The prior at m new inputs: `cross` is (B, m, n); the rest are (B, m). `noise` is the learned part."""
+
+    mean: Tensor
+    cross: Tensor
+    variance: Tensor
+    noise: Tensor
+
+
+def call_prior(model: Any, inputs: Inputs) -> Any:
+    """The prior of an exact GP. `settings.prior_mode` would give it too, but to every thread's model."""
+    return gpytorch.Module.__call__(model, *inputs)
+
+
+class FrozenModel:
+    """Takes over `module`, a result of `copy_model`, and evaluates it at any hyper-parameters.
+
+    `inputs` are as the user gave them; `targets` (B, n) and everything returned are in the model's units.
+    """
+
+    def __init__(self, module: Any) -> None:
+        self.module = module
+        self.inputs: Inputs = tuple(x[:, None] if x.ndim == 1 else x for x in module.train_inputs)
+        self.device = self.inputs[0].device
+        self.n = self.inputs[0].shape[-2]
+        if hasattr(module, "input_transform"):
+            module.input_transform.eval()  # or BoTorch's Warp would learn its bounds again on the way
+        module.eval()
+        self.slots = find_slots(module)
+        module.requires_grad_(False)
+        self.priors = [
+            (owner, prior, closure)
+            for owner in module.modules()
+            for prior, closure, _ in getattr(owner, "_priors", {}).values()
+        ]
+        self._twins = Twins(module)
+        self._sums = [kernel for kernel in module.modules() if type(kernel) is AdditiveKernel]
+        self._caching = self._kernels_that_cache()
+        # A row's training point, and which points have no missing value.
+        self.observed: Tensor = getattr(
+            module, "rpie_observed", torch.ones_like(self.inputs[0].flatten()[: self.n], dtype=torch.bool)
+        )
+        self.points = self.observed.nonzero()[:, 0]
+        self._read_shapes()
+
+    def call(self, model: Any, inputs: Inputs) -> Any:
+        """The prior of a twin at encoded inputs."""
+        return call_prior(model, inputs)
+
+    def _read_shapes(self) -> None:
+        targets, prior = self.module.train_targets, self.lazy_prior(self.spread_rows(2))
+        several = is_botorch(self.module) and not hasattr(self.module, "_task_feature")
+        batch_shape = torch.broadcast_shapes(prior.batch_shape, targets.shape[:-1])
+        self._set_batch(batch_shape, targets, getattr(self.module, "_num_outputs", 1) if several else 1)
+
+    def _set_batch(self, batch_shape: torch.Size, targets: Tensor, columns: int) -> None:
+        self.batch_shape, self.outputs = batch_shape, batch_shape.numel()
+        self.targets, noise = self.flatten(targets.double()), known_noise(self.module)
+        self.known_noise = None if noise is None else self.flatten(noise)
+        indexed = list(self.inputs_of(dict(enumerate(index_kernels(self.module))), None).values())
+        tasks = find_tasks(self.module, self.inputs, indexed)
+        self.layout = Layout(self.inputs, batch_shape, columns, named_columns(self.module), tasks)
+        self.units = read_units(self.module, batch_shape, columns)
+
+    def _kernels_that_cache(self) -> list[Any]:
+        """Other libraries' kernels may keep results in eval mode, which changed parameters would not reach.
+
+        Those that give the same prior in training mode are evaluated in that mode.
+        """
+        kernels = [
+            module
+            for module in self.module.modules()
+            if isinstance(module, Kernel)
+            and not type(module).__module__.startswith(("gpytorch.", "gpytorch_rpie."))
+        ]
+        if not kernels:
+            return []
+
+        def prior(in_training: list[Kernel]) -> Tensor:
+            self._caching = in_training
+            twin = self.twin({}).root
+            few = encode(twin, take_rows(self.inputs, slice(4)), training=True)
+            return call_prior(twin, few).lazy_covariance_matrix.to_dense()
+
+        cached, fresh = prior([]), prior(kernels)
+        return kernels if (cached - fresh).abs().max() <= 1e-4 * cached.abs().max() else []
+
+    def inputs_of(self, kernels: Mapping[Key, Any], rows: Tensor | None) -> dict[Key, Tensor]:
+        """What each of `kernels` sees of some rows, after any transform, network and choice of columns."""
+        seen: dict[Key, Tensor] = {}
+
+        def record(
+            key: Key, forward: Callable[..., object], x1: Tensor, *args: object, **kwargs: object
+        ) -> object:
+            seen[key] = x1
+            return forward(x1, *args, **kwargs)
+
+        def listen(twin: Twin) -> None:
+            # Kernels call each other's forward directly, past any hook.
+            for key, kernel in kernels.items():
+                vars(twin[kernel])["forward"] = partial(record, key, twin[kernel].forward)
+
+        if kernels:
+            diagonal(self.lazy_prior(rows, listen).lazy_covariance_matrix)
+        return seen
+
+    def flatten(self, tensor: Tensor, event_dims: int = 1) -> Tensor:
+        """Broadcast the batch dimensions of `tensor`, and merge them into one of size B."""
+        event = tensor.shape[tensor.ndim - event_dims :]
+        return tensor.expand(*self.batch_shape, *event).reshape(self.outputs, *event)
+
+    def stretch(self, factor: float, values: Values | None = None) -> Values:
+        """`values`, or the model's own, with every lengthscale multiplied by `factor`."""
+        values = dict(values or {})
+        for name, slot in self.slots.items():
+            if slot.role == "lengthscale":
+                values[name] = factor * values.get(name, slot.value)
+        return values
+
+    def twin(self, values: Values, prepare: Callable[[Twin], None] | None = None) -> Twin:
+        """A throwaway copy of the model at `values`, which `prepare` may alter."""
+        twin = self._twins.make()
+        substitute(twin, self.slots, values)
+        for kernel in self._sums:
+            vars(twin[kernel])["forward"] = partial(_dense_sum, twin[kernel])
+        for kernel in self._caching:
+            twin[kernel].training = True
+            twin[kernel]._buffers.update({k: v.clone() for k, v in kernel._buffers.items() if v is not None})
+        if prepare is not None:
+            prepare(twin)
+        return twin
+
+    def encode(self, inputs: Inputs, training: bool = False) -> Inputs:
+        """The inputs after any input transform, at the model's own values."""
+        return encode(self.twin({}).root, inputs, training)
+
+    def features(self, inputs: Inputs, output: int) -> Tensor:
+        """All the input columns of one output side by side, (m, d)."""
+        return torch.cat([self.flatten(x, 2)[output].double() for x in inputs], -1)
+
+    def train_features(self, output: int) -> Tensor:
+        """The `features` of the training rows."""
+        return self.features(self.inputs, output)
+
+    def spread_rows(self, count: int) -> Tensor:
+        """Up to `count` rows, evenly spaced."""
+        count = min(count, self.n)
+        return torch.arange(count, device=self.device) * self.n // count
+
+    def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None) -> Any:
+        """The model's own, lazy distribution at the training inputs, or at some `rows`."""
+        twin = self.twin({}, prepare)
+        inputs = self.inputs if rows is None else take_rows(self.inputs, rows)
+        return self.call(twin.root, encode(twin.root, inputs, training=True))
+
+    def train_mean(self) -> Tensor:
+        """The prior mean (B, n) at the training inputs."""
+        return self.flatten(self.lazy_prior().mean)
+
+    def train_noise(self, values: Values) -> Tensor:
+        """The noise variance (B, n) of the training rows."""
+        model = self.twin(values).root
+        noise = self._learned_noise(model.likelihood, encode(model, self.inputs, training=True))
+        return noise if self.known_noise is None else noise + self.known_noise
+
+    def train_prior(
+        self, values: Values, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None
+    ) -> TrainPrior:
+        """The prior at the training inputs, or at some `rows` of them; differentiable in `values`."""
+        twin = self.twin(values, prepare)
+        inputs = encode(
+            twin.root, self.inputs if rows is None else take_rows(self.inputs, rows), training=True
+        )
+        prior = self.call(twin.root, inputs)
+        signal = self.flatten(self._dense(prior.lazy_covariance_matrix), 2)
+        noise = self._learned_noise(twin.root.likelihood, inputs)
+        if self.known_noise is not None:
+            noise = noise + (self.known_noise if rows is None else self.known_noise[:, rows])
+        return TrainPrior(self.flatten(prior.mean), signal, noise)
+
+    def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
+        """The prior at new inputs and between them and the training inputs; differentiable in `inputs`."""
+        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        n, model = (
+            self.n,
+            self.twin(values, None if with_graph else partial(use_fast_matern, self.slots)).root,
+        )
+        inputs = encode(model, inputs)
+        prior = self.call(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
+        covariance = prior.lazy_covariance_matrix
+        if covariance.shape[-1] == n + 1:  # a second call would cost as much as the first
+            rows = covariance[..., n:, :].to_dense()
+            cross, variance = rows[..., :n], rows[..., n:].diagonal(dim1=-2, dim2=-1)
+        else:
+            cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
+        noise = self._learned_noise(model.likelihood, inputs)
+        return NewPrior(
+            self.flatten(prior.mean[..., n:]), self.flatten(cross, 2), self.flatten(variance), noise
+        )
+
+    def _dense(self, covariance: Any) -> Tensor:
+        n = covariance.shape[-1]
+        step = max(64, _BLOCK_ELEMENTS // n)
+        if n <= step or torch.is_grad_enabled():
+            dense = covariance.to_dense()
+            # Callers write into the result, which a user's kernel may have stored or expanded.
+            return dense if torch.is_grad_enabled() else dense.clone(memory_format=torch.contiguous_format)
+        dense = self.targets.new_empty(covariance.shape)
+        for start in range(0, n, step):
+            stop = min(start + step, n)
+            dense[..., start:stop, start:stop] = covariance[..., start:stop, start:stop].to_dense()
+            if start:
+                block = covariance[..., start:stop, :start].to_dense()
+                dense[..., start:stop, :start] = block
+                dense[..., :start, start:stop] = block.mT
+        return dense
+
+    def _learned_noise(self, likelihood: Any, inputs: Inputs) -> Tensor:
+        m = inputs[0].shape[-2]
+        if is_hadamard(likelihood):
+            tasks = inputs[0][..., getattr(likelihood, "task_feature_index", None) or 0]
+            # As in the likelihood itself, a label that is no task's number gets no noise.
+            own = tasks.long()[..., None] == torch.arange(likelihood.num_tasks, device=self.device)
+            return self.flatten((own * likelihood.noise[..., None, :]).sum(-1))
+        source = likelihood.noise_covar if self.known_noise is None else likelihood.second_noise_covar
+        if source is None:
+            return self.targets.new_zeros(self.outputs, m)
+        return self.flatten(source.noise).expand(-1, m)
+
+
+def _dense_sum(kernel: Any, x1: Tensor, x2: Tensor, **options: object) -> Tensor:
+    """GPyTorch's own sum factorises the other terms to add a linear kernel, which is slow and can fail."""
+    return reduce(torch.add, (to_dense(term(x1, x2, **options)) for term in kernel.kernels))
+
+
+def encode(model: Any, inputs: Inputs, training: bool = False) -> Inputs:
+    """Apply a BoTorch model's input transform, which may treat training inputs differently."""
+    if not (is_botorch(model) and hasattr(model, "input_transform")):
+        return inputs
+    transform = model.input_transform
+    return (transform.preprocess_transform(inputs[0]) if training else transform(inputs[0]),)
+
+
+def diagonal(covariance: Any) -> Tensor:
+    """The diagonal of a lazy covariance."""
+    try:
+        return covariance.diagonal(dim1=-2, dim2=-1)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception:  # a kernel need not implement diag=True; any other cause is raised again below
+        return covariance.to_dense().diagonal(dim1=-2, dim2=-1)
+
+
+def stack_rows(first: Tensor, second: Tensor) -> Tensor:
+    """The rows of both, with their batch dimensions broadcast."""
+    batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    return torch.cat([x.expand(*batch, *x.shape[-2:]) for x in (first, second)], -2)

@@ -1,0 +1,182 @@
+"""Frozen models that give t values a point, under a `MultitaskGaussianLikelihood`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from linear_operator.operators import (
+    BlockDiagLinearOperator,
+    BlockInterleavedLinearOperator,
+    KroneckerProductLinearOperator,
+)
+from torch import Tensor
+
+from ..botorch.outcome import read_units
+from ..copying.parameters import Values
+from ..copying.replicas import Twin
+from ..layout import Inputs, Layout, take_rows
+from ..requirements import refuse
+from .frozen import FrozenModel, NewPrior, TrainPrior, call_prior, diagonal, encode, stack_rows
+
+
+def is_multitask(model: Any) -> bool:
+    """Whether the model's likelihood is for several values a point."""
+    return isinstance(getattr(model, "likelihood", None), MultitaskGaussianLikelihood)
+
+
+def task_noise(likelihood: Any) -> Tensor:
+    """The covariance (t, t) of the noise at one point."""
+    t = likelihood.num_tasks
+    return likelihood._shaped_noise_covar(torch.Size([1, t])).to_dense()
+
+
+def freeze_copy(module: Any) -> FrozenModel:
+    """The frozen view that suits `module`, a result of `copy_model`."""
+    if not is_multitask(module):
+        return FrozenModel(module)
+    trainable = [(parameter, parameter.requires_grad) for parameter in module.parameters()]
+    stacked = StackedModel(module)
+    if not stacked.is_independent:
+        return stacked
+    for parameter, flag in trainable:
+        parameter.requires_grad_(flag)
+    return IndependentModel(module.train())
+
+
+class IndependentModel(FrozenModel):
+    """Outputs that share nothing but parameters, seen as the batch that they were made from."""
+
+    def call(self, model: Any, inputs: Inputs) -> MultivariateNormal:
+        prior = call_prior(model, inputs)
+        return MultivariateNormal(prior.mean.mT, prior.lazy_covariance_matrix.base_linear_op)
+
+    def _read_shapes(self) -> None:
+        targets = self.module.train_targets
+        self._set_batch(targets.shape[-1:], targets.mT, columns=targets.shape[-1])
+
+    def _learned_noise(self, likelihood: Any, inputs: Inputs) -> Tensor:
+        return task_noise(likelihood).diagonal()[:, None].expand(-1, inputs[0].shape[-2])
+
+
+class StackedModel(FrozenModel):
+    """All observed values as the rows of one problem, in the order of the points.
+
+    Its `inputs` have a last tensor that names each row's output, and so must new inputs. Noise that is
+    correlated within a point counts as signal between its rows.
+    """
+
+    def _read_shapes(self) -> None:
+        self.point_inputs, targets = self.inputs, self.module.train_targets
+        prior = self.lazy_prior(None)
+        if not isinstance(prior, MultitaskMultivariateNormal) or prior.batch_shape or targets.ndim != 2:
+            refuse(self.module, "its multitask likelihood needs one unbatched MultitaskMultivariateNormal.")
+        if prior.event_shape != targets.shape or self.module.likelihood.num_tasks != targets.shape[1]:
+            raise ValueError(
+                f"The model gives {tuple(prior.event_shape)} values and its likelihood has "
+                f"{self.module.likelihood.num_tasks} tasks, "
+                f"but the targets have shape {tuple(targets.shape)}."
+            )
+        self.observed, self.width = ~targets.isnan(), targets.shape[1]
+        self.points, self.row_outputs = self.observed.nonzero().unbind(1)
+        self.inputs = (*take_rows(self.point_inputs, self.points), self.row_outputs[:, None])
+        self.n, self.batch_shape, self.outputs = len(self.points), torch.Size(), 1
+        self.targets, self.known_noise = targets[self.observed].double()[None], None
+        self.layout = Layout(self.point_inputs, targets.shape[1:], self.width, last=True)
+        self.units = read_units(self.module, targets.shape[1:], self.width)
+        noise = task_noise(self.module.likelihood)
+        self.has_correlated_noise = getattr(self.module.likelihood, "rank", 0) > 0 or bool(
+            noise.triu(1).any()
+        )
+        self.is_interleaved = prior._interleaved
+        kind = BlockInterleavedLinearOperator if prior._interleaved else BlockDiagLinearOperator
+        blocks = isinstance(prior.lazy_covariance_matrix, kind) and self.width > 1
+        self.is_independent = blocks and not self.has_correlated_noise and bool(self.observed.all())
+
+    def encode(self, inputs: Inputs, training: bool = False) -> Inputs:
+        return (*super().encode(inputs[:-1], training), inputs[-1])
+
+    def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None) -> Any:
+        return self._at(self.twin({}, prepare).root, None if rows is None else self.points[rows].unique())
+
+    def train_mean(self) -> Tensor:
+        return self.lazy_prior().mean[self.observed][None]
+
+    def train_noise(self, values: Values) -> Tensor:
+        return task_noise(self.twin(values).root.likelihood).diagonal()[self.row_outputs][None]
+
+    def train_prior(
+        self, values: Values, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None
+    ) -> TrainPrior:
+        model, index = self.twin(values, prepare).root, slice(None) if rows is None else rows
+        points, local = self.points[index].unique(return_inverse=True)
+        prior, outputs = self._at(model, points), self.row_outputs[index]
+        flat = self._flat(local, outputs, len(points))
+        signal, noise = prior.lazy_covariance_matrix.to_dense()[flat][:, flat], task_noise(model.likelihood)
+        if self.has_correlated_noise:
+            between = noise - torch.diag(noise.diagonal())
+            signal = signal + between[outputs][:, outputs] * (local[:, None] == local)
+        return TrainPrior(prior.mean[local, outputs][None], signal[None], noise.diagonal()[outputs][None])
+
+    def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
+        model, outputs = self.twin(values).root, inputs[-1][:, 0]
+        prior, n, t = self._jointly(model, inputs[:-1]), len(self.observed), self.width
+        new, covariance = torch.arange(len(outputs), device=self.device), prior.lazy_covariance_matrix
+        columns = self._flat(self.points, self.row_outputs, n + len(new))
+        if self.is_interleaved and isinstance(covariance, LazyEvaluatedKernelTensor):
+            own = new * t + outputs
+            cross, variance = (
+                covariance[n * t :, : n * t].to_dense()[own],
+                diagonal(covariance[n * t :, n * t :])[own],
+            )
+        else:
+            own = self._flat(n + new, outputs, n + len(new))
+            cross = covariance.to_dense()[own]
+            variance = cross[new, own]
+        noise = task_noise(model.likelihood).diagonal()[outputs]
+        return NewPrior(
+            prior.mean[n + new, outputs][None], cross[:, columns][None], variance[None], noise[None]
+        )
+
+    def kronecker_factors(self) -> tuple[Tensor, Tensor] | None:
+        """Kₓ (n, n) and B (t, t), if the prior covariance is Kₓ ⊗ B and nothing is missing."""
+        if not (self.is_interleaved and self.observed.all()):
+            return None
+        if self._factors(self.lazy_prior(self.spread_rows(2)).lazy_covariance_matrix) is None:
+            return None
+        return self._factors(self.lazy_prior().lazy_covariance_matrix)
+
+    def kronecker_prior(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+        """At new points of such a model: the mean (m, t), kₓ with the old points (m, n), and kₓ(x, x)."""
+        prior, n, t = self._jointly(self.twin({}).root, inputs), len(self.observed), self.width
+        covariance = prior.lazy_covariance_matrix
+        if isinstance(covariance, LazyEvaluatedKernelTensor):
+            factors = self._factors(covariance[n * t :, : n * t])
+            assert factors is not None
+            own = diagonal(covariance[n * t :, n * t :]).view(-1, t).sum(1) / factors[1].trace()
+            return prior.mean[n:], factors[0], own
+        whole = covariance.linear_ops[0].to_dense()  # lazy evaluation is switched off
+        return prior.mean[n:], whole[n:, :n], whole.diagonal()[n:]
+
+    def _factors(self, covariance: Any) -> tuple[Tensor, Tensor] | None:
+        product = (
+            covariance.evaluate_kernel() if isinstance(covariance, LazyEvaluatedKernelTensor) else covariance
+        )
+        if not isinstance(product, KroneckerProductLinearOperator) or len(product.linear_ops) != 2:
+            return None
+        over_points, over_outputs = (part.to_dense() for part in product.linear_ops)
+        return (over_points, over_outputs) if over_outputs.shape == (self.width, self.width) else None
+
+    def _at(self, model: Any, points: Tensor | None) -> Any:
+        inputs = self.point_inputs if points is None else take_rows(self.point_inputs, points)
+        return call_prior(model, encode(model, inputs, training=True))
+
+    def _jointly(self, model: Any, inputs: Inputs) -> Any:
+        old, new = encode(model, self.point_inputs, training=True), encode(model, inputs)
+        return call_prior(model, tuple(map(stack_rows, old, new)))
+
+    def _flat(self, points: Tensor, outputs: Tensor, count: int) -> Tensor:
+        """The places of some values in the covariance of `count` points."""
+        return points * self.width + outputs if self.is_interleaved else outputs * count + points

@@ -1,0 +1,142 @@
+"""The priors that a model has registered, and what they say of each parameter."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..copying.parameters import Slot, Values
+from ..requirements import refuse
+from .frozen import FrozenModel
+
+_HALVINGS = 50
+
+
+class Attached(NamedTuple):
+    """A `prior` that depends on a slot.
+
+    `argument` maps the slot's value to what the prior is a density of, after its own transform. That is
+    `direct`ly the value, or `elementwise` a function of each of its numbers, or neither.
+    """
+
+    prior: Any
+    argument: Callable[[Tensor], Tensor]
+    direct: bool
+    elementwise: bool
+
+
+def prior_arguments(frozen: FrozenModel, values: Values) -> Iterator[tuple[Any, Tensor]]:
+    """Each prior, with its closure's result. Unlike in `named_priors`, one counts wherever it is used."""
+    if not frozen.priors:
+        return
+    twin = frozen.twin(values)
+    for module, prior, closure in frozen.priors:
+        yield prior, twin.relinked(closure)(twin[module])
+
+
+def log_prior(frozen: FrozenModel, values: Values) -> Tensor:
+    """The sum of the model's log prior densities; differentiable in `values`."""
+    total = frozen.targets.new_zeros(())
+    for prior, argument in prior_arguments(frozen, values):
+        total = total + prior.log_prob(argument).sum()
+    return total
+
+
+def require_own_priors(frozen: FrozenModel) -> None:
+    """Refuse a prior whose closure still reads the user's model, where our values cannot reach it."""
+    with torch.enable_grad():
+        if any(argument.requires_grad for _, argument in prior_arguments(frozen, {})):
+            refuse(
+                frozen.module,
+                "a prior's closure reads a parameter of its own, "
+                "and not that of the module which it is given. "
+                "Write it as lambda module: module.lengthscale.",
+            )
+
+
+def priors_on(frozen: FrozenModel, slot: Slot) -> list[Attached]:
+    """The priors that depend on `slot`."""
+    found = []
+    with torch.enable_grad():
+        value = slot.value.clone().requires_grad_()
+        for index, (prior, given) in enumerate(prior_arguments(frozen, {slot.name: value})):
+            result = _transformed(prior, given)
+            if not result.requires_grad or _slope(result.sum(), value) is None:
+                continue
+
+            def argument(other: Tensor, index: int = index) -> Tensor:
+                return _transformed(*list(prior_arguments(frozen, {slot.name: other}))[index])
+
+            same_size = result.numel() == value.numel()
+            direct = same_size and result.flatten().equal(value.flatten())
+            found.append(
+                Attached(prior, argument, direct, direct or (same_size and _is_elementwise(result, value)))
+            )
+    return found
+
+
+def _transformed(prior: Any, given: Tensor) -> Tensor:
+    transform = getattr(prior, "_transform", None)
+    return given if transform is None else transform(given)
+
+
+def _slope(total: Tensor, value: Tensor) -> Tensor | None:
+    return torch.autograd.grad(total, value, retain_graph=True, allow_unused=True)[0]
+
+
+def _is_elementwise(result: Tensor, value: Tensor) -> bool:
+    """Whether the Jacobian is diagonal, so that weights on the result only scale the gradient."""
+    weights = torch.arange(1, value.numel() + 1, dtype=value.dtype, device=value.device).view_as(value)
+    plain, weighted = (
+        _slope(result.sum(), value),
+        _slope((result.reshape(value.shape) * weights).sum(), value),
+    )
+    return (
+        plain is not None
+        and weighted is not None
+        and bool(plain.all())
+        and torch.allclose(plain * weights, weighted)
+    )
+
+
+def feasible_range(frozen: FrozenModel, slot: Slot) -> tuple[Tensor, Tensor]:
+    """The bounds that both the constraint and the supports of the priors allow."""
+    lower, upper = slot.bounds()
+    for attached in priors_on(frozen, slot):
+        try:
+            support = attached.prior.support
+        except NotImplementedError:
+            continue
+        least, most = (
+            torch.zeros_like(lower) + getattr(support, end, far)
+            for end, far in (("lower_bound", -torch.inf), ("upper_bound", torch.inf))
+        )
+        if attached.direct:
+            lower, upper = lower.maximum(least), upper.minimum(most)
+        elif attached.elementwise and (least.isfinite().any() or most.isfinite().any()):
+            lower, upper = _preimage(attached.argument, lower, upper, least, most)
+    return lower, upper
+
+
+def _preimage(
+    function: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor, least: Tensor, most: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The part of [lower, upper] that a monotone, elementwise `function` maps into [least, most]."""
+
+    def at(t: Tensor) -> Tensor:
+        return function(t.sinh()).reshape(t.shape)
+
+    left, right = (lower + 1e-12).clamp_min(-1e12).asinh(), upper.clamp_max(1e12).asinh()
+    rising = at(right) > at(left)
+
+    def crossing(level: Tensor) -> Tensor:
+        low, high = left, right
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            before = (at(middle) < level) == rising
+            low, high = middle.where(before, low), high.where(before, middle)
+        return low.where(high == right, high.where(low > left, left))
+
+    start, stop = crossing(least.where(rising, most)), crossing(most.where(rising, least))
+    return start.sinh().where(start > left, lower), stop.sinh().where(stop < right - 1e-9, upper)

@@ -1,0 +1,153 @@
+"""One output of a frozen model, as a kriging problem."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...data.tables import read_labels
+from ...errors import FactorisationError
+from ...kriging.factor import JITTERS, Factor
+from ...kriging.groups import Groups, Residuals, shuffled_places
+from ...kriging.variant import Variant
+from ...kriging.warp import Warp
+from ...runtime.arguments import seeded
+from ...runtime.tensors import require_finite
+from ..copying.parameters import Values
+from ..copying.replicas import Twin
+from ..layout import Inputs
+from .frozen import FrozenModel, NewPrior, TrainPrior
+from .trend import Trend, TrendSpec
+
+_FEWEST_POINTS = 10
+
+
+def read_labels_of(groups: object, count: int) -> Tensor:
+    """Checked labels (count,), from labels of any type."""
+    labels = groups if isinstance(groups, Tensor) else read_labels(groups, "groups")
+    if labels.shape != (count,):
+        raise ValueError(f"groups must have shape ({count},), one label a row, got {tuple(labels.shape)}.")
+    require_finite(labels, "groups", 0)
+    if (labels == labels[0]).all():
+        raise ValueError("groups must hold at least two labels, got one: nothing would be left to train on.")
+    return labels
+
+
+def read_groups(groups: object, frozen: FrozenModel, whole_points: bool = False) -> Groups:
+    """The groups of the rows: by the user's labels, else by point.
+
+    With `whole_points`, the rows that different tasks have at one input are one point.
+    """
+    if groups is not None:
+        return Groups(read_labels_of(groups, len(frozen.observed)).to(frozen.device)[frozen.points])
+    tasks, x = frozen.layout.tasks, frozen.train_features(0)
+    if whole_points and tasks is not None and x.shape[1] > 1:
+        others = torch.cat([x[:, : tasks.column], x[:, tasks.column + 1 :]], 1)
+        distinct, place = torch.unique(others, dim=0, return_inverse=True)
+        if len(distinct) >= _FEWEST_POINTS and len(torch.unique(x, dim=0)) > len(distinct):
+            return Groups(place)
+    return Groups(frozen.points)
+
+
+class Problem:
+    """Output number `output` of `frozen`, at K = v·S(λ) + N. Nothing of size n×n is kept.
+
+    `jitter` is the share of its diagonal that is added to S. `fitted` raises it if K₀ is singular.
+    """
+
+    def __init__(
+        self, frozen: FrozenModel, trend: Trend, groups: Groups, output: int, jitter: float = 0.0
+    ) -> None:
+        self.frozen, self.trend, self.groups, self.output, self.jitter = frozen, trend, groups, output, jitter
+        self.F, self.targets, self.features = (
+            trend.F[output],
+            frozen.targets[output],
+            frozen.train_features(output),
+        )
+        self.n, self.device, self.variance = frozen.n, frozen.device, 1.0
+        self.has_lengthscale = any(slot.role == "lengthscale" for slot in frozen.slots.values())
+        self.values: Values = {}
+        self.warp: Warp | None = None
+        self.rows: Tensor | None = None
+
+    @property
+    def row_index(self) -> Tensor | slice:
+        """Which of the model's rows the problem has."""
+        return slice(None) if self.rows is None else self.rows
+
+    def under(self, variant: Variant, jitter: float) -> "Problem":
+        """The problem whose own hyper-parameters and warp are those of `variant`."""
+        other = copy.copy(self)
+        other.jitter, other.variance, other.warp = jitter, variant.variance, variant.warp
+        other.values = self.frozen.stretch(variant.stretch, variant.values)
+        targets = self.frozen.targets[self.output, self.row_index]
+        other.targets = targets if variant.warp is None else variant.warp(targets)
+        return other
+
+    def on(self, rows: Tensor) -> "Problem":
+        """The problem on some of the model's `rows`, which are whole groups. It is not for prediction."""
+        other = copy.copy(self)
+        other.rows, other.n, other.groups = rows, len(rows), Groups(self.groups.labels[rows])
+        other.F, other.targets, other.features = self.F[rows], self.targets[rows], self.features[rows]
+        return other
+
+    def prior(self, values: Values, prepare: Callable[[Twin], None] | None = None) -> TrainPrior:
+        """This output's prior at `values`, with no batch dimension, jitter or v; differentiable."""
+        return self.frozen.train_prior(values, self.rows, prepare).of(self.output)
+
+    def system(self, stretch: float = 1.0, values: Values | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """A fresh vS (n, n), the noise (n,), and the targets less the prior mean (n,)."""
+        mean, S, noise = self.prior(self.frozen.stretch(stretch, {**self.values, **(values or {})}))
+        if self.frozen.outputs > 1:
+            S = S.clone()  # outputs that share a kernel share this memory
+        S.diagonal().mul_(1 + self.jitter)
+        return (S if self.variance == 1 else S.mul_(self.variance)), noise, self.targets - mean
+
+    def new_prior(self, inputs: Inputs) -> NewPrior:
+        """This output's prior at new inputs. Jitter counts as variance there too."""
+        mean, cross, own, noise = (part[self.output] for part in self.frozen.new_prior(inputs, self.values))
+        cross = cross if self.variance == 1 else self.variance * cross
+        return NewPrior(mean, cross, self.variance * (1 + self.jitter) * own, noise)
+
+    def factor(self, values: Values | None = None) -> Factor:
+        """The factorised system, or that at other `values`."""
+        K, noise, y = self.system(values=values)
+        K.diagonal().add_(noise)
+        return Factor(K, y, self.F)
+
+    def fitted(self, values: Values | None = None) -> Factor:
+        """The model as it was trained, or at `values`, with the least jitter that makes it reliable."""
+        for jitter in JITTERS[:-1]:
+            self.jitter = jitter
+            try:
+                return self.factor(values=values)
+            except FactorisationError:
+                continue
+        self.jitter = JITTERS[-1]
+        return self.factor(values=values)
+
+    def residuals(self, factor: Factor) -> Residuals:
+        """The left-out residuals of `factor`."""
+        return self.groups.residuals(factor.precision_blocks(self.groups.buckets), factor.alpha)
+
+    def places(self, seed: int) -> Tensor:
+        """Each row's group's place (n,) in a seeded shuffle."""
+        return shuffled_places(self.features, self.targets, self.groups, seeded(seed))
+
+
+def read_problems(
+    frozen: FrozenModel, trend: TrendSpec, groups: object, whole_points: bool = False
+) -> list[Problem]:
+    """One problem an output, from the user's `trend` and `groups` arguments."""
+    basis, partition = Trend(frozen, trend), read_groups(groups, frozen, whole_points)
+    basis.check_identified_without(partition)
+    return [Problem(frozen, basis, partition, output) for output in range(frozen.outputs)]
+
+
+def rebuild_problems(
+    frozen: FrozenModel, trend: TrendSpec, labels: Tensor | None, jitters: list[float]
+) -> list[Problem]:
+    """One problem an output, from arguments that are known to be good."""
+    basis, partition = Trend(frozen, trend), Groups(frozen.points if labels is None else labels)
+    return [Problem(frozen, basis, partition, output, jitter) for output, jitter in enumerate(jitters)]

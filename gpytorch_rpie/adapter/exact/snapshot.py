@@ -1,0 +1,140 @@
+"""A model's data and parameters as plain tensors, and putting them back into its architecture."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import torch
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from ...errors import FileFormatError, UnsupportedModelError
+from ...files.records import State
+from ...runtime.tensors import private_random_state
+from ..botorch.relevance_pursuit import fix_outlier_noise
+from ..copying.private_copy import copy_model, tensor_homes
+from ..copying.wrappers import WithLikelihood
+from ..layout import take_rows
+from ..requirements import check_architecture
+from .frozen import FrozenModel
+from .multitask import StackedModel, freeze_copy
+
+
+def module_state(module: Any) -> State:
+    """The tensors of a private copy, without its training data."""
+    return {
+        "class": type(
+            getattr(module, "model", module) if isinstance(module, WithLikelihood) else module
+        ).__name__,
+        "parameters": {name: list(parameter.shape) for name, parameter in module.named_parameters()},
+        "tensors": {name: store[key] for name, (store, key) in tensor_homes(module).items()},
+        "jitters": {
+            name: part._jitter_val for name, part in module.named_modules() if hasattr(part, "_jitter_val")
+        },
+    }
+
+
+def snapshot(frozen: FrozenModel) -> State:
+    """Everything that `restore` needs besides the code of the model."""
+    module = frozen.module
+    return module_state(module) | {
+        "recipe": getattr(module, "rpie_recipe", None),
+        "columns": getattr(module, "rpie_columns", None),
+        "categories": getattr(module, "rpie_categories", None),
+        "trainable": [slot.raw_name for slot in frozen.slots.values() if slot.trainable],
+        "inputs": list(frozen.point_inputs if isinstance(frozen, StackedModel) else frozen.inputs),
+        "targets": module.train_targets,
+        "fingerprint": fingerprint(frozen),
+    }
+
+
+def restore_module(saved: State, model: Any, device: torch.device) -> Any:
+    """A copy of `model` on `device` that holds the tensors of `module_state`. `model` is not changed."""
+    module, tensors = (
+        copy_model(model, device),
+        {name: t.to(device, copy=True) for name, t in saved["tensors"].items()},
+    )
+    vars(module).pop("rpie_observed", None)
+    fix_outlier_noise(module)
+    if getattr(module, "_is_fully_bayesian", False) and "mean_module.raw_constant" in tensors:
+        # Its modules exist only once it has draws, and have their shape.
+        count = len(tensors["mean_module.raw_constant"])
+        if module.mean_module is None or len(module.mean_module.raw_constant) != count:
+            with private_random_state(device):
+                module.load_state_dict(tensors, strict=False)
+            module = copy_model(module, device)
+    shapes = {name: list(parameter.shape) for name, parameter in module.named_parameters()}
+    odd = sorted(
+        name for name in {*shapes, *saved["parameters"]} if shapes.get(name) != saved["parameters"].get(name)
+    )
+    if odd:
+        mismatch(saved, model, f"these parameters are missing, extra or of another shape: {', '.join(odd)}")
+    homes, owners = tensor_homes(module), dict(module.named_modules(remove_duplicate=False))
+    for name, tensor in tensors.items():
+        owner, _, key = name.rpartition(".")
+        if name in homes and isinstance(old := homes[name][0][key], torch.nn.Parameter):
+            old.data = tensor
+        elif name in homes:
+            homes[name][0][key] = tensor
+        elif owner in owners and getattr(owners[owner], key, None) is None:
+            setattr(owners[owner], key, tensor)  # it appears only in training
+    for name, jitter in saved.get("jitters", {}).items():
+        owners[name]._jitter_val = jitter
+    return module
+
+
+def restore(saved: State, model: Any, device: torch.device) -> FrozenModel:
+    """A copy of `model` on `device` that holds the saved data and parameters. `model` is not changed."""
+    if not isinstance(model, ExactGP):
+        mismatch(saved, model, "it is no ExactGP")
+    module = restore_module(saved, model, device)
+    check_architecture(module)
+    for name, parameter in module.named_parameters():
+        parameter.requires_grad_(name in saved["trainable"])
+    module.rpie_columns, module.rpie_categories = saved["columns"], saved.get("categories")
+    module.train_inputs = tuple(x.to(device, copy=True) for x in saved["inputs"])
+    module.train_targets = saved["targets"].to(device, copy=True)
+    with matching(saved, model):
+        frozen = freeze_copy(module)
+        ours = fingerprint(frozen)
+    require_same(saved, model, ours)
+    return frozen
+
+
+@contextmanager
+def matching(saved: State, model: Any) -> Iterator[None]:
+    """A block in which a model that cannot take the saved state is one of another architecture."""
+    try:
+        yield
+    except (torch.OutOfMemoryError, MemoryError, FileFormatError):
+        raise
+    except (RuntimeError, TypeError, IndexError, ValueError, UnsupportedModelError) as error:
+        mismatch(saved, model, f"it cannot take the saved data ({type(error).__name__}: {error})")
+
+
+def require_same(saved: State, model: Any, ours: list[Tensor], tolerance: float = 1e-6) -> None:
+    """Raise unless `ours` is the saved fingerprint."""
+    for own, theirs in zip(ours, saved["fingerprint"], strict=True):
+        theirs = theirs.to(own.device)
+        if own.shape != theirs.shape or not ((own - theirs).abs() <= tolerance * theirs.abs().max()).all():
+            mismatch(saved, model, "with the saved parameters its mean, kernel, noise or transform differs")
+
+
+def fingerprint(frozen: FrozenModel) -> list[Tensor]:
+    """The prior at a few points. It tells apart architectures whose parameters have the same names."""
+    rows = torch.arange(0, frozen.n, max(1, frozen.n // 4), device=frozen.device)[:4]
+    few = frozen.train_prior({}, rows)
+    new = frozen.new_prior(take_rows(frozen.inputs, rows), frozen.stretch(2.0))
+    targets = [
+        units.to_user(y)
+        for units, y in zip(frozen.units, frozen.targets[:, rows].expand(len(frozen.units), -1), strict=True)
+    ]
+    return [few.mean, few.noise, new.cross.sum(-1), torch.stack(targets)]
+
+
+def mismatch(saved: State, model: Any, reason: str) -> NoReturn:
+    """Raise the error for a model that is not the saved one."""
+    raise FileFormatError(
+        f"The file holds a {saved['class']}, and the given {type(model).__name__} has another architecture: "
+        f"{reason}. Build the model as it was built for training."
+    )

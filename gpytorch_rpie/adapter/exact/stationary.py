@@ -1,0 +1,113 @@
+"""Recognising the commonest model: one Matérn or RBF kernel, a scale, a noise and a constant."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import MaternKernel, RBFKernel
+from torch import Tensor
+
+from ...kriging.stationary import Correlations
+from ..copying.parameters import Slot
+from .frozen import FrozenModel
+from .multitask import StackedModel
+from .scales import kernel_inputs
+
+_CHECKED_ROWS = 12
+_ROLES = ("outputscale", "noise", "mean")
+
+
+class StationaryForm(NamedTuple):
+    """y ~ N(mean + c, s·R(inputs / ℓ) + noise + known_noise), with `inputs` (n, d) and the rest (n,).
+
+    For the values v of some slots, laid end to end, (ℓ, s, noise, c) is `fixed` + v · `pick`.
+    """
+
+    inputs: Tensor
+    nu: float
+    mean: Tensor
+    known_noise: Tensor
+    fixed: Tensor
+    pick: Tensor
+
+
+def stationary_form(frozen: FrozenModel, output: int, slots: Sequence[Slot]) -> StationaryForm | None:
+    """The form of one output as `slots` vary, if it reproduces the model's prior at other values of them."""
+    kernels = [slot for slot in frozen.slots.values() if slot.role == "lengthscale"]
+    roles = [slot.role for slot in slots]
+    if (
+        isinstance(frozen, StackedModel)
+        or len(kernels) != 1
+        or len(set(roles)) < len(roles)
+        or set(roles) - {"lengthscale", *_ROLES}
+    ):
+        return None
+    lengthscale, kernel = kernels[0], kernels[0].owners[0][0]
+    nu = {RBFKernel: math.inf, MaternKernel: getattr(kernel, "nu", 0)}.get(type(kernel), 0)
+    seen = kernel_inputs(frozen, None).get(lengthscale.name) if nu > 1 else None
+    if seen is None or seen.shape[-2] != frozen.n or seen.shape[:-2].numel() not in (1, frozen.outputs):
+        return None
+    inputs = seen.reshape(-1, *seen.shape[-2:]).expand(frozen.outputs, -1, -1)[output].double()
+    d, rows = inputs.shape[1], frozen.spread_rows(_CHECKED_ROWS)
+    widths = {"lengthscale": lengthscale.value.shape[-1], **dict.fromkeys(_ROLES, 1)}
+    if any(
+        slot.value.numel() / widths[slot.role] not in (1, frozen.outputs) for slot in (lengthscale, *slots)
+    ):
+        return None
+
+    def own(slot: Slot) -> Tensor:
+        """The positions in `slot` of this output's values."""
+        positions = torch.arange(slot.value.numel(), device=frozen.device).view(-1, widths[slot.role])
+        return positions[output % len(positions)].expand(d if slot.role == "lengthscale" else 1)
+
+    prior = frozen.train_prior({}, rows)
+    mean, known = frozen.train_mean()[output], torch.zeros_like(inputs[:, 0])
+    known = known if frozen.known_noise is None else frozen.known_noise[output]
+    scalars = [prior.signal[output, 0, 0], prior.noise[output, 0] - known[0], mean.new_zeros(())]
+    fixed = torch.cat([lengthscale.value.flatten()[own(lengthscale)], torch.stack(scalars)])
+    blocks = []
+    for slot in slots:
+        first = 0 if slot.role == "lengthscale" else d + _ROLES.index(slot.role)
+        columns = first + torch.arange(len(own(slot)), device=frozen.device)
+        blocks.append(
+            fixed.new_zeros(slot.value.numel(), d + 3).index_put((own(slot), columns), fixed.new_ones(()))
+        )
+    pick = torch.cat(blocks)
+    if "mean" in roles:
+        fixed[-1] = (_flat([slot.value for slot in slots]) @ pick)[-1]
+        mean = mean - fixed[-1]
+    form = StationaryForm(inputs - inputs.mean(0), nu, mean, known, fixed * (pick.sum(0) == 0), pick)
+    return form if _reproduces(frozen, output, slots, form, rows) else None
+
+
+def _flat(values: Sequence[Tensor]) -> Tensor:
+    return torch.cat([value.flatten() for value in values])
+
+
+def _reproduces(
+    frozen: FrozenModel, output: int, slots: Sequence[Slot], form: StationaryForm, rows: Tensor
+) -> bool:
+    """Whether `form` gives the model's prior when every number has moved by a factor of its own."""
+    spread, values = frozen.targets[output].std(), []
+    for index, slot in enumerate(slots):
+        ramp = (
+            torch.linspace(1.2, 1.9, slot.value.numel(), dtype=spread.dtype, device=frozen.device) + index / 7
+        )
+        ramp = ramp.view(slot.value.shape)
+        values.append(slot.value + ramp * spread if slot.role == "mean" else slot.value * ramp)
+    if any(slot.role == "lengthscale" for slot in slots):
+        # Lengthscales at which the rows are neither independent nor identical, so that the shape shows.
+        index = [slot.role for slot in slots].index("lengthscale")
+        values[index] = values[index] / slots[index].value * form.inputs.var(0).sum().sqrt()
+    own = form.fixed + _flat(values) @ form.pick
+    mean, S, noise = (
+        part[output]
+        for part in frozen.train_prior({s.name: v for s, v in zip(slots, values, strict=True)}, rows)
+    )
+    gaps = [
+        (own[-3] * Correlations(form.inputs[rows], own[None, :-3], form.nu).R[0] - S).abs().max() / own[-3],
+        (own[-2] + form.known_noise[rows] - noise).abs().max() / (noise.max() + 1e-300),
+        (own[-1] + form.mean[rows] - mean).abs().max() / spread,
+    ]
+    return bool(torch.stack(gaps).max() < 1e-8)

@@ -1,0 +1,1 @@
+"""Sparse, variational and deep GPs."""

@@ -1,0 +1,343 @@
+"""Sparse and variational GPs as linear models on r features φ(x).
+
+A stand-in takes the place of the variational strategy or of the approximate kernel in a twin, and records
+φ. The rest of the user's code, such as a feature network, runs as it always does.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch import variational
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import GridInterpolationKernel, InducingPointKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.models import ApproximateGP, ExactGP
+from linear_operator import to_dense
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ...errors import FactorisationError
+from ...kriging.factor import JITTERS
+from ...runtime.memory import require_bytes
+from ..copying.parameters import find_slots
+from ..copying.replicas import Twins
+from ..copying.wrappers import WithLikelihood
+from ..exact.checks import NOT_POINTWISE, differ
+from ..exact.frozen import call_prior, diagonal, encode, stack_rows
+from ..requirements import is_botorch, known_noise, refuse
+
+# Eigenvalues of a grid's covariance below this share of the largest are rounding error.
+_NEGLIGIBLE = 1e-12
+# The r×r matrices that the algebra holds at once.
+_SQUARES = 5
+
+
+class Features(NamedTuple):
+    """At m points: `phi` (m, r), the prior `mean` (m,), and the variance `rest` (m,) that φ leaves out."""
+
+    phi: Tensor
+    mean: Tensor
+    rest: Tensor
+
+
+class Weights(NamedTuple):
+    """The `mean` (r,) and the `covariance` (r, r) of the weights on φ."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+def approximate_kernels(model: Any) -> list[Any]:
+    """The SGPR and SKI kernels of an exact GP."""
+    kinds = (InducingPointKernel, GridInterpolationKernel)
+    return [m for m in model.modules() if isinstance(m, kinds)] if isinstance(model, ExactGP) else []
+
+
+def variational_layers(model: Any) -> list[Any]:
+    """The variational GPs in a model."""
+    return [module for module in model.modules() if isinstance(module, ApproximateGP)]
+
+
+def call_variational(model: Any, x: Tensor) -> Any:
+    """The latent distribution that a twin of the user's model gives at raw inputs."""
+    return model.model(*encode(model, (x,))) if is_botorch(model) else model(x)
+
+
+class FeatureMap(ABC):
+    """Takes over `pair`, a result of `copy_model`.
+
+    Attributes:
+        rank: r.
+        noise: The learned noise variance.
+        network: The parameters of any feature network.
+        trained: For a variational GP, the distribution of the weights that it was trained to.
+        rest_is_noise: Whether a training row's `rest` adds to its noise, as in GPyTorch's SGPR.
+    """
+
+    rank: int
+    trained: Weights | None = None
+    rest_is_noise = False
+
+    def __init__(self, pair: WithLikelihood) -> None:
+        self.pair = pair
+        pair.eval().requires_grad_(False)
+        self._twins = Twins(pair)
+        self.network = [
+            s
+            for s in find_slots(pair).values()
+            if s.role == "network" and "variational_strategy" not in s.name
+        ]
+        source = (
+            pair.likelihood.noise_covar if known_noise(pair) is None else pair.likelihood.second_noise_covar
+        )
+        self.device = next(pair.parameters()).device
+        self.noise = (
+            torch.zeros((), dtype=torch.float64, device=self.device)
+            if source is None
+            else source.noise.squeeze()
+        )
+        if self.noise.ndim:
+            refuse(pair.model, "it is a batch of sparse models, or has a noise for each task.")
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Features:
+        """At raw inputs (m, d); differentiable."""
+
+    @abstractmethod
+    def check(self, x: Tensor) -> None:
+        """Refuse the model unless this map reproduces it at a few points."""
+
+    def _require_room(self, rank: int, grid: int, what: str) -> None:
+        needed = 8 * (_SQUARES * rank + grid) * rank
+        require_bytes(
+            needed, self.device, f"The low-rank algebra for {what}", "Use fewer, or pass holdout= alone."
+        )
+
+
+class Variational(FeatureMap):
+    """φ(x) = L⁻¹k(Z, x) with K_ZZ = LLᵀ, for one whitened or unwhitened strategy."""
+
+    def __init__(self, pair: WithLikelihood) -> None:
+        layers = variational_layers(pair.model)
+        self._layer, strategy = layers[0], layers[0].variational_strategy
+        self._whitened = isinstance(strategy, variational.VariationalStrategy)
+        plain = self._whitened or isinstance(strategy, variational.UnwhitenedVariationalStrategy)
+        if (
+            len(layers) > 1
+            or not plain
+            or strategy.inducing_points.ndim != 2
+            or type(layers[0]).__call__.__module__.endswith(("deep_gp", "dspp"))
+        ):
+            refuse(
+                pair.model, "leaving out needs one output, one layer, and a whitened or unwhitened strategy."
+            )
+        if not isinstance(pair.likelihood, GaussianLikelihood):
+            refuse(
+                pair.model,
+                f"leaving out needs a GaussianLikelihood, and it has a {type(pair.likelihood).__name__}.",
+            )
+        super().__init__(pair)
+        self._Z, self._jitter, self.rank = (
+            strategy.inducing_points,
+            strategy.jitter_val,
+            len(strategy.inducing_points),
+        )
+        self._require_room(self.rank, 0, f"{self.rank:,} inducing points")
+        if not strategy.variational_params_initialized:
+            raise ValueError("The variational GP has never been called, so it is untrained. Train it first.")
+        twin = self._twins.make()
+        prior, q = twin[self._layer].forward(self._Z), twin[strategy]._variational_distribution()
+        if prior.batch_shape or q.mean.ndim != 1:
+            refuse(pair.model, "it is a batch of variational GPs.")
+        K = prior.lazy_covariance_matrix.to_dense()
+        self._inverse_root = _inverse_root(K + torch.diag(K.new_full((self.rank,), self._jitter)))
+        S = q.covariance_matrix if isinstance(q, MultivariateNormal) else torch.zeros_like(K)
+        self.trained = Weights(q.mean.detach(), S)
+        if not self._whitened:
+            root = self._inverse_root
+            self.trained = Weights((q.mean - prior.mean) @ root, root.T @ S @ root)
+
+    def __call__(self, x: Tensor) -> Features:
+        twin, found = self._twins.make(), []
+        layer = twin[self._layer]
+
+        def strategy(inputs: Tensor, **_: object) -> MultivariateNormal:
+            prior, r = layer.forward(stack_rows(self._Z, inputs)), self.rank
+            covariance = prior.lazy_covariance_matrix
+            phi = covariance[..., r:, :r].to_dense() @ self._inverse_root
+            own = diagonal(covariance[..., r:, r:]) + self._jitter * self._whitened
+            found.append(Features(phi, prior.mean[..., r:], (own - phi.square().sum(-1)).clamp_min(0)))
+            return MultivariateNormal(found[0].mean, DiagLinearOperator(own))
+
+        del layer._modules["variational_strategy"]
+        vars(layer)["variational_strategy"] = strategy
+        call_variational(twin.root.model, x)
+        if len(found) != 1 or found[0].mean.shape != x.shape[:1]:
+            refuse(self.pair.model, "it does not call its variational GP once, on one row for each point.")
+        return found[0]
+
+    def check(self, x: Tensor) -> None:
+        assert self.trained is not None
+        phi, mean, rest = self(x)
+        own = call_variational(self._twins.make().root.model, x)
+        variance = rest + (phi @ self.trained.covariance * phi).sum(1)
+        size = 100 * (rest + phi.square().sum(1) + self.noise)
+        if differ(self(x[:1]).phi, phi[:1], size[0].sqrt()):
+            refuse(self.pair.model, NOT_POINTWISE)
+        if (
+            not isinstance(own, MultivariateNormal)
+            or differ(mean + phi @ self.trained.mean, own.mean, size.sqrt())
+            or differ(variance, own.variance, size)
+        ):
+            refuse(self.pair.model, "its own predictions differ from those that its inducing points imply.")
+
+
+class _Approximate(FeatureMap):
+    """An exact GP whose one approximate kernel may be scaled, but not combined with others."""
+
+    def __init__(self, pair: WithLikelihood) -> None:
+        kernels = approximate_kernels(pair.model)
+        if len(kernels) > 1:
+            refuse(pair.model, "it combines several approximate kernels.")
+        self._kernel = kernels[0]
+        super().__init__(pair)
+
+    @abstractmethod
+    def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+        """φ and the rest, from what a twin of the kernel sees."""
+
+    def __call__(self, x: Tensor) -> Features:
+        twin, found = self._twins.make(), []
+        kernel, model = twin[self._kernel], twin.root.model
+
+        def forward(x1: Tensor, x2: Tensor, diag: bool = False, **options: object) -> Any:
+            if x1.ndim != 2 or options.get("last_dim_is_batch"):
+                refuse(self.pair.model, "its approximate kernel is batched, or has an additive structure.")
+            found.append(self._unscaled(kernel, x1))
+            ones = torch.ones_like(x1[:, 0])
+            return ones if diag else DiagLinearOperator(ones)
+
+        vars(kernel)["forward"] = forward
+        prior = call_prior(model, encode(model, (x,)))
+        if prior.batch_shape or prior.event_shape != x.shape[:1]:
+            refuse(self.pair.model, "it is a sparse model with several outputs.")
+        scale, (phi, rest) = diagonal(prior.lazy_covariance_matrix), found[-1]
+        return Features(phi * scale.sqrt()[:, None], prior.mean, rest * scale)
+
+    def check(self, x: Tensor) -> None:
+        phi, model = self(x).phi, self._twins.make().root.model
+        own = call_prior(model, encode(model, (x,))).lazy_covariance_matrix.to_dense()
+        size = 100 * own.diagonal().max()
+        if differ(self(x[:1]).phi, phi[:1], size.sqrt()):
+            refuse(self.pair.model, NOT_POINTWISE)
+        if differ((phi @ phi.T).triu(1), own.triu(1), size):
+            refuse(self.pair.model, "its prior is not that of its approximate kernel alone.")
+
+
+class InducingPoints(_Approximate):
+    """SGPR: φ(x) = L⁻¹k(Z, x)."""
+
+    rest_is_noise = True
+
+    def __init__(self, pair: WithLikelihood) -> None:
+        super().__init__(pair)
+        Z = self._kernel.inducing_points
+        self.rank = Z.shape[-2]
+        self._require_room(self.rank, 0, f"{self.rank:,} inducing points")
+        K = to_dense(self._twins.make()[self._kernel].base_kernel(Z, Z))
+        if K.ndim != 2:
+            refuse(pair.model, "it is a batch of sparse models.")
+        self._inverse_root = _inverse_root(K)
+
+    def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+        phi = to_dense(kernel.base_kernel(x, kernel.inducing_points)) @ self._inverse_root
+        return phi, (kernel.base_kernel(x, diag=True) - phi.square().sum(1)).clamp_min(0)
+
+
+class Grid(_Approximate):
+    """SKI: φ(x) = Lᵀw(x), for interpolation weights w and the grid's covariance LLᵀ.
+
+    Outside the grid, φ is that of the nearest point inside times the base kernel's correlation with it. The
+    rest of the prior variance is then unexplained, so the prediction fades into the prior.
+    """
+
+    def __init__(self, pair: WithLikelihood, inputs: Tensor | None) -> None:
+        super().__init__(pair)
+        kernel = self._kernel
+        if kernel.grid_is_dynamic and inputs is not None:
+            self._span(inputs)
+        kernel.grid_is_dynamic = False
+        kernel._clear_cache()
+        covariance = self._twins.make()[kernel]._inducing_forward(last_dim_is_batch=False)
+        factors = [part.to_dense() for part in getattr(covariance, "linear_ops", [covariance])]
+        if factors[0].ndim != 2:
+            refuse(pair.model, "it is a batch of sparse models.")
+        # Eigenvectors are not unique, so the copy keeps them: saved sums are in their basis.
+        for axis, factor in enumerate(factors if inputs is not None else ()):
+            values, vectors = torch.linalg.eigh(factor)
+            setattr(kernel, f"rpie_basis_{axis}", torch.cat([values[None], vectors]))
+        bases = [getattr(kernel, f"rpie_basis_{axis}") for axis in range(len(factors))]
+        pairs = [(basis[0], basis[1:]) for basis in bases]
+        if any(differ(U * e @ U.T, K, K.max()) for (e, U), K in zip(pairs, factors, strict=True)):
+            refuse(pair.model, "its kernel on the grid is not the saved one.")
+        sizes, values = [len(factor) for factor in factors], pairs[0][0].new_ones(1)
+        require_bytes(
+            32 * math.prod(sizes), self.device, f"A grid of {math.prod(sizes):,} points", "Use a smaller one."
+        )
+        for own, _ in pairs:
+            values = torch.outer(values, own.clamp_min(0)).flatten()
+        kept = (values > _NEGLIGIBLE * values.max()).nonzero()[:, 0]
+        self.rank = len(kept)
+        self._require_room(self.rank, 2 * len(values), f"a grid of {len(values):,} points")
+        self._root = values[kept].sqrt()[None]
+        for (_, vectors), index in zip(pairs, torch.unravel_index(kept, sizes), strict=True):
+            self._root = (self._root[:, None] * vectors[:, index]).flatten(0, 1)
+
+    def _span(self, inputs: Tensor) -> None:
+        """Lay the grid as in training. GPyTorch lays it again for the points of every call."""
+        twin = self._twins.make()
+        corners: list[Tensor] = []
+
+        def record(x1: Tensor, *_: object, diag: bool = False, **options: object) -> Any:
+            corners.extend(x1.reshape(-1, self._kernel.num_dims).aminmax(dim=0))
+            return torch.ones_like(x1[..., 0]) if diag else DiagLinearOperator(torch.ones_like(x1[..., 0]))
+
+        vars(twin[self._kernel])["forward"] = record
+        for part in inputs.split(2**14):
+            diagonal(call_prior(twin.root.model, encode(twin.root.model, (part,))).lazy_covariance_matrix)
+        box = torch.stack(list(torch.stack(corners).aminmax(dim=0)))
+        self._kernel.has_initialized_grid = torch.zeros_like(self._kernel.has_initialized_grid)
+        self._kernel.forward(box, box)
+
+    def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = torch.stack([axis[:: len(axis) - 1] for axis in kernel.grid], 1)
+        inside = x.maximum(low).minimum(high)
+        indices, weights = kernel._compute_grid(inside)
+        phi = torch.zeros_like(self._root[indices[:, 0]])
+        for index, weight in zip(indices.T, weights.T, strict=True):
+            phi = phi.addcmul(self._root[index], weight[:, None])
+        correlation = kernel.base_kernel(x, inside, diag=True) / kernel.base_kernel(inside, diag=True)
+        return phi * correlation[:, None], phi.square().sum(1) * (1 - correlation.square()).clamp_min(0)
+
+
+def feature_map(pair: WithLikelihood, inputs: Tensor | None = None) -> FeatureMap:
+    """The map of a private copy. A grid that is not fixed is laid over the training `inputs`, if given."""
+    kernels = approximate_kernels(pair.model)
+    if not kernels:
+        return Variational(pair)
+    return InducingPoints(pair) if isinstance(kernels[0], InducingPointKernel) else Grid(pair, inputs)
+
+
+def _inverse_root(K: Tensor) -> Tensor:
+    """L⁻ᵀ for K = LLᵀ, with the least jitter that allows it."""
+    identity = torch.diag(torch.ones_like(K[0]))
+    for jitter in (0.0, 1e-8 / K.diagonal().mean().item(), *JITTERS[1:]):  # the second is GPyTorch's own
+        L, info = torch.linalg.cholesky_ex(K + jitter * K.diagonal().mean() * identity)
+        if info == 0:
+            return solve_triangular(L.T, identity, upper=True)
+    raise FactorisationError(
+        "The covariance of the inducing points is not positive definite. Check the kernel."
+    )

@@ -1,0 +1,160 @@
+"""The mean and the variance of any GPyTorch regression model's own predictive distribution."""
+
+from contextlib import ExitStack
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import likelihoods, settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods.gaussian_likelihood import _GaussianLikelihoodBase
+from gpytorch.models import GP, ExactGP
+from gpytorch.models.deep_gps import DeepGPLayer
+from gpytorch.models.deep_gps.dspp import DSPPLayer
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from ...runtime.arguments import seeded
+from ...runtime.tensors import private_random_state
+from ..copying.replicas import Twins
+from ..copying.wrappers import WithLikelihood
+from ..layout import Inputs
+from ..requirements import is_botorch, known_noise, refuse
+from .low_rank import call_variational, variational_layers
+
+_NODES, _DRAWS = 24, 10
+_FOR_CLASSES = (
+    likelihoods.BernoulliLikelihood,
+    likelihoods.SoftmaxLikelihood,
+    likelihoods.DirichletClassificationLikelihood,
+)
+
+
+def is_regression(pair: WithLikelihood) -> bool:
+    """Whether the model is a GP of some kind, and not one for classification."""
+    return any(isinstance(m, GP) for m in pair.model.modules()) and not isinstance(
+        pair.likelihood, _FOR_CLASSES
+    )
+
+
+class Predictive:
+    """Takes over `pair`, a result of `copy_model`.
+
+    A likelihood that is not Gaussian is integrated by Gauss-Hermite quadrature. A deep GP's hidden layers
+    get the same seeded draws at every point, so that a point's result does not depend on the others.
+
+    Attributes:
+        in_user_units: Whether the moments come from BoTorch's `posterior`, which undoes outcome transforms.
+    """
+
+    def __init__(self, pair: WithLikelihood, seed: int, example: Inputs) -> None:
+        self.pair, self._seed = pair.eval().requires_grad_(False), seed
+        self.in_user_units = is_botorch(pair.model) and not variational_layers(pair.model)
+        self._layers = [m for m in pair.model.modules() if isinstance(m, DeepGPLayer)]
+        self._twins = Twins(pair)
+        if any(isinstance(module, ExactGP) for module in pair.modules()):
+            self._moments(pair, example)  # twins then share its factorisation
+
+    def __call__(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, its variance, and the rest of the variance, each (m, t), without any known noise."""
+        twin = self._twins.make()
+        with ExitStack() as stack:
+            for index, layer in enumerate(
+                layer for layer in self._layers if not isinstance(layer, DSPPLayer)
+            ):
+                twin[layer].__class__ = _with_fixed_draws(layer.__class__)
+                vars(twin[layer])["rpie_seed"] = self._seed + index
+            if self._layers:  # the layers still draw, from distributions that have no spread left
+                stack.enter_context(private_random_state(inputs[0].device, self._seed))
+                if settings.num_likelihood_samples.value() < _DRAWS:
+                    stack.enter_context(settings.num_likelihood_samples(_DRAWS))
+            return self._moments(twin.root, inputs)
+
+    def _moments(self, pair: Any, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+        model, m = pair.model, len(inputs[0])
+        if self.in_user_units:
+            noisy = model.posterior(inputs[0], observation_noise=True)
+            mean, variance = (
+                getattr(noisy, f"mixture_{name}", getattr(noisy, name)) for name in ("mean", "variance")
+            )
+            return self._checked(mean, m), self._checked(variance, m), torch.zeros_like(mean)
+        latent = call_variational(model, inputs[0]) if len(inputs) == 1 else model(*inputs)
+        latent = getattr(latent, "rpie_undrawn", latent)
+        if not isinstance(latent, MultivariateNormal):
+            refuse(model, f"calling it gives a {type(latent).__name__}, and no distribution.")
+        parts = _observed(latent, pair.likelihood, inputs, known_noise(pair) is not None)
+        if self._layers:
+            weights = (
+                model.quad_weights.exp()
+                if hasattr(model, "quad_weights")
+                else parts[0].new_full((_DRAWS,), 1 / _DRAWS)
+            )
+            means, variance, noise = (part[: len(weights)].movedim(0, -1) for part in parts)
+            mean = means @ weights
+            parts = (mean, (variance + (means - mean[..., None]).square()) @ weights, noise @ weights)
+        mean, variance, noise = (self._checked(part, m) for part in parts)
+        return mean, variance, noise
+
+    def _checked(self, values: Tensor, m: int) -> Tensor:
+        if values.ndim > 2 or len(values) != m:
+            refuse(
+                self.pair.model,
+                f"it gives the shape {tuple(values.shape)} for {m} points. "
+                "Pass one model of a batch at a time.",
+            )
+        return values.reshape(m, -1)
+
+
+def _observed(
+    latent: Any, likelihood: Any, inputs: Inputs, noise_is_known: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    mean, variance = latent.mean, latent.variance
+    if noise_is_known:
+        return mean, variance, torch.zeros_like(mean) + likelihood.second_noise
+    if isinstance(likelihood, _GaussianLikelihoodBase):
+        return mean, variance, (likelihood(latent, *inputs).variance - variance).clamp_min(0)
+    nodes, weights = (mean.new_tensor(part.tolist()) for part in np.polynomial.hermite_e.hermegauss(_NODES))
+    given = likelihood.forward(mean + variance.sqrt() * nodes.view(-1, *[1] * mean.ndim))
+    weights, means, spreads = (
+        weights / weights.sum(),
+        given.mean.movedim(0, -1),
+        given.variance.movedim(0, -1),
+    )
+    if isinstance(given, torch.distributions.StudentT):  # its variance can be far wider than its quantiles
+        spreads = given.scale.square().movedim(0, -1)
+    centre = means @ weights
+    return centre, (means - centre[..., None]).square() @ weights, spreads @ weights
+
+
+@cache
+def _with_fixed_draws(kind: type) -> type:
+    """A subclass of a deep GP's layer, for twins, whose output is already drawn."""
+
+    def call(self: Any, *arguments: object, **options: object) -> Any:
+        output = kind.__call__(self, *arguments, **options)  # type: ignore[call-arg]
+        if not isinstance(output, MultitaskMultivariateNormal):
+            return output
+        mean = output.mean
+        half = torch.randn(
+            _DRAWS // 2, 1, mean.shape[-1], generator=seeded(self.rpie_seed), dtype=mean.dtype, device="cpu"
+        )
+        draws = (
+            torch.cat([half, -half]) / half.square().mean(0).sqrt()
+        )  # they have a normal's mean and variance
+        drawn = mean + output.variance.sqrt() * draws[torch.arange(len(mean), device="cpu") % _DRAWS].to(
+            mean.device
+        )
+        result = _Drawn(drawn, DiagLinearOperator(torch.full_like(drawn.flatten(-2), 1e-30)))
+        result.rpie_undrawn = output
+        return result
+
+    return type(kind.__name__, (kind,), {"__call__": call})
+
+
+class _Drawn(MultitaskMultivariateNormal):
+    """Keeps its tiny variance, which GPyTorch would round up with a warning."""
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.full_like(self.mean, 1e-30)

@@ -1,0 +1,76 @@
+"""The bands of format version 1, so that its files keep giving the bounds that they gave."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..families.base import Output, Points, Prediction, Resampleable, under
+from ..files.records import State
+from ..kriging.variant import Variant
+from ..prediction.band import Bounds, FixedBand
+from .conformal.jackknife import order_statistic
+
+
+@dataclass(frozen=True)
+class FirstBand(FixedBand, kind="band 1"):
+    """mean + multiplier · g(x) · sd under each level's model, and at least its far multiplier far away."""
+
+    models: list[Variant]
+    multipliers: list[float]
+    far_multipliers: list[float]
+    local: State | None
+
+    def bounds(self, output: Output, points: Points) -> Bounds:
+        fitted = output.predict(points, self.local["anchors"] if self.local else None)
+        g, far = torch.ones_like(fitted.mean), torch.zeros_like(fitted.mean)
+        if self.local:
+            g, far = _local_width(self.local, output.features, points.features, fitted)
+        columns = []
+        for level, model, near_t, far_t in zip(
+            self.levels, self.models, self.multipliers, self.far_multipliers, strict=True
+        ):
+            own = fitted if model.is_fitted else under(output, model).predict(points)
+            t, side = near_t * g, (level > 0.5) - (level < 0.5)
+            t = t + side * far * (side * (far_t - t)).clamp_min(0)
+            columns.append(own.mean + t * own.sd)
+        return Bounds(torch.stack(columns, -1), fitted.sd * (g + far * (1 - g).clamp_min(0)))
+
+
+@dataclass(frozen=True)
+class FirstJackknife(FixedBand, kind="jackknife 1"):
+    """Jackknife+ at the calibrated levels."""
+
+    central: bool
+
+    def bounds(self, output: Output, points: Points) -> Bounds:
+        assert isinstance(output, Resampleable)
+        whole, mean, sd = output.left_out_models(points)
+        z = output.left_out().z
+        columns = [order_statistic(mean, sd, z, level, self.central) for level in self.levels]
+        return Bounds(torch.stack(columns, -1), whole.sd)
+
+
+def _local_width(state: State, rows: Tensor, x: Tensor, fitted: Prediction) -> tuple[Tensor, Tensor]:
+    """g (m,), and a weight (m,) that rises from 0 to 1 away from the training inputs `rows`."""
+    assert fitted.covariances is not None
+    (cross, own), to_rows = fitted.covariances, _input_distances(rows, x)
+    distances = {
+        "kernel": (own[:, None] + state["prior"] - 2 * cross).clamp_min(0),
+        "inputs": to_rows[:, state["anchors"]],
+        "mean": (fitted.mean[:, None] - state["mean"]).square(),
+        "spread": (fitted.sd.log()[:, None] - state["sd"].log()).square(),
+    }
+    log_g = [torch.zeros_like(own)]
+    for terms, coefficients in zip(state["members"], state["coefficients"], strict=True):
+        k = sum(a * h * h / (h * h + distances[name] / state["units"][name]) for name, a, h in terms)
+        log_g.append(2 * (1 + k @ coefficients).clamp_min(0.3).log())
+    g = (state["shares"] * (torch.stack(log_g) + state["offsets"])).sum(0).exp()
+    return g, ((to_rows.amin(1) / state["reach"] - 1) / 3).clamp(0, 1)
+
+
+def _input_distances(rows: Tensor, x: Tensor) -> Tensor:
+    centre, spread = rows.mean(0), rows.std(0)
+    spread = spread.where(spread > 1e-12 * centre.abs(), torch.inf)
+    a, b = (x - centre) / spread, (rows - centre) / spread
+    return torch.addmm(a.square().sum(1)[:, None] + b.square().sum(1), a, b.T, alpha=-2).clamp_min(0)

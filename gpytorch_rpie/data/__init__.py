@@ -1,0 +1,1 @@
+"""From what users bring (frames, dates, labels, loaders) to tensors."""

@@ -1,0 +1,1 @@
+"""The file format: records, reading and writing, and the migration of earlier versions."""

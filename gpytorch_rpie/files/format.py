@@ -1,0 +1,94 @@
+"""The file format: one versioned dictionary of tensors and builtins."""
+
+import io
+import os
+import shutil
+import uuid
+import zipfile
+from pathlib import Path
+from typing import BinaryIO
+
+import torch
+from torch import Tensor
+
+from ..errors import FileFormatError
+from ..runtime.tensors import map_tensors
+from .migration import upgrade
+from .records import State, plain
+
+FORMAT, VERSION = "gpytorch_rpie", 2
+
+
+def header(kind: str, dtype: torch.dtype) -> State:
+    """The entries that every file starts with."""
+    return {"format": FORMAT, "version": VERSION, "kind": kind, "dtype": str(dtype).removeprefix("torch.")}
+
+
+def on_host(contents: State) -> State:
+    """A copy on the CPU. Cloning keeps a view from dragging its whole storage into the file."""
+    return map_tensors(lambda tensor: tensor.detach().cpu().clone(), plain(contents))
+
+
+def write(contents: State, path: str | os.PathLike[str]) -> None:
+    """Write beside `path`, then rename, so that a reader never sees half a file."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it, then save again.")
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            if target.exists():  # before any data are in it
+                shutil.copymode(target, draft)
+            torch.save(contents, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> object:
+    """The contents of a file, which runs no code on opening."""
+    with open(path, "rb") as file:
+        return _parse(file, os.fspath(path))
+
+
+def to_bytes(contents: State) -> Tensor:
+    """What `write` would write, as a tensor."""
+    torch.save(contents, buffer := io.BytesIO())
+    return torch.frombuffer(bytearray(buffer.getbuffer()), dtype=torch.uint8).clone()
+
+
+def from_bytes(values: Tensor) -> object:
+    """The inverse of `to_bytes`."""
+    return _parse(io.BytesIO(values.cpu().to(torch.uint8).numpy().tobytes()), "The state")
+
+
+def _parse(file: BinaryIO, name: str) -> object:
+    try:
+        # torch.load does not verify the checksums, and torch.save can be told to leave them at zero.
+        archive = zipfile.ZipFile(file)
+        for entry in archive.infolist():
+            if entry.CRC:
+                archive.read(entry)
+        file.seek(0)
+        return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise FileFormatError(
+            f"{name} is truncated, damaged, or not a file of gpytorch_rpie ({type(error).__name__}). Pass a "
+            "whole file that save() wrote."
+        ) from error
+
+
+def current(contents: object) -> State:
+    """`contents` in the present version of the format. Raises unless this release can read them."""
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise FileFormatError("This is not a file of gpytorch_rpie. Pass one that save() wrote.")
+    if contents.get("version") not in range(1, VERSION + 1):
+        raise FileFormatError(
+            f"The file has format version {contents.get('version')}, newer than the {VERSION} that this "
+            "release reads. Upgrade gpytorch-rpie."
+        )
+    return upgrade(contents) if contents["version"] == 1 else contents

@@ -1,0 +1,45 @@
+"""Bringing the contents of an earlier file into the present format."""
+
+from typing import Any
+
+
+def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
+    """The contents of a version 1 file or checkpoint entry, in version 2."""
+    if contents["kind"] == "pending":
+        return {**contents, "version": 2}
+    result = result_of_version_1(contents["kind"], contents["state"])
+    return {**contents, "version": 2, "family": "exact", "state": result}
+
+
+def result_of_version_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    if kind == "bayesian":
+        return {"record": "posterior", "samples": state["samples"], **state["diagnostics"]}
+    return {
+        "record": "calibration",
+        **{key: state[key] for key in ("method", "levels", "coverages")},
+        "bands": [_band(state, solution) for solution in state["solutions"]],
+        "summaries": [_summary(solution) for solution in state["solutions"]],
+    }
+
+
+def _band(state: dict[str, Any], solution: dict[str, Any]) -> dict[str, Any]:
+    bounds = solution["bounds"]
+    band = {"levels": state["levels"], "shifts": [b["shift"] for b in bounds] if state["holdout"] else None}
+    if state["method"] == "jackknife+":
+        return band | {"record": "jackknife 1", "central": state["central"]}
+    return band | {
+        "record": "band 1",
+        "models": [{"record": "variant", "stretch": b["stretch"], "variance": b["variance"]} for b in bounds],
+        "multipliers": [b["multiplier"] for b in bounds],
+        "far_multipliers": [b["far_multiplier"] for b in bounds],
+        "local": solution["local"],
+    }
+
+
+def _summary(solution: dict[str, Any]) -> dict[str, Any]:
+    bounds = [
+        {"record": "level"} | {key: value for key, value in bound.items() if key != "far_multiplier"}
+        for bound in solution["bounds"]
+    ]
+    kept = {key: solution[key] for key in ("z_before", "parts", "notes", "cautions")}
+    return {"record": "summary", "bounds": bounds, **kept}

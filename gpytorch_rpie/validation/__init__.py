@@ -1,0 +1,1 @@
+"""The third seam: which rows predict which. Also the ranks and the quantiles of the residuals."""

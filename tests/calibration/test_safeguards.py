@@ -1,0 +1,190 @@
+"""The default is never silently worse than no calibration."""
+
+import warnings
+
+import numpy as np
+import problems
+import pytest
+import stress
+import torch
+from common import plain_intervals
+from gpytorch import kernels
+from hypothesis import given
+from hypothesis import strategies as st
+from test_rpie_plus import ALONE, output_of
+from zoo import GP, METHODS, bounds, data, matern
+
+import gpytorch_rpie as rpie
+from gpytorch_rpie import metrics
+from gpytorch_rpie.calibration.calibrator import Goal
+from gpytorch_rpie.calibration.novelty import fit_reach
+from gpytorch_rpie.calibration.plus.choice import loss_ratio
+from gpytorch_rpie.calibration.plus.local_width import member_fits
+from gpytorch_rpie.kriging.variant import Variant
+
+NEW = data(300, seed=1)[0]
+
+
+def fitted(x, y):
+    rpie.fit(model := rpie.KrigingGP(x, y))
+    return model
+
+
+@pytest.mark.parametrize("lengthscale", [0.3, 300.0])
+@pytest.mark.parametrize("groups", [None, torch.arange(50) // 2])
+@given(st.integers(0, 49), st.floats(-5, 5).filter(lambda change: abs(change) > 0.1))
+def test_a_rows_target_has_no_say_in_its_own_factor_or_novelty(lengthscale, groups, row, change):
+    x, y = data(50)
+    results = []
+    for targets in (y, y + change * (torch.arange(50) == row)):
+        with torch.no_grad():
+            output = output_of(matern(x, targets, lengthscale), groups)
+            reach, novelty, _ = fit_reach(output, 0)
+            results.append((member_fits(output, output.left_out(), reach.anchors, ALONE)[0], novelty.doubt))
+    (fits, doubt), (moved_fits, moved_doubt) = results
+    torch.testing.assert_close(
+        (moved_fits[:, row], moved_doubt[row]), (fits[:, row], doubt[row]), atol=1e-8, rtol=0
+    )
+    assert not torch.allclose(moved_fits, fits)
+
+
+@pytest.mark.parametrize(("n", "signal"), [(200, 0.0), (60, 0.3)])
+def test_a_model_that_explains_little_is_covered(n, signal):
+    shares = []
+    for seed in range(6):
+        x = data(n + 1000, seed=seed)[0]
+        y = signal * (6 * x[:, 0]).sin() + torch.randn(len(x), dtype=x.dtype)
+        rpie.fit(model := GP(x[:n], y[:n], kernels.ScaleKernel(kernels.RBFKernel())).double())
+        shares.append(metrics.coverage(y[n:], *rpie.calibrate(model).interval(x[n:])))
+    assert 0.87 < np.mean(shares) < 0.94 and min(shares) > 0.78
+
+
+@pytest.mark.parametrize("size", [9, 10])
+def test_fit_finds_the_optimum_on_a_fine_grid(size):
+    x = problems.grid(size, size)
+    assert rpie.fit(model := rpie.KrigingGP(x, problems.branin(x))).converged
+    assert metrics.q2(problems.branin(NEW), model.eval()(NEW).mean) > 0.99
+
+
+def test_a_fit_that_cannot_join_the_lines_of_a_grid_has_not_converged():
+    x = problems.grid(9, 9)
+    model = rpie.KrigingGP(x, problems.branin(x))
+    model.covar_module.base_kernel.lengthscale = x.new_tensor([[0.02, 30.0]])
+    model.covar_module.base_kernel.raw_lengthscale.requires_grad_(False)
+    with pytest.warns(rpie.RPIEWarning, match="worse than the mean"):
+        assert not rpie.fit(model).converged
+
+
+@pytest.mark.parametrize("method", ["rpie+", "scale"])
+@pytest.mark.parametrize(
+    ("name", "word"),
+    [("Branin, 7×7 grid", "grid"), ("Branin, 12 clusters", "clustered"), ("below the data", "")],
+)
+def test_a_shifted_design_keeps_the_models_band_and_warns(name, word, method):
+    design = problems.synthetic_design(name, 50).data
+    model = fitted(design.x, design.y)
+    calibrated = rpie.calibrate(model, method=method)
+    with pytest.warns(rpie.RPIEWarning, match="lie outside.*groups=.*holdout="):
+        ours = metrics.coverage(design.test_y, *calibrated.interval(design.test_x))
+    assert (
+        ours
+        >= min(metrics.coverage(design.test_y, *plain_intervals(model, design.test_x, [0.9])[0]), 0.87) - 0.02
+    )
+    assert word in str(calibrated.report) and calibrated.outside(design.test_x).double().mean() > 0.4
+
+
+@pytest.mark.filterwarnings("ignore:.*(predicts much worse|is at its limit)")
+@pytest.mark.parametrize("method", METHODS)
+def test_the_warning_comes_once_and_also_for_one_point_at_a_time(method):
+    calibrated = rpie.calibrate(matern(*data(60)), 0.8, method=method)
+    assert calibrated.outside(NEW).double().mean() < 0.2 and calibrated.outside(NEW + 2).all()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for point in NEW[:20] + 2:
+            calibrated.interval(point)
+    assert ["lie outside" in str(warning.message) for warning in caught] == [True]
+
+
+def test_a_holdout_like_the_new_points_is_the_remedy():
+    design = problems.synthetic_design("one corner", 50).data
+    calibrated = rpie.calibrate(
+        fitted(design.x, design.y), holdout=(design.test_x[:400], design.test_y[:400])
+    )
+    assert metrics.coverage(design.test_y[400:], *calibrated.interval(design.test_x[400:])) == pytest.approx(
+        0.9, abs=0.05
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*lie outside")
+def test_bounds_stay_continuous_and_differentiable_between_grid_lines():
+    x = problems.grid(6, 6)
+    calibrated = rpie.calibrate(fitted(x, problems.growth(x)))
+
+    def largest_step(count):
+        line = torch.linspace(0.195, 0.205, count, dtype=x.dtype)[:, None].expand(-1, 2)
+        return bounds(calibrated, line).diff(dim=1).abs().max()
+
+    assert largest_step(4000) < largest_step(400) / 5
+    assert torch.autograd.gradcheck(
+        lambda new: bounds(calibrated, new), NEW[:3].clone().requires_grad_(), atol=1e-3, rtol=1e-2, eps=1e-5
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_sample_of_the_stress_benchmark():
+    runs = [stress.measure("random", seed, None) for seed in range(5000, 5016)]
+    assert 0.87 < stress.mean(runs, "coverage") < 0.94 and not any(map(stress.collapsed, runs))
+    assert stress.geometric_score(runs) < 1.05
+
+
+def assert_holds_the_plain_band(calibrated, model, x):
+    with pytest.warns(rpie.RPIEWarning, match="lie outside"):
+        lower, upper = calibrated.interval(x)
+    ((own_lower, own_upper),) = plain_intervals(model, x, [0.9])
+    assert (lower <= own_lower + 1e-6).all() and (upper >= own_upper - 1e-6).all()
+
+
+def test_a_rescaled_model_gives_way_to_the_users_own_far_from_the_rows():
+    x, y = data(150)
+    model = matern(x, y, 0.03)
+    calibrated = rpie.calibrate(model, trend="none")
+    assert calibrated.report[0.95].lengthscale_factor > 2
+    assert_holds_the_plain_band(calibrated, model, NEW + 1.5)
+
+
+def test_a_warped_model_gives_way_to_the_users_own_between_levels():
+    x = problems.grid(7, 7)
+    model = fitted(x, (4 * x[:, 0] + (5 * x[:, 1]).sin()).exp())
+    calibrated = rpie.calibrate(model, trend="none")
+    assert calibrated.report.parts["warp"]
+    assert_holds_the_plain_band(calibrated, model, problems.grid(6, 6) * 5 / 6 + 1 / 12)
+
+
+def test_an_unseen_stratum_keeps_the_models_band_though_its_inputs_look_familiar():
+    x, y = data(120)
+    # The new label is all but equal to an old one, and the kernel ignores them.
+    x = torch.column_stack([x, torch.arange(120) % 2])
+    model = matern(x, y, kernel=kernels.ScaleKernel(kernels.MaternKernel(active_dims=[0, 1])))
+    model.likelihood.noise = 25.0
+    calibrated = rpie.calibrate(model, method=rpie.Scale(False), strata=2, trend="none")
+    assert_holds_the_plain_band(calibrated, model, x[40:80] + x.new_tensor([0, 0, 1e-4]))
+
+
+def test_only_a_rival_that_predicts_better_replaces_the_model():
+    x, y = data(150)
+    goal = Goal([0.05, 0.95], True, 0, False, ALONE)
+    with torch.no_grad():
+        short, right = (output_of(matern(x, y, lengthscale)) for lengthscale in (0.03, 0.48))
+        assert loss_ratio(short, Variant(16.0), goal, 1, corrected=False) < 1
+        assert loss_ratio(right, Variant(1 / 16), goal, 1, corrected=False) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_with_nearly_as_many_parameters_as_points_gains_and_warns(seed):
+    x, y = rpie.testfunctions.sample_morokoff_caflisch(530, seed=seed)
+    y = (y - y[:30].mean()) / y[:30].std()
+    model = problems.train(x[:30], y[:30], "rich kernel")
+    with pytest.warns(rpie.RPIEWarning, match="24 hyper-parameters were fitted to only 30 points"):
+        calibrated = rpie.calibrate(model)
+    ours, plain = calibrated.interval(x[30:]), plain_intervals(model, x[30:], [0.9])[0]
+    assert metrics.coverage(y[30:], *ours) > metrics.coverage(y[30:], *plain)

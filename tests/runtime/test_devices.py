@@ -1,0 +1,192 @@
+"""Other devices, and memory. With a GPU, `pytest tests/runtime/test_devices.py -k cuda` runs on it."""
+
+import contextlib
+from functools import partial
+
+import pytest
+import second_device
+import torch
+from zoo import QUICK, bounds, data, matern
+
+import gpytorch_rpie as rpie
+from gpytorch_rpie.adapter.exact import freezing
+from gpytorch_rpie.errors import NotEnoughMemoryError
+from gpytorch_rpie.families import system
+from gpytorch_rpie.kriging import factor
+from gpytorch_rpie.runtime import memory, tensors
+
+X, Y = data(90)
+Y = Y + X[:, 0] ** 2 * data(90, seed=4, noise=1.0)[1]
+NEW = data(7, seed=1)[0]
+GROUPS = torch.arange(90) * 2 // 3
+pytestmark = pytest.mark.filterwarnings("ignore:(The chains may not|.*predicts much worse)")
+
+
+@pytest.fixture(
+    params=[
+        "stand-in",
+        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
+    ]
+)
+def elsewhere(request):
+    return (
+        second_device.elsewhere
+        if request.param == "stand-in"
+        else partial(contextlib.nullcontext, torch.device("cuda", 0))
+    )
+
+
+def fitted_z(model):
+    rpie.fit(model, objective="reml", restarts=1)
+    return rpie.loo(model, groups=GROUPS, trend="linear").z
+
+
+CALLS = {
+    "fit and loo": fitted_z,
+    "rpie+": lambda model: bounds(rpie.calibrate(model, holdout=data(30, seed=2)), NEW),
+    "grouped": lambda model: bounds(rpie.calibrate(model, method=QUICK, groups=GROUPS), NEW),
+    "scale": lambda model: bounds(rpie.calibrate(model, method="scale"), NEW),
+    "rpie": lambda model: bounds(rpie.calibrate(model, 0.8, method="rpie"), NEW),
+    "jackknife+": lambda model: bounds(rpie.calibrate(model, method="jackknife+", groups=GROUPS), NEW),
+    "nuts": lambda model: bounds(rpie.sample_posterior(model, num_samples=4, warmup=2, chains=1), NEW),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_each_call_runs_where_the_model_is(name, elsewhere):
+    expected = CALLS[name](matern(X, Y))
+    with elsewhere() as device:
+        result = CALLS[name](matern(X, Y).to(device))
+        assert result.device == device
+        result = result.cpu()
+    torch.testing.assert_close(result, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_moving_and_loading(elsewhere, tmp_path):
+    calibrated = rpie.calibrate(rpie.KrigingGP(X, Y), method=QUICK)
+    expected = bounds(calibrated, NEW)
+    with elsewhere() as device:
+        calibrated.to(device).save(tmp_path / "model.pt")
+        for each in (
+            calibrated,
+            rpie.load(tmp_path / "model.pt", rpie.KrigingGP(X.to(device), Y.to(device))),
+        ):
+            assert each.predict(NEW).device == device
+            torch.testing.assert_close(bounds(each, NEW.to(device)).cpu(), expected)
+        calibrated.cpu()
+    torch.testing.assert_close(bounds(calibrated.float(), NEW), expected.float())
+    torch.testing.assert_close(bounds(calibrated.double(), NEW), expected)
+
+
+@pytest.mark.parametrize("n", [80, 240])
+@pytest.mark.parametrize(
+    ("method", "budget"), [("jackknife+", 120), (QUICK, 200), ("rpie", 450), ("scale", 900)]
+)
+def test_the_host_waits_a_bounded_number_of_times_and_gets_no_matrix(method, budget, n):
+    with second_device.elsewhere() as device:
+        model = matern(*data(n)).to(device)
+        second_device.transfers.clear()
+        rpie.calibrate(model, 0.8, method=method).interval(NEW)
+    assert 0 < len(second_device.transfers) <= budget
+    assert max(second_device.transfers) < 4000  # the grid of λ has up to 3,700 points, whatever n is
+
+
+def test_no_operation_that_deterministic_mode_refuses_on_cuda():
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name = getattr(function, "__name__", "")
+            on_device = args and isinstance(args[0], second_device.Elsewhere)
+            if on_device and name in ("median", "kthvalue", "histc", "cumsum"):
+                assert name == "cumsum" and not args[0].is_floating_point(), name
+            return function(*args, **(kwargs or {}))
+
+    with second_device.elsewhere() as device, Watch():
+        for method in ("rpie+", "jackknife+"):
+            assert rpie.calibrate(matern(X, Y).to(device), method=method, holdout=data(30, seed=2)).levels
+
+
+def test_running_out_of_memory_is_not_called_a_fault_of_the_model():
+    class Greedy(torch.nn.Module):
+        def forward(self, x):
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    with pytest.raises(torch.OutOfMemoryError):
+        rpie.calibrate(matern(X, Y, features=Greedy()))
+
+
+def test_a_cap_on_cuda_memory_counts_and_the_user_can_override(monkeypatch):
+    answers = {
+        "mem_get_info": (70, 100),
+        "memory_allocated": 10,
+        "memory_reserved": 15,
+        "get_per_process_memory_fraction": 0.5,
+    }
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, answer=answer: answer, raising=False)
+    assert memory.free_bytes(torch.device("cuda")) == 40
+    monkeypatch.setenv(memory.OVERRIDE, "1e-9")
+    with pytest.raises(NotEnoughMemoryError, match=memory.OVERRIDE):
+        rpie.loo(matern(X, Y))
+    monkeypatch.setenv(memory.OVERRIDE, "inf")
+    assert rpie.loo(matern(X, Y)).z.isfinite().all()
+
+
+def test_a_device_without_float64_falls_back_with_one_warning(monkeypatch):
+    route = second_device._route
+
+    def single_precision(func, args, kwargs):
+        result = route(func, args, kwargs)
+        if isinstance(result, second_device.Elsewhere) and result.dtype == torch.float64:
+            raise TypeError("This device has no float64.")
+        return result
+
+    monkeypatch.setattr(second_device, "_route", single_precision)
+    expected = bounds(rpie.calibrate(matern(X.float(), Y.float()), method=QUICK), NEW)
+    with (
+        second_device.elsewhere() as device,
+        pytest.warns(rpie.RPIEWarning, match="runs on the CPU") as caught,
+    ):
+        result = bounds(
+            rpie.calibrate(matern(X.float(), Y.float()).to(device), method=QUICK), NEW.float().to(device)
+        )
+        assert result.device == device and tensors.algebra_device(torch.device("cpu")).type == "cpu"
+        torch.testing.assert_close(result.cpu(), expected)
+    assert sum(warning.category is rpie.RPIEWarning for warning in caught) == 1
+
+
+@pytest.mark.parametrize("call", [rpie.loo, rpie.fit, rpie.calibrate, rpie.sample_posterior])
+def test_a_problem_too_large_is_refused_before_the_copy(call, monkeypatch):
+    monkeypatch.setattr(freezing, "copy_model", None)
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 16e9)
+    with pytest.raises(
+        NotEnoughMemoryError, match=r"100,000 points needs about .* GB.*16 GB are free.*at most"
+    ):
+        call(matern(*data(100_000)))
+
+
+def test_a_containers_limit_counts(tmp_path):
+    files = {
+        "proc/meminfo": "MemTotal: 9000 kB\nMemAvailable: 8000 kB\n",
+        "proc/self/cgroup": "0::/job/step\n",
+        "sys/fs/cgroup/job/step/memory.max": "max\n",
+        "sys/fs/cgroup/job/memory.max": "5000\n",
+        "sys/fs/cgroup/job/memory.current": "3000\n",
+        "sys/fs/cgroup/job/memory.stat": "anon 1500\nactive_file 1000\ninactive_file 500\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert memory.host_free_bytes(tmp_path) == 3500
+
+
+@pytest.mark.parametrize("method", ["rpie", "jackknife+", QUICK])
+def test_factors_are_kept_only_while_memory_allows(method, monkeypatch):
+    roomy = rpie.calibrate(matern(X, Y), 0.8, method=method)
+    monkeypatch.setattr(system, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(system, "free_bytes", lambda device: 0)
+    tight, calls, cholesky = rpie.calibrate(matern(X, Y), 0.8, method=method), [], factor.cholesky
+    monkeypatch.setattr(factor, "cholesky", lambda K: calls.append(1) or cholesky(K))
+    expected = bounds(roomy, NEW)
+    assert not calls
+    torch.testing.assert_close(bounds(tight, NEW), expected)
+    assert calls
