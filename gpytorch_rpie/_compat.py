@@ -31,6 +31,7 @@ _MOVED = {
 _MOVED_NAMES = {
     "adapter.copying._nothing": "adapter.copying.private_copy._nothing",
     "adapter.outcome.Outcome": "_compat.Factors",
+    "adapter.parameters.Slot": "_compat.Factors",
 }
 
 # The first release's pickles name these classes. They only have to hold what they are given.

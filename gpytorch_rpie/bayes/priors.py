@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..adapter.copying.parameters import Slot
+from ..adapter.copying.parameters import Param
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.priors import priors_on
 from ..adapter.exact.scales import typical_values
@@ -24,18 +24,18 @@ def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callabl
     the coordinate itself for a parameter without one. A parameter whose size the data do not suggest is
     centred on its current value.
     """
-    slots, typical = coordinates.slots, typical_values(frozen)
+    params, typical = coordinates.params, typical_values(frozen)
     # The median lies that far above the constraint's floor, so that it is always feasible.
     medians = {
         s.name: s.bounds()[0].clamp_min(0) + typical[s.name] * _WEAK[s.role][0]
-        for s in slots
+        for s in params
         if s.name in typical
     }
-    boxed = torch.cat([s.bounds()[1].isfinite().flatten() for s in slots])
+    boxed = torch.cat([s.bounds()[1].isfinite().flatten() for s in params])
     centre = coordinates.locate(medians)
     centre = centre.clamp(max=0).where(boxed, centre)
-    sd = _each(slots, [_WEAK[s.role][1] if s.name in typical else _OTHER_SD for s in slots])
-    attached = {slot.name: priors_on(frozen, slot) for slot in slots}
+    sd = _each(params, [_WEAK[s.role][1] if s.name in typical else _OTHER_SD for s in params])
+    attached = {param.name: priors_on(frozen, param) for param in params}
     densities = {
         name: min((a for a in each if a.elementwise), key=lambda a: not a.direct, default=None)
         for name, each in attached.items()
@@ -47,7 +47,7 @@ def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callabl
             "so it is no density of them. "
             "It is used as a factor on the default weak prior. To avoid that, put a prior on each parameter."
         )
-    own = _each(slots, [float(densities[slot.name] is not None) for slot in slots]) > 0
+    own = _each(params, [float(densities[param.name] is not None) for param in params]) > 0
     indirect = {
         name: density.argument for name, density in densities.items() if density and not density.direct
     }
@@ -65,5 +65,5 @@ def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callabl
     return penalty
 
 
-def _each(slots: Sequence[Slot], numbers: list[float]) -> Tensor:
-    return torch.cat([torch.full_like(s.value, x).flatten() for s, x in zip(slots, numbers, strict=True)])
+def _each(params: Sequence[Param], numbers: list[float]) -> Tensor:
+    return torch.cat([torch.full_like(s.value, x).flatten() for s, x in zip(params, numbers, strict=True)])

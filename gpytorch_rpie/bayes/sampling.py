@@ -106,12 +106,12 @@ def _sample_one(
     frozen = freeze_to_estimate(model, "Sampling", allow_missing)
     trend, integrated = free_trend(frozen)
     problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
-    mean_size = sum(s.value.numel() for s in frozen.slots.values() if s.role == "mean") / frozen.outputs
+    mean_size = sum(s.value.numel() for s in frozen.params.values() if s.role == "mean") / frozen.outputs
     fixed = ("network", "mean") if integrated or mean_size > _MOST_MEAN_PARAMETERS else ("network",)
-    slots = [slot for slot in frozen.slots.values() if slot.trainable and slot.role not in fixed]
-    if not slots:
+    params = [param for param in frozen.params.values() if param.trainable and param.role not in fixed]
+    if not params:
         raise ValueError("The model has no trainable kernel or noise parameter to sample. Unfreeze one.")
-    coordinates = Coordinates(frozen, slots)
+    coordinates = Coordinates(frozen, params)
     function = Objective(problems, coordinates, "reml", penalty=negative_log_prior(frozen, coordinates))
     start = best_start(function, [coordinates.locate({}), *data_starts(frozen, coordinates)])
     mode = minimise(function, start, iterations=200, tolerance=0.01).point
@@ -124,7 +124,7 @@ def _sample_one(
         effective_sample_size(draws).abs().nan_to_num(0).min().item(), len(values) * math.log10(len(values))
     )
     r_hat = split_gelman_rubin(draws).nan_to_num(math.inf, math.inf).max().item()
-    samples = {slot.name: torch.stack([draw[slot.name] for draw in values]) for slot in slots}
+    samples = {param.name: torch.stack([draw[param.name] for draw in values]) for param in params}
     return Exact(problems, settled=True), Posterior(samples, ess, r_hat, sum(count for _, count in runs))
 
 

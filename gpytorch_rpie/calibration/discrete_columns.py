@@ -20,7 +20,7 @@ _FEW_LEVELS = 25
 
 
 @dataclass(frozen=True)
-class Levels(Record, kind="levels"):
+class DiscreteColumn(Record, kind="levels"):
     """The sorted `values` of one column, and the `tolerance` within which a new value is one of them."""
 
     column: int
@@ -36,7 +36,7 @@ class Levels(Record, kind="levels"):
         )
 
 
-def find_levels(output: Output, seed: int) -> tuple[list[Levels], list[Tensor], list[int]]:
+def find_discrete_columns(output: Output, seed: int) -> tuple[list[DiscreteColumn], list[Tensor], list[int]]:
     """The columns in which a new level matters, each row's weight in them, and the columns of a grid."""
     x, order = output.features.sort(dim=0, stable=True)
     n, steps = output.n, x.diff(dim=0)
@@ -61,7 +61,7 @@ def find_levels(output: Output, seed: int) -> tuple[list[Levels], list[Tensor], 
     for j in matter:
         if total.maximum(weights[:, j]).mean() <= _NEW_ROWS:
             total = total.maximum(weights[:, j])
-            found.append(Levels(j, torch.unique(x[:, j]), figures[j][3]))
+            found.append(DiscreteColumn(j, torch.unique(x[:, j]), figures[j][3]))
             kept.append(weights[:, j])
     return found, kept, sorted(few - {output.task_column})
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..families.base import Output, Prediction
 from ..files.records import Record
 from ..prediction.band import Evidence
-from .discrete_columns import Levels, find_levels
+from .discrete_columns import DiscreteColumn, find_discrete_columns
 
 ANCHORS = 1024
 # A point within this many standard deviations of a training input is never far, however dense the data.
@@ -54,7 +54,7 @@ class Anchors(Record, kind="anchors"):
 
 
 @dataclass(frozen=True)
-class Reach(Record, kind="reach"):
+class NoveltyCheck(Record, kind="reach"):
     """Three measures of a point, with the values between which each weight rises.
 
     `ramps` (2, 5) has a row for the model's variance, with the typical `noise`, and one for the squared
@@ -65,7 +65,7 @@ class Reach(Record, kind="reach"):
     anchors: Anchors
     noise: float
     ramps: Tensor
-    levels: list[Levels]
+    levels: list[DiscreteColumn]
     evidence: Evidence
 
     def novelty(self, features: Tensor, prediction: Prediction, distances: Tensor | None = None) -> Novelty:
@@ -82,7 +82,7 @@ def _novelty(ramps: Tensor, measures: Tensor, between: list[Tensor]) -> Novelty:
     return Novelty(weights[0].maximum(off), weights[1], off, (measures > ramps[:, 4:]).any(0) | (off > 0.5))
 
 
-def fit_reach(output: Output, seed: int) -> tuple[Reach, Novelty, list[str]]:
+def fit_novelty_check(output: Output, seed: int) -> tuple[NoveltyCheck, Novelty, list[str]]:
     """The reach of `output`'s rows, their own novelty when left out, and notes that name the design."""
     anchors, noise = _choose_anchors(output, seed), output.noise()
     typical = noise.sort().values[output.n // 2]
@@ -96,7 +96,7 @@ def fit_reach(output: Output, seed: int) -> tuple[Reach, Novelty, list[str]]:
     # The least widths keep a ramp idle where the noise dwarfs the model's uncertainty.
     by_variance = [v90, certain, max(v100, certain), 2.5 * max(v100, certain), max(v95, 1.1 * v50)]
     ramps = gap.new_tensor([by_variance, [near, 4 * near, 1.5 * far, 5 * far, 1.25 * near]])
-    levels, between, gridded = find_levels(output, seed)
+    levels, between, gridded = find_discrete_columns(output, seed)
     own = _novelty(ramps, torch.stack([variance, gap]), between)
     notes, d = [], output.features.shape[1]
     if len(gridded) >= min(2, d) or (gridded and levels):
@@ -105,7 +105,7 @@ def fit_reach(output: Output, seed: int) -> tuple[Reach, Novelty, list[str]]:
     if len(gridded) < d and _midpoint_gap(output, anchors, gridded, seed) > _CLUSTERED**2 * g50:
         notes.append("The inputs are clustered, and left-out points say little about the space between.")
     return (
-        Reach(anchors, typical.item(), ramps, levels, Evidence(output.n, int(own.outside.sum()))),
+        NoveltyCheck(anchors, typical.item(), ramps, levels, Evidence(output.n, int(own.outside.sum()))),
         own,
         notes,
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..adapter.copying.parameters import Slot, Values
+from ..adapter.copying.parameters import Param, Values
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.priors import feasible_range
 
@@ -16,20 +16,20 @@ _INSIDE = 1e-9
 
 
 class Coordinates:
-    """A vector u (P,) for `slots`: value = bound ± eᵘ, a sigmoid between two bounds, or a multiple of u.
+    """A vector u (P,) for `params`: value = bound ± eᵘ, a sigmoid between two bounds, or a multiple of u.
 
     Logarithms, unlike GPyTorch's softplus, make a step in u mean the same in any units.
     """
 
-    def __init__(self, frozen: FrozenModel, slots: Sequence[Slot]) -> None:
-        self.slots = list(slots)
-        ranges = [feasible_range(frozen, slot) for slot in slots]
+    def __init__(self, frozen: FrozenModel, params: Sequence[Param]) -> None:
+        self.params = list(params)
+        ranges = [feasible_range(frozen, param) for param in params]
         lower, upper = (torch.cat([pair[side].flatten() for pair in ranges]) for side in (0, 1))
         self._below, self._above = lower.isfinite(), upper.isfinite()
         self._boxed, self._free = self._below & self._above, ~self._below & ~self._above
         self._edge = lower.where(self._below, upper.where(self._above, 0))
         spread = frozen.targets.std(-1).mean()
-        unit = torch.cat([torch.ones_like(s.value).flatten() * (spread if _in_y(s) else 1) for s in slots])
+        unit = torch.cat([torch.ones_like(s.value).flatten() * (spread if _in_y(s) else 1) for s in params])
         direction = torch.ones_like(unit).where(self._below, -1)
         self._span = (upper - lower).where(self._boxed, unit.where(self._free, direction))
         self._active = torch.arange(len(unit), device=unit.device)
@@ -40,7 +40,7 @@ class Coordinates:
 
     def locate(self, values: Values) -> Tensor:
         """The u of `values`, with the model's own for those left out. Infeasible ones move inside."""
-        flat = torch.cat([values.get(s.name, s.value).expand_as(s.value).flatten() for s in self.slots])
+        flat = torch.cat([values.get(s.name, s.value).expand_as(s.value).flatten() for s in self.params])
         ratio = (flat - self._edge) / self._span
         one_sided = torch.maximum(ratio, _INSIDE * self._edge.abs() + 1e-300).log()
         share = ratio.clamp(1e-300, 1 - _INSIDE).maximum(_INSIDE * (self._edge / self._span).abs())
@@ -49,9 +49,11 @@ class Coordinates:
     def values(self, u: Tensor) -> Values:
         """The parameters at `u`; differentiable."""
         parts = self._flat(self._whole.index_put((self._active,), u)).split(
-            [s.value.numel() for s in self.slots]
+            [s.value.numel() for s in self.params]
         )
-        return {slot.name: part.view(slot.value.shape) for slot, part in zip(self.slots, parts, strict=True)}
+        return {
+            param.name: part.view(param.value.shape) for param, part in zip(self.params, parts, strict=True)
+        }
 
     def flat_with_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """For `u` (B, P): all the parameters end to end, and each coordinate's d value / du (B, P)."""
@@ -61,7 +63,7 @@ class Coordinates:
         return self._edge + above, self.active_part(slope)
 
     def active_part(self, columns: Tensor) -> Tensor:
-        """Of one column for each number in the slots, those of the coordinates."""
+        """Of one column for each number in the params, those of the coordinates."""
         return columns[..., self._active]
 
     def _flat(self, u: Tensor, edge: bool = True) -> Tensor:
@@ -82,5 +84,5 @@ class Coordinates:
         return part
 
 
-def _in_y(slot: Slot) -> bool:
-    return slot.role == "mean" and slot.name.endswith(("constant", "bias"))
+def _in_y(param: Param) -> bool:
+    return param.role == "mean" and param.name.endswith(("constant", "bias"))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..adapter.copying.parameters import Slot
+from ..adapter.copying.parameters import Param
 from ..adapter.exact.problem import Problem
 from ..adapter.exact.trend import automatic_kind
 from ..kriging.factor import Factor
@@ -46,14 +46,14 @@ class FittedParameters:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._slots, self.left_alone = _fitted_slots(problem)
+        self._params, self.left_alone = _fitted_params(problem)
 
     @cached_property
     def surface(self) -> Surface | None:
         """The prior over those that touch this output; `None` if there are none."""
-        if not self._slots:
+        if not self._params:
             return None
-        surface = Surface.of(self._problem, Coordinates(self._problem.frozen, self._slots))
+        surface = Surface.of(self._problem, Coordinates(self._problem.frozen, self._params))
         if surface.is_closed_form and self._problem.frozen.outputs == 1:
             return surface
         coordinates = _acting(self._problem, surface.coordinates)
@@ -118,22 +118,22 @@ def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share
     return Residuals(whole.error * ratio.clamp_min(1) ** share, whole.sd)
 
 
-def _fitted_slots(problem: Problem) -> tuple[list[Slot], int]:
+def _fitted_params(problem: Problem) -> tuple[list[Param], int]:
     """The parameters to correct for, and how many fitted ones are left over."""
     frozen = problem.frozen
     # A model that was frozen as a whole has been trained all the same.
-    slots = [s for s in frozen.slots.values() if s.trainable] or list(frozen.slots.values())
+    params = [s for s in frozen.params.values() if s.trainable] or list(frozen.params.values())
     if problem.trend.kind != "none" and problem.trend.kind == automatic_kind(frozen):
-        slots = [slot for slot in slots if slot.role != "mean"]  # each fold estimates the trend anyway
+        params = [param for param in params if param.role != "mean"]  # each fold estimates the trend anyway
     kept, room, left_alone = [], _MOST_PARAMETERS, 0
-    for slot in sorted(slots, key=lambda slot: slot.value.numel()):
-        size = math.ceil(slot.value.numel() / frozen.outputs)
-        if slot.role != "network" and size <= room:
-            kept.append(slot)
+    for param in sorted(params, key=lambda param: param.value.numel()):
+        size = math.ceil(param.value.numel() / frozen.outputs)
+        if param.role != "network" and size <= room:
+            kept.append(param)
             room -= size
         else:
             left_alone += size
-    few = [slot for slot in slots if slot.role == "network"]
+    few = [param for param in params if param.role == "network"]
     if left_alone and left_alone <= min(room, problem.n // _SCARCE):
         return kept + few, 0
     return kept, left_alone

@@ -84,7 +84,7 @@ class Objective:
         if self._surfaces:
             return []
         with torch.set_grad_enabled(with_gradient):
-            prior = self._frozen.train_prior(values, None, partial(use_fast_matern, self._frozen.slots))
+            prior = self._frozen.train_prior(values, None, partial(use_fast_matern, self._frozen.params))
             return [(problem, prior.of(problem.output)) for problem in self._problems]
 
     def _criterion_at(

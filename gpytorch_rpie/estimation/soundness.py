@@ -38,8 +38,8 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
     typical = typical_values(frozen)
     lengthscales = {
         name: value
-        for name, value in frozen.stretch(1.0, values).items()
-        if name in typical and frozen.slots[name].role == "lengthscale"
+        for name, value in frozen.rescaled(1.0, values).items()
+        if name in typical and frozen.params[name].role == "lengthscale"
     }
     short = any(bool((value < _SHORT * typical[name]).any()) for name, value in lengthscales.items())
     flat = wild = False

@@ -20,9 +20,9 @@ def data_starts(frozen: FrozenModel, coordinates: Coordinates) -> list[Tensor]:
     """A few points, in the units of the data, that differ in smoothness and noise."""
     typical = typical_values(frozen)
     starts = []
-    for stretch, noise in _GUESSES:
-        factors = {"lengthscale": stretch, "noise": noise, "outputscale": 1.0}
-        values = {name: value * factors[frozen.slots[name].role] for name, value in typical.items()}
+    for smoothness, noise in _GUESSES:
+        factors = {"lengthscale": smoothness, "noise": noise, "outputscale": 1.0}
+        values = {name: value * factors[frozen.params[name].role] for name, value in typical.items()}
         starts.append(coordinates.locate(values))
     return starts
 

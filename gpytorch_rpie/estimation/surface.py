@@ -42,7 +42,7 @@ class Surface:
     @classmethod
     def of(cls, problem: Problem, coordinates: Coordinates) -> "Surface":
         """The surface, in closed form if the model allows."""
-        return cls(problem, coordinates, stationary_form(problem.frozen, problem.output, coordinates.slots))
+        return cls(problem, coordinates, stationary_form(problem.frozen, problem.output, coordinates.params))
 
     @property
     def is_closed_form(self) -> bool:
@@ -54,7 +54,7 @@ class Surface:
         return Surface(problem, self.coordinates, self._form)
 
     def over(self, coordinates: Coordinates) -> "Surface":
-        """The surface over fewer coordinates of the same slots."""
+        """The surface over fewer coordinates of the same params."""
         return Surface(self.problem, coordinates, self._form)
 
     def at(self, u: Tensor) -> Patch:
@@ -121,7 +121,7 @@ class _Traced(Patch):
         problem = surface.problem
         with torch.enable_grad():
             self._u = u.detach().requires_grad_()
-            fast = partial(use_fast_matern, problem.frozen.slots)
+            fast = partial(use_fast_matern, problem.frozen.params)
             self._priors = [problem.prior(surface.coordinates.values(point), fast) for point in self._u]
         self._jitter = problem.jitter
         self.mean, self.K, noise = (torch.stack(part).detach() for part in zip(*self._priors, strict=True))

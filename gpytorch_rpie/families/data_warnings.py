@@ -17,7 +17,7 @@ _FEWEST_GROUPS = 4
 _CLEARLY = 3.0
 
 
-def warn_about_twins(output: Output) -> None:
+def warn_about_repeats(output: Output) -> None:
     """Warn about repeated inputs."""
     n = output.n
     place = torch.unique(output.features, dim=0, return_inverse=True)[1]
@@ -54,11 +54,11 @@ def _misses_structure(system: System) -> bool:
     """Whether lengthscales that suit the inputs fit clearly better. On pure noise none do."""
     sample, frozen = system.sample(0), system.problem.frozen
     typical = {
-        name: v for name, v in typical_values(frozen).items() if frozen.slots[name].role == "lengthscale"
+        name: v for name, v in typical_values(frozen).items() if frozen.params[name].role == "lengthscale"
     }
-    for stretch in (0.1, 0.3, 1.0):
+    for factor in (0.1, 0.3, 1.0):
         with suppress(FactorisationError):
-            other = sample.variant(Variant(stretch, values=typical)).factor()
+            other = sample.variant(Variant(factor, values=typical)).factor()
             if other.profile_loss() < sample.factor().profile_loss() - _CLEARLY:
                 return True
     return False

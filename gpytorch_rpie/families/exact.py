@@ -13,7 +13,7 @@ from ..adapter.exact.trend import TrendSpec
 from ..errors import FileFormatError
 from ..files.records import State
 from .base import Family, Output, Request
-from .data_warnings import warn_about_scales, warn_about_twins
+from .data_warnings import warn_about_repeats, warn_about_scales
 from .exact_output import ExactOutput
 from .system import System
 from .unscalable import Unscalable
@@ -73,7 +73,7 @@ class Exact(Family, kind="exact"):
         return cls(restore_problems(state, model, trend, device), settled=True)
 
     def warn_about_data(self) -> None:
-        warn_about_twins(self.outputs[0])
+        warn_about_repeats(self.outputs[0])
         warn_about_scales(self.systems[0])
 
 

@@ -17,7 +17,7 @@ from ..kriging.groups import Residuals
 from ..kriging.kronecker import KroneckerFactor
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Points, Prediction, Request
-from .data_warnings import warn_about_twins
+from .data_warnings import warn_about_repeats
 from .exact import Exact, restore_problems, state_of
 from .system import SAMPLE, System
 
@@ -72,7 +72,7 @@ class Kronecker(Family, kind="kronecker"):
         return Exact([problem], settled=True) if factors is None else cls(problem, factors)
 
     def warn_about_data(self) -> None:
-        warn_about_twins(self.outputs[0])
+        warn_about_repeats(self.outputs[0])
 
 
 class KroneckerOutput(Correctable):

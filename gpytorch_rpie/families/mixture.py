@@ -17,7 +17,7 @@ from ..kriging.groups import Residuals, times
 from ..runtime.memory import require_matrices
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Points, Prediction, Request, Resampleable
-from .data_warnings import warn_about_twins
+from .data_warnings import warn_about_repeats
 from .exact import Exact, restore_problems, state_of
 from .exact_output import ExactOutput
 from .system import System
@@ -158,4 +158,4 @@ class Mixture(Family, kind="mixture"):
         return cls(restore_problems(state, model, trend, device), settled=True)
 
     def warn_about_data(self) -> None:
-        warn_about_twins(self.outputs[0])
+        warn_about_repeats(self.outputs[0])

@@ -55,7 +55,7 @@ class Sparse(Family, kind="sparse"):
         self.notes = [f"The residuals are those of {output.n:,} of the {count:,} rows, drawn at random."] * (
             output.n < count
         )
-        weights = sum(slot.value.numel() for slot in features.network)
+        weights = sum(param.value.numel() for param in features.network)
         if count < _ROWS_A_WEIGHT * weights:
             self.cautions = [
                 f"A network's {weights:,} weights were trained on these {count:,} rows, "

@@ -45,7 +45,7 @@ def set_warp(model: Any, warp: Warp | None) -> None:
 def raw_copy(frozen: FrozenModel) -> Any:
     """The module of `frozen`, trainable again and without its warp."""
     module = frozen.module.train()
-    for slot in frozen.slots.values():
-        module.get_parameter(slot.raw_name).requires_grad_(slot.trainable)
+    for param in frozen.params.values():
+        module.get_parameter(param.raw_name).requires_grad_(param.trainable)
     set_warp(module, None)
     return module

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.copying.parameters import Slot, Values, write_values
+from ..adapter.copying.parameters import Param, Values, write_values
 from ..adapter.copying.wrappers import attach
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.means import free_trend, shifted_mean
@@ -83,7 +83,7 @@ def fit(
         # Every member is fitted before any is written.
         fits = [_fit_one(member, options, allow_missing=bool(members)) for member in members or [model]]
         for member, found in zip(members or [model], fits, strict=True):
-            write_values(member, found.slots, found.values)
+            write_values(member, found.params, found.values)
             if hasattr(member, "raw_targets"):
                 set_warp(member, found.warp)
     evaluations = sum(found.evaluations for found in fits)
@@ -111,9 +111,9 @@ class _Options(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """The `values` for a model's `slots`, and how they were reached."""
+    """The `values` for a model's `params`, and how they were reached."""
 
-    slots: dict[str, Slot]
+    params: dict[str, Param]
     values: Values
     loss: float
     converged: bool
@@ -132,7 +132,7 @@ def _fit_one(model: Module, options: _Options, allow_missing: bool) -> _Found:
     if warped is None:
         return plain
     module = raw_copy(frozen)
-    write_values(module, frozen.slots, warped.values)
+    write_values(module, frozen.params, warped.values)
     set_warp(module, warped.warp)
     found = _optimise(FrozenModel(module), options)
     return found._replace(evaluations=found.evaluations + plain.evaluations, warp=warped.warp)
@@ -143,13 +143,13 @@ def _optimise(frozen: FrozenModel, options: _Options) -> _Found:
     problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
     if options.objective == "loo_mse" and problems[0].groups.count < frozen.n:
         raise UnsupportedModelError('objective="loo_mse" needs one value a point. Use "mle" or "reml".')
-    closed_form = {slot.name for slot in profiled}
-    slots = [s for s in frozen.slots.values() if s.trainable and s.name not in closed_form]
+    closed_form = {param.name for param in profiled}
+    params = [s for s in frozen.params.values() if s.trainable and s.name not in closed_form]
     values: Values = {}
     runs: list[Minimum] = []
     sound = True
-    if slots:
-        coordinates = Coordinates(frozen, slots)
+    if params:
+        coordinates = Coordinates(frozen, params)
         function, guesses = (
             Objective(problems, coordinates, options.objective),
             data_starts(frozen, coordinates),
@@ -166,11 +166,16 @@ def _optimise(frozen: FrozenModel, options: _Options) -> _Found:
         runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
         values = _with_floor_as_noise(frozen, coordinates.values(runs[0].point))
         if options.objective == "loo_mse":
-            values = coordinates.values(coordinates.locate(_with_unit_z(problems, slots, values)))
+            values = coordinates.values(coordinates.locate(_with_unit_z(problems, params, values)))
     beta, loss = _summarise(problems, values, options.objective)
     values = {**values, **shifted_mean(trend, profiled, beta)}
     return _Found(
-        frozen.slots, values, loss, not runs or runs[0].converged, sound, sum(run.evaluations for run in runs)
+        frozen.params,
+        values,
+        loss,
+        not runs or runs[0].converged,
+        sound,
+        sum(run.evaluations for run in runs),
     )
 
 
@@ -200,7 +205,7 @@ def _best_first(
 def _lengthscales(coordinates: Coordinates) -> Tensor:
     flags = [
         torch.full_like(s.value, s.role == "lengthscale", dtype=torch.bool).flatten()
-        for s in coordinates.slots
+        for s in coordinates.params
     ]
     return torch.cat(flags)
 
@@ -217,15 +222,15 @@ def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple
     return torch.stack(betas), torch.stack(losses).mean().item()
 
 
-def _with_unit_z(problems: list[Problem], slots: list[Slot], values: Values) -> Values:
+def _with_unit_z(problems: list[Problem], params: list[Param], values: Values) -> Values:
     """The paper's rule for the variance: multiply K by mean(z²), which changes no prediction."""
     frozen = problems[0].frozen
     z = torch.stack([problem.residuals(problem.fitted(values)).z for problem in problems])
     ratios = z.square().mean(-1)
     scaled = dict(values)
-    for slot in slots:
-        if slot.role in ("outputscale", "noise"):
-            scaled[slot.name] = values[slot.name] * per_output(ratios, slot)
+    for param in params:
+        if param.role in ("outputscale", "noise"):
+            scaled[param.name] = values[param.name] * per_output(ratios, param)
     # Where some part of K cannot be scaled, the squared error has already chosen the variance.
     before, after = _variances(frozen, values), _variances(frozen, scaled)
     return scaled if torch.allclose(after, before * ratios[:, None, None], rtol=1e-6, atol=0) else values
@@ -235,9 +240,9 @@ def _with_floor_as_noise(frozen: FrozenModel, values: Values) -> Values:
     """The jitter acted as noise during the search, so a learned noise takes it over."""
     floor, result = FLOOR * _variances(frozen, values)[..., 0].mean(-1), dict(values)
     for name, value in values.items():
-        if frozen.slots[name].role == "noise":
-            result[name] = (value + per_output(floor, frozen.slots[name])).minimum(
-                frozen.slots[name].bounds()[1]
+        if frozen.params[name].role == "noise":
+            result[name] = (value + per_output(floor, frozen.params[name])).minimum(
+                frozen.params[name].bounds()[1]
             )
     return result
 

@@ -152,8 +152,8 @@ def test_kernels_that_cache_in_eval_mode_see_changed_parameters(name):
     frozen = freeze(model, "", lambda n, outputs: 1)
     for parameter in other.covar_module.parameters():
         parameter.data.add_(0.3 * parameter.requires_grad)
-    moved = freeze(other, "", lambda n, outputs: 1).slots
-    ours = frozen.train_prior({key: slot.value for key, slot in moved.items()}).signal[0]
+    moved = freeze(other, "", lambda n, outputs: 1).params
+    ours = frozen.train_prior({key: param.value for key, param in moved.items()}).signal[0]
     torch.testing.assert_close(ours, other.train().forward(X).covariance_matrix)
 
 

@@ -279,7 +279,7 @@ def test_shared_and_constrained_lengthscales_are_scaled_once():
 def test_nested_and_categorical_lengthscales_are_not_stretched():
     for name, expected in (("arc", ["ArcKernel"]), ("botorch mixed", ["RBFKernel"] * 2)):
         frozen = freeze(SUPPORTED[name]().double(), "", lambda n, outputs: 1)
-        owners = [type(frozen.slots[slot].owners[0][0]).__name__ for slot in frozen.stretch(2)]
+        owners = [type(frozen.params[param].owners[0][0]).__name__ for param in frozen.rescaled(2)]
         assert owners == expected
 
 

@@ -17,7 +17,7 @@ from zoo import GP, METHODS, bounds, data, matern
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration.calibrator import Goal
-from gpytorch_rpie.calibration.novelty import fit_reach
+from gpytorch_rpie.calibration.novelty import fit_novelty_check
 from gpytorch_rpie.calibration.plus.choice import loss_ratio
 from gpytorch_rpie.calibration.plus.local_width import member_fits
 from gpytorch_rpie.kriging.variant import Variant
@@ -39,7 +39,7 @@ def test_a_rows_target_has_no_say_in_its_own_factor_or_novelty(lengthscale, grou
     for targets in (y, y + change * (torch.arange(50) == row)):
         with torch.no_grad():
             output = output_of(matern(x, targets, lengthscale), groups)
-            reach, novelty, _ = fit_reach(output, 0)
+            reach, novelty, _ = fit_novelty_check(output, 0)
             results.append((member_fits(output, output.left_out(), reach.anchors, ALONE)[0], novelty.doubt))
     (fits, doubt), (moved_fits, moved_doubt) = results
     torch.testing.assert_close(

@@ -52,7 +52,7 @@ def test_the_gradient_equals_plain_autograd(objective, trend, kernel):
     )
     problems, coordinates = (
         read_problems(frozen, trend, None),
-        Coordinates(frozen, list(frozen.slots.values())),
+        Coordinates(frozen, list(frozen.params.values())),
     )
     u = (coordinates.locate({}) + 0.1).requires_grad_()
     mean, S, noise = (part[0] for part in frozen.train_prior(coordinates.values(u)))
@@ -187,7 +187,7 @@ def test_categories_are_left_alone_by_lambda_and_may_be_new():
     model = rpie.KrigingGP(torch.column_stack([X, code]), Y + code.cos(), categorical=[2])
     rpie.fit(model)
     frozen = freeze(model, "", lambda n, outputs: 1)
-    assert [value.shape for value in frozen.stretch(2).values()] == [(1, 2)]
+    assert [value.shape for value in frozen.rescaled(2).values()] == [(1, 2)]
     for method in ("rpie+", "jackknife+"):
         width = bounds(rpie.calibrate(model, method=method), [[0.5, 0.5, c] for c in (0, 1, 2, 3, 99)]).diff(
             dim=0

@@ -12,7 +12,7 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
-from .replicas import Twin
+from .replicas import Replica
 from .wrappers import bare_modules
 
 Values = Mapping[str, Tensor]
@@ -21,7 +21,7 @@ _IDENTITY = Positive(transform=None, inv_transform=None)
 
 
 @dataclass
-class Slot:
+class Param:
     """One parameter, however many modules share it.
 
     `role` is "lengthscale" (λ multiplies it), "outputscale" (of an outermost free `ScaleKernel`), "kernel"
@@ -44,25 +44,25 @@ class Slot:
         return lower, upper
 
 
-def find_slots(model: Any) -> dict[str, Slot]:
+def find_params(model: Any) -> dict[str, Param]:
     """Every floating-point parameter, by its dotted name without the `raw_` prefix."""
     modules = dict(model.named_modules())
-    slots: dict[int, Slot] = {}
+    params: dict[int, Param] = {}
     for path, module in modules.items():
         steps = path.split(".")
         above = [modules.get(".".join(steps[:depth])) for depth in range(len(steps))]
         for key, parameter in module._parameters.items():
             if parameter is None or not parameter.is_floating_point():
                 continue
-            if id(parameter) not in slots:
+            if id(parameter) not in params:
                 constraint = module._modules.get(f"{key}_constraint")
                 value = parameter if constraint is None else constraint.transform(parameter)
                 name, raw_name = (f"{path}.{last}".lstrip(".") for last in (key.removeprefix("raw_"), key))
                 role = _role(module, key, above)
-                slot = Slot(name, raw_name, role, value.detach(), constraint, parameter.requires_grad, [])
-                slots[id(parameter)] = slot
-            slots[id(parameter)].owners.append((module, key))
-    return {slot.name: slot for slot in slots.values()}
+                param = Param(name, raw_name, role, value.detach(), constraint, parameter.requires_grad, [])
+                params[id(parameter)] = param
+            params[id(parameter)].owners.append((module, key))
+    return {param.name: param for param in params.values()}
 
 
 def _role(module: Any, key: str, above: list[Any]) -> str:
@@ -81,25 +81,25 @@ def _role(module: Any, key: str, above: list[Any]) -> str:
     return "outputscale" if isinstance(module, ScaleKernel) and not scaled else "kernel"
 
 
-def substitute(twin: Twin, slots: Mapping[str, Slot], values: Values) -> None:
-    """Make `twin` read `values`, gradients and all, whatever its constraints allow."""
+def substitute(replica: Replica, params: Mapping[str, Param], values: Values) -> None:
+    """Make `replica` read `values`, gradients and all, whatever its constraints allow."""
     for name, value in values.items():
-        for owner, key in slots[name].owners:
-            module = twin[owner]
+        for owner, key in params[name].owners:
+            module = replica[owner]
             # An embedding with a maximum norm writes into its weight.
-            module._parameters[key] = value.clone() if slots[name].role == "network" else value
+            module._parameters[key] = value.clone() if params[name].role == "network" else value
             if f"{key}_constraint" in module._modules:
                 module._modules[f"{key}_constraint"] = _IDENTITY
 
 
-def write_values(model: Any, slots: Mapping[str, Slot], values: Values) -> None:
+def write_values(model: Any, params: Mapping[str, Param], values: Values) -> None:
     """Store `values` in the user's `model`: all of them or, if interrupted, none."""
     modules = dict(bare_modules(model))
     changes = []
     for name, value in values.items():
-        slot = slots[name]
-        raw = value if slot.constraint is None else slot.constraint.inverse_transform(value)
-        owner, _, key = slot.raw_name.rpartition(".")
+        param = params[name]
+        raw = value if param.constraint is None else param.constraint.inverse_transform(value)
+        owner, _, key = param.raw_name.rpartition(".")
         parameter = modules[owner]._parameters[key]
         # A value that rounds to its bound has an infinite raw value, which no later training could move.
         raw = raw.nan_to_num(nan=math.nan, posinf=40.0, neginf=-40.0)

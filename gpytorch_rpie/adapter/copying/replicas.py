@@ -1,7 +1,7 @@
 """Throwaway copies of a module tree that share its tensors.
 
-Every evaluation runs on such a twin. Whatever it swaps, caches or leaves half-done is lost with the twin,
-so evaluations need no lock and no clean-up.
+Every evaluation runs on such a replica. Whatever it swaps, caches or leaves half-done is lost with the
+replica, so evaluations need no lock and no clean-up.
 """
 
 import types
@@ -64,8 +64,8 @@ def _relink_function(function: types.FunctionType, replacements: Mapping[int, An
     return duplicate
 
 
-class Twin:
-    """One copy of a tree: `root`, and `twin[module]` for any module of the original."""
+class Replica:
+    """One copy of a tree: `root`, and `replica[module]` for any module of the original."""
 
     def __init__(self, root: Module, copies: dict[int, Any]) -> None:
         self._copies = copies
@@ -75,12 +75,12 @@ class Twin:
         return self._copies[id(module)]
 
     def relinked(self, value: Any) -> Any:
-        """`value`, reading this twin wherever it read the original."""
+        """`value`, reading this replica wherever it read the original."""
         return relink(value, self._copies)
 
 
-class Twins:
-    """Makes twins of `root`, which must not change afterwards."""
+class Replicas:
+    """Makes replicas of `root`, which must not change afterwards."""
 
     def __init__(self, root: Module) -> None:
         self._root = root
@@ -97,8 +97,8 @@ class Twins:
             if name not in (*_STORES, "_priors") and relink(value, probes) is not value
         ]
 
-    def make(self) -> Twin:
-        """A new twin."""
+    def make(self) -> Replica:
+        """A new replica."""
         copies = {id(module): object.__new__(type(module)) for module in self._modules}
         for module in self._modules:
             attributes = vars(copies[id(module)])
@@ -113,14 +113,14 @@ class Twins:
             }
         for module, name in self._links:
             vars(copies[id(module)])[name] = relink(vars(module)[name], copies)
-        return Twin(self._root, copies)
+        return Replica(self._root, copies)
 
 
 def without_priors(root: Module) -> Module:
-    """A twin that can be pickled. No prediction needs the priors, whose closures are often lambdas."""
-    twin = Twins(root).make().root
+    """A replica that can be pickled. No prediction needs the priors, whose closures are often lambdas."""
+    replica = Replicas(root).make().root
     shared = set(map(id, root.modules()))
-    for module in (module for module in twin.modules() if id(module) not in shared):
+    for module in (module for module in replica.modules() if id(module) not in shared):
         # GPyTorch's hooks for loading a state would bring the original along.
         vars(module).update(
             {
@@ -129,4 +129,4 @@ def without_priors(root: Module) -> Module:
                 if vars(module).get(name)
             }
         )
-    return twin  # type: ignore[no-any-return]
+    return replica  # type: ignore[no-any-return]

@@ -88,8 +88,8 @@ def check_posterior(frozen: FrozenModel) -> None:
     x = take_rows(frozen.inputs, (rows[:3] + 1) % frozen.n)
     if x[0].equal(small.inputs[0]):  # GPyTorch would warn that the mode looks wrong
         x = take_rows(x, slice(-1) if count > 1 else rows.new_zeros(2))
-    # Going through stretch() puts the route that every λ takes under the same test.
-    train, new = small.train_prior(small.stretch(1.0)), small.new_prior(x, small.stretch(1.0))
+    # Going through rescaled() puts the route that every λ takes under the same test.
+    train, new = small.train_prior(small.rescaled(1.0)), small.new_prior(x, small.rescaled(1.0))
     mean, variance, noise = _own_posterior(small, x)
     for b in range(small.outputs):
         K, y = train.signal[b] + torch.diag(train.noise[b]), small.targets[b] - train.mean[b]
@@ -120,11 +120,11 @@ def check_multitask(frozen: FrozenModel) -> None:
     if not small.is_interleaved or not torch.linalg.cond(K) < _WORST_CONDITION:
         return
     x, y = take_rows(inputs, slice(count, count + 1)), small.targets[0] - mean
-    new = small.new_prior(take_rows(larger.inputs, slice(count * t, None)), small.stretch(1.0))
+    new = small.new_prior(take_rows(larger.inputs, slice(count * t, None)), small.rescaled(1.0))
     ours = Factor(K, y, K[:, :0]).predict(new.cross[0], new.variance[0], new.cross[0, :, :0])
     with exact_posterior():
-        twin = small.twin({}).root
-        posterior = twin(*encode(twin, x))
+        replica = small.replica({}).root
+        posterior = replica(*encode(replica, x))
         variance = posterior.lazy_covariance_matrix.to_dense().diagonal()
     if differ(new.mean[0] + ours[0], posterior.mean[0], size.sqrt() + y.abs().max()) or differ(
         ours[1], variance, size
@@ -169,7 +169,7 @@ def exact_posterior() -> Iterator[None]:
 
 def _own_posterior(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """The latent mean and variance at `x`, and the training noise, all by the model's own code."""
-    module = frozen.twin({}).root
+    module = frozen.replica({}).root
     with exact_posterior():
         posterior = module(*frozen.encode(x))
         variance = posterior.lazy_covariance_matrix.to_dense().diagonal(dim1=-2, dim2=-1)

@@ -1,4 +1,4 @@
-"""A faster `forward` for the Matérn kernels of a twin."""
+"""A faster `forward` for the Matérn kernels of a replica."""
 
 import math
 from collections.abc import Mapping
@@ -9,20 +9,20 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-from ..copying.parameters import Slot
-from ..copying.replicas import Twin
+from ..copying.parameters import Param
+from ..copying.replicas import Replica
 
 
-def use_fast_matern(slots: Mapping[str, Slot], twin: Twin) -> None:
-    """Give the smooth Matérn kernels of `twin` a closed-form first derivative, and no second.
+def use_fast_matern(params: Mapping[str, Param], replica: Replica) -> None:
+    """Give the smooth Matérn kernels of `replica` a closed-form first derivative, and no second.
 
     With one lengthscale an input, autograd through GPyTorch's kernel costs as much as all the algebra.
     """
-    for slot in slots.values():
-        for owner, _ in slot.owners:
+    for param in params.values():
+        for owner, _ in param.owners:
             if type(owner) is MaternKernel and owner.nu > 1 and "forward" not in vars(owner):
                 # Kernels call each other's forward directly, past any hook.
-                vars(twin[owner])["forward"] = partial(_forward, twin[owner])
+                vars(replica[owner])["forward"] = partial(_forward, replica[owner])
 
 
 def _forward(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

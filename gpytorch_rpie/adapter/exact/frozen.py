@@ -11,8 +11,8 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..botorch.outcome import read_units
-from ..copying.parameters import Values, find_slots, substitute
-from ..copying.replicas import Twin, Twins
+from ..copying.parameters import Values, find_params, substitute
+from ..copying.replicas import Replica, Replicas
 from ..layout import Inputs, Layout, named_columns, take_rows
 from ..requirements import is_botorch, known_noise
 from ..tasks import find_tasks, index_kernels, is_hadamard
@@ -64,14 +64,14 @@ class FrozenModel:
         if hasattr(module, "input_transform"):
             module.input_transform.eval()  # or BoTorch's Warp would learn its bounds again on the way
         module.eval()
-        self.slots = find_slots(module)
+        self.params = find_params(module)
         module.requires_grad_(False)
         self.priors = [
             (owner, prior, closure)
             for owner in module.modules()
             for prior, closure, _ in getattr(owner, "_priors", {}).values()
         ]
-        self._twins = Twins(module)
+        self._replicas = Replicas(module)
         self._sums = [kernel for kernel in module.modules() if type(kernel) is AdditiveKernel]
         self._caching = self._kernels_that_cache()
         # A row's training point, and which points have no missing value.
@@ -82,7 +82,7 @@ class FrozenModel:
         self._read_shapes()
 
     def call(self, model: Any, inputs: Inputs) -> Any:
-        """The prior of a twin at encoded inputs."""
+        """The prior of a replica at encoded inputs."""
         return call_prior(model, inputs)
 
     def _read_shapes(self) -> None:
@@ -116,9 +116,9 @@ class FrozenModel:
 
         def prior(in_training: list[Kernel]) -> Tensor:
             self._caching = in_training
-            twin = self.twin({}).root
-            few = encode(twin, take_rows(self.inputs, slice(4)), training=True)
-            return call_prior(twin, few).lazy_covariance_matrix.to_dense()
+            replica = self.replica({}).root
+            few = encode(replica, take_rows(self.inputs, slice(4)), training=True)
+            return call_prior(replica, few).lazy_covariance_matrix.to_dense()
 
         cached, fresh = prior([]), prior(kernels)
         return kernels if (cached - fresh).abs().max() <= 1e-4 * cached.abs().max() else []
@@ -133,10 +133,10 @@ class FrozenModel:
             seen[key] = x1
             return forward(x1, *args, **kwargs)
 
-        def listen(twin: Twin) -> None:
+        def listen(replica: Replica) -> None:
             # Kernels call each other's forward directly, past any hook.
             for key, kernel in kernels.items():
-                vars(twin[kernel])["forward"] = partial(record, key, twin[kernel].forward)
+                vars(replica[kernel])["forward"] = partial(record, key, replica[kernel].forward)
 
         if kernels:
             diagonal(self.lazy_prior(rows, listen).lazy_covariance_matrix)
@@ -147,30 +147,32 @@ class FrozenModel:
         event = tensor.shape[tensor.ndim - event_dims :]
         return tensor.expand(*self.batch_shape, *event).reshape(self.outputs, *event)
 
-    def stretch(self, factor: float, values: Values | None = None) -> Values:
+    def rescaled(self, factor: float, values: Values | None = None) -> Values:
         """`values`, or the model's own, with every lengthscale multiplied by `factor`."""
         values = dict(values or {})
-        for name, slot in self.slots.items():
-            if slot.role == "lengthscale":
-                values[name] = factor * values.get(name, slot.value)
+        for name, param in self.params.items():
+            if param.role == "lengthscale":
+                values[name] = factor * values.get(name, param.value)
         return values
 
-    def twin(self, values: Values, prepare: Callable[[Twin], None] | None = None) -> Twin:
+    def replica(self, values: Values, prepare: Callable[[Replica], None] | None = None) -> Replica:
         """A throwaway copy of the model at `values`, which `prepare` may alter."""
-        twin = self._twins.make()
-        substitute(twin, self.slots, values)
+        replica = self._replicas.make()
+        substitute(replica, self.params, values)
         for kernel in self._sums:
-            vars(twin[kernel])["forward"] = partial(_dense_sum, twin[kernel])
+            vars(replica[kernel])["forward"] = partial(_dense_sum, replica[kernel])
         for kernel in self._caching:
-            twin[kernel].training = True
-            twin[kernel]._buffers.update({k: v.clone() for k, v in kernel._buffers.items() if v is not None})
+            replica[kernel].training = True
+            replica[kernel]._buffers.update(
+                {k: v.clone() for k, v in kernel._buffers.items() if v is not None}
+            )
         if prepare is not None:
-            prepare(twin)
-        return twin
+            prepare(replica)
+        return replica
 
     def encode(self, inputs: Inputs, training: bool = False) -> Inputs:
         """The inputs after any input transform, at the model's own values."""
-        return encode(self.twin({}).root, inputs, training)
+        return encode(self.replica({}).root, inputs, training)
 
     def features(self, inputs: Inputs, output: int) -> Tensor:
         """All the input columns of one output side by side, (m, d)."""
@@ -185,11 +187,11 @@ class FrozenModel:
         count = min(count, self.n)
         return torch.arange(count, device=self.device) * self.n // count
 
-    def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None) -> Any:
+    def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Replica], None] | None = None) -> Any:
         """The model's own, lazy distribution at the training inputs, or at some `rows`."""
-        twin = self.twin({}, prepare)
+        replica = self.replica({}, prepare)
         inputs = self.inputs if rows is None else take_rows(self.inputs, rows)
-        return self.call(twin.root, encode(twin.root, inputs, training=True))
+        return self.call(replica.root, encode(replica.root, inputs, training=True))
 
     def train_mean(self) -> Tensor:
         """The prior mean (B, n) at the training inputs."""
@@ -197,21 +199,21 @@ class FrozenModel:
 
     def train_noise(self, values: Values) -> Tensor:
         """The noise variance (B, n) of the training rows."""
-        model = self.twin(values).root
+        model = self.replica(values).root
         noise = self._learned_noise(model.likelihood, encode(model, self.inputs, training=True))
         return noise if self.known_noise is None else noise + self.known_noise
 
     def train_prior(
-        self, values: Values, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None
+        self, values: Values, rows: Tensor | None = None, prepare: Callable[[Replica], None] | None = None
     ) -> TrainPrior:
         """The prior at the training inputs, or at some `rows` of them; differentiable in `values`."""
-        twin = self.twin(values, prepare)
+        replica = self.replica(values, prepare)
         inputs = encode(
-            twin.root, self.inputs if rows is None else take_rows(self.inputs, rows), training=True
+            replica.root, self.inputs if rows is None else take_rows(self.inputs, rows), training=True
         )
-        prior = self.call(twin.root, inputs)
+        prior = self.call(replica.root, inputs)
         signal = self.flatten(self._dense(prior.lazy_covariance_matrix), 2)
-        noise = self._learned_noise(twin.root.likelihood, inputs)
+        noise = self._learned_noise(replica.root.likelihood, inputs)
         if self.known_noise is not None:
             noise = noise + (self.known_noise if rows is None else self.known_noise[:, rows])
         return TrainPrior(self.flatten(prior.mean), signal, noise)
@@ -221,7 +223,7 @@ class FrozenModel:
         with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         n, model = (
             self.n,
-            self.twin(values, None if with_graph else partial(use_fast_matern, self.slots)).root,
+            self.replica(values, None if with_graph else partial(use_fast_matern, self.params)).root,
         )
         inputs = encode(model, inputs)
         prior = self.call(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))

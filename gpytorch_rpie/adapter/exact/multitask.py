@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..botorch.outcome import read_units
 from ..copying.parameters import Values
-from ..copying.replicas import Twin
+from ..copying.replicas import Replica
 from ..layout import Inputs, Layout, take_rows
 from ..requirements import refuse
 from .frozen import FrozenModel, NewPrior, TrainPrior, call_prior, diagonal, encode, stack_rows
@@ -98,19 +98,19 @@ class StackedModel(FrozenModel):
     def encode(self, inputs: Inputs, training: bool = False) -> Inputs:
         return (*super().encode(inputs[:-1], training), inputs[-1])
 
-    def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None) -> Any:
-        return self._at(self.twin({}, prepare).root, None if rows is None else self.points[rows].unique())
+    def lazy_prior(self, rows: Tensor | None = None, prepare: Callable[[Replica], None] | None = None) -> Any:
+        return self._at(self.replica({}, prepare).root, None if rows is None else self.points[rows].unique())
 
     def train_mean(self) -> Tensor:
         return self.lazy_prior().mean[self.observed][None]
 
     def train_noise(self, values: Values) -> Tensor:
-        return task_noise(self.twin(values).root.likelihood).diagonal()[self.row_outputs][None]
+        return task_noise(self.replica(values).root.likelihood).diagonal()[self.row_outputs][None]
 
     def train_prior(
-        self, values: Values, rows: Tensor | None = None, prepare: Callable[[Twin], None] | None = None
+        self, values: Values, rows: Tensor | None = None, prepare: Callable[[Replica], None] | None = None
     ) -> TrainPrior:
-        model, index = self.twin(values, prepare).root, slice(None) if rows is None else rows
+        model, index = self.replica(values, prepare).root, slice(None) if rows is None else rows
         points, local = self.points[index].unique(return_inverse=True)
         prior, outputs = self._at(model, points), self.row_outputs[index]
         flat = self._flat(local, outputs, len(points))
@@ -121,7 +121,7 @@ class StackedModel(FrozenModel):
         return TrainPrior(prior.mean[local, outputs][None], signal[None], noise.diagonal()[outputs][None])
 
     def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
-        model, outputs = self.twin(values).root, inputs[-1][:, 0]
+        model, outputs = self.replica(values).root, inputs[-1][:, 0]
         prior, n, t = self._jointly(model, inputs[:-1]), len(self.observed), self.width
         new, covariance = torch.arange(len(outputs), device=self.device), prior.lazy_covariance_matrix
         columns = self._flat(self.points, self.row_outputs, n + len(new))
@@ -150,7 +150,7 @@ class StackedModel(FrozenModel):
 
     def kronecker_prior(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         """At new points of such a model: the mean (m, t), kₓ with the old points (m, n), and kₓ(x, x)."""
-        prior, n, t = self._jointly(self.twin({}).root, inputs), len(self.observed), self.width
+        prior, n, t = self._jointly(self.replica({}).root, inputs), len(self.observed), self.width
         covariance = prior.lazy_covariance_matrix
         if isinstance(covariance, LazyEvaluatedKernelTensor):
             factors = self._factors(covariance[n * t :, : n * t])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..copying.parameters import Slot, Values
+from ..copying.parameters import Param, Values
 from ..requirements import refuse
 from .frozen import FrozenModel
 
@@ -14,9 +14,9 @@ _HALVINGS = 50
 
 
 class Attached(NamedTuple):
-    """A `prior` that depends on a slot.
+    """A `prior` that depends on a param.
 
-    `argument` maps the slot's value to what the prior is a density of, after its own transform. That is
+    `argument` maps the param's value to what the prior is a density of, after its own transform. That is
     `direct`ly the value, or `elementwise` a function of each of its numbers, or neither.
     """
 
@@ -30,9 +30,9 @@ def prior_arguments(frozen: FrozenModel, values: Values) -> Iterator[tuple[Any, 
     """Each prior, with its closure's result. Unlike in `named_priors`, one counts wherever it is used."""
     if not frozen.priors:
         return
-    twin = frozen.twin(values)
+    replica = frozen.replica(values)
     for module, prior, closure in frozen.priors:
-        yield prior, twin.relinked(closure)(twin[module])
+        yield prior, replica.relinked(closure)(replica[module])
 
 
 def log_prior(frozen: FrozenModel, values: Values) -> Tensor:
@@ -55,18 +55,18 @@ def require_own_priors(frozen: FrozenModel) -> None:
             )
 
 
-def priors_on(frozen: FrozenModel, slot: Slot) -> list[Attached]:
-    """The priors that depend on `slot`."""
+def priors_on(frozen: FrozenModel, param: Param) -> list[Attached]:
+    """The priors that depend on `param`."""
     found = []
     with torch.enable_grad():
-        value = slot.value.clone().requires_grad_()
-        for index, (prior, given) in enumerate(prior_arguments(frozen, {slot.name: value})):
+        value = param.value.clone().requires_grad_()
+        for index, (prior, given) in enumerate(prior_arguments(frozen, {param.name: value})):
             result = _transformed(prior, given)
             if not result.requires_grad or _slope(result.sum(), value) is None:
                 continue
 
             def argument(other: Tensor, index: int = index) -> Tensor:
-                return _transformed(*list(prior_arguments(frozen, {slot.name: other}))[index])
+                return _transformed(*list(prior_arguments(frozen, {param.name: other}))[index])
 
             same_size = result.numel() == value.numel()
             direct = same_size and result.flatten().equal(value.flatten())
@@ -100,10 +100,10 @@ def _is_elementwise(result: Tensor, value: Tensor) -> bool:
     )
 
 
-def feasible_range(frozen: FrozenModel, slot: Slot) -> tuple[Tensor, Tensor]:
+def feasible_range(frozen: FrozenModel, param: Param) -> tuple[Tensor, Tensor]:
     """The bounds that both the constraint and the supports of the priors allow."""
-    lower, upper = slot.bounds()
-    for attached in priors_on(frozen, slot):
+    lower, upper = param.bounds()
+    for attached in priors_on(frozen, param):
         try:
             support = attached.prior.support
         except NotImplementedError:

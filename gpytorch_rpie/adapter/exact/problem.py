@@ -15,7 +15,7 @@ from ...kriging.warp import Warp
 from ...runtime.arguments import seeded
 from ...runtime.tensors import require_finite
 from ..copying.parameters import Values
-from ..copying.replicas import Twin
+from ..copying.replicas import Replica
 from ..layout import Inputs
 from .frozen import FrozenModel, NewPrior, TrainPrior
 from .trend import Trend, TrendSpec
@@ -66,7 +66,7 @@ class Problem:
             frozen.train_features(output),
         )
         self.n, self.device, self.variance = frozen.n, frozen.device, 1.0
-        self.has_lengthscale = any(slot.role == "lengthscale" for slot in frozen.slots.values())
+        self.has_lengthscale = any(param.role == "lengthscale" for param in frozen.params.values())
         self.values: Values = {}
         self.warp: Warp | None = None
         self.rows: Tensor | None = None
@@ -80,7 +80,7 @@ class Problem:
         """The problem whose own hyper-parameters and warp are those of `variant`."""
         other = copy.copy(self)
         other.jitter, other.variance, other.warp = jitter, variant.variance, variant.warp
-        other.values = self.frozen.stretch(variant.stretch, variant.values)
+        other.values = self.frozen.rescaled(variant.stretch, variant.values)
         targets = self.frozen.targets[self.output, self.row_index]
         other.targets = targets if variant.warp is None else variant.warp(targets)
         return other
@@ -92,13 +92,17 @@ class Problem:
         other.F, other.targets, other.features = self.F[rows], self.targets[rows], self.features[rows]
         return other
 
-    def prior(self, values: Values, prepare: Callable[[Twin], None] | None = None) -> TrainPrior:
+    def prior(self, values: Values, prepare: Callable[[Replica], None] | None = None) -> TrainPrior:
         """This output's prior at `values`, with no batch dimension, jitter or v; differentiable."""
         return self.frozen.train_prior(values, self.rows, prepare).of(self.output)
 
-    def system(self, stretch: float = 1.0, values: Values | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def system(
+        self, lengthscale_factor: float = 1.0, values: Values | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """A fresh vS (n, n), the noise (n,), and the targets less the prior mean (n,)."""
-        mean, S, noise = self.prior(self.frozen.stretch(stretch, {**self.values, **(values or {})}))
+        mean, S, noise = self.prior(
+            self.frozen.rescaled(lengthscale_factor, {**self.values, **(values or {})})
+        )
         if self.frozen.outputs > 1:
             S = S.clone()  # outputs that share a kernel share this memory
         S.diagonal().mul_(1 + self.jitter)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..copying.parameters import Slot
+from ..copying.parameters import Param
 from .frozen import FrozenModel
 
 _ROWS = 512
@@ -16,32 +16,36 @@ def typical_values(frozen: FrozenModel) -> dict[str, Tensor]:
     rows = torch.arange(0, frozen.n, math.ceil(frozen.n / _ROWS), device=frozen.device)
     seen = kernel_inputs(frozen, rows)
     variance = frozen.targets.var(-1)
-    unit_scales = {s.name: torch.ones_like(s.value) for s in frozen.slots.values() if s.role == "outputscale"}
+    unit_scales = {
+        s.name: torch.ones_like(s.value) for s in frozen.params.values() if s.role == "outputscale"
+    }
     signal = frozen.train_prior(unit_scales, rows).signal.diagonal(dim1=-2, dim2=-1).mean(-1)
     typical = {}
-    for name, slot in frozen.slots.items():
-        if slot.role == "noise":
-            typical[name] = per_output(variance, slot)
-        elif slot.role == "outputscale":
-            typical[name] = per_output(variance / signal, slot)
+    for name, param in frozen.params.items():
+        if param.role == "noise":
+            typical[name] = per_output(variance, param)
+        elif param.role == "outputscale":
+            typical[name] = per_output(variance / signal, param)
         elif name in seen:
-            x, columns = seen[name].double(), slot.value.shape[-1]
+            x, columns = seen[name].double(), param.value.shape[-1]
             spread = x.var(-2).reshape(-1, x.shape[-1]).mean(0)
             size = (spread * len(spread) if columns == len(spread) else spread.sum()).sqrt()
-            typical[name] = size.expand_as(slot.value).where(size > 0, slot.value)
+            typical[name] = size.expand_as(param.value).where(size > 0, param.value)
     return typical
 
 
-def per_output(sizes: Tensor, slot: Slot) -> Tensor:
-    """`sizes` (B,) in the shape of `slot`, or their mean if the outputs share it."""
-    if slot.value.numel() == len(sizes):
-        return sizes.view(slot.value.shape)
-    return sizes.mean().expand_as(slot.value)
+def per_output(sizes: Tensor, param: Param) -> Tensor:
+    """`sizes` (B,) in the shape of `param`, or their mean if the outputs share it."""
+    if param.value.numel() == len(sizes):
+        return sizes.view(param.value.shape)
+    return sizes.mean().expand_as(param.value)
 
 
 def kernel_inputs(frozen: FrozenModel, rows: Tensor | None) -> dict[str, Tensor]:
     """What each lengthscale divides, after any transform, network and choice of columns."""
-    kernels = {name: slot.owners[0][0] for name, slot in frozen.slots.items() if slot.role == "lengthscale"}
+    kernels = {
+        name: param.owners[0][0] for name, param in frozen.params.items() if param.role == "lengthscale"
+    }
     seen = frozen.inputs_of(kernels, rows)
     # A periodic kernel's lengthscale divides a sine, not a distance.
     return {name: x for name, x in seen.items() if not hasattr(kernels[name], "period_length")}

@@ -41,7 +41,7 @@ def snapshot(frozen: FrozenModel) -> State:
         "recipe": getattr(module, "rpie_recipe", None),
         "columns": getattr(module, "rpie_columns", None),
         "categories": getattr(module, "rpie_categories", None),
-        "trainable": [slot.raw_name for slot in frozen.slots.values() if slot.trainable],
+        "trainable": [param.raw_name for param in frozen.params.values() if param.trainable],
         "inputs": list(frozen.point_inputs if isinstance(frozen, StackedModel) else frozen.inputs),
         "targets": module.train_targets,
         "fingerprint": fingerprint(frozen),
@@ -124,7 +124,7 @@ def fingerprint(frozen: FrozenModel) -> list[Tensor]:
     """The prior at a few points. It tells apart architectures whose parameters have the same names."""
     rows = torch.arange(0, frozen.n, max(1, frozen.n // 4), device=frozen.device)[:4]
     few = frozen.train_prior({}, rows)
-    new = frozen.new_prior(take_rows(frozen.inputs, rows), frozen.stretch(2.0))
+    new = frozen.new_prior(take_rows(frozen.inputs, rows), frozen.rescaled(2.0))
     targets = [
         units.to_user(y)
         for units, y in zip(frozen.units, frozen.targets[:, rows].expand(len(frozen.units), -1), strict=True)

@@ -9,7 +9,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from torch import Tensor
 
 from ...kriging.stationary import Correlations
-from ..copying.parameters import Slot
+from ..copying.parameters import Param
 from .frozen import FrozenModel
 from .multitask import StackedModel
 from .scales import kernel_inputs
@@ -21,7 +21,7 @@ _ROLES = ("outputscale", "noise", "mean")
 class StationaryForm(NamedTuple):
     """y ~ N(mean + c, s·R(inputs / ℓ) + noise + known_noise), with `inputs` (n, d) and the rest (n,).
 
-    For the values v of some slots, laid end to end, (ℓ, s, noise, c) is `fixed` + v · `pick`.
+    For the values v of some params, laid end to end, (ℓ, s, noise, c) is `fixed` + v · `pick`.
     """
 
     inputs: Tensor
@@ -32,10 +32,10 @@ class StationaryForm(NamedTuple):
     pick: Tensor
 
 
-def stationary_form(frozen: FrozenModel, output: int, slots: Sequence[Slot]) -> StationaryForm | None:
-    """The form of one output as `slots` vary, if it reproduces the model's prior at other values of them."""
-    kernels = [slot for slot in frozen.slots.values() if slot.role == "lengthscale"]
-    roles = [slot.role for slot in slots]
+def stationary_form(frozen: FrozenModel, output: int, params: Sequence[Param]) -> StationaryForm | None:
+    """The form of one output as `params` vary, if it reproduces the model's prior at other values of them."""
+    kernels = [param for param in frozen.params.values() if param.role == "lengthscale"]
+    roles = [param.role for param in params]
     if (
         isinstance(frozen, StackedModel)
         or len(kernels) != 1
@@ -52,14 +52,15 @@ def stationary_form(frozen: FrozenModel, output: int, slots: Sequence[Slot]) -> 
     d, rows = inputs.shape[1], frozen.spread_rows(_CHECKED_ROWS)
     widths = {"lengthscale": lengthscale.value.shape[-1], **dict.fromkeys(_ROLES, 1)}
     if any(
-        slot.value.numel() / widths[slot.role] not in (1, frozen.outputs) for slot in (lengthscale, *slots)
+        param.value.numel() / widths[param.role] not in (1, frozen.outputs)
+        for param in (lengthscale, *params)
     ):
         return None
 
-    def own(slot: Slot) -> Tensor:
-        """The positions in `slot` of this output's values."""
-        positions = torch.arange(slot.value.numel(), device=frozen.device).view(-1, widths[slot.role])
-        return positions[output % len(positions)].expand(d if slot.role == "lengthscale" else 1)
+    def own(param: Param) -> Tensor:
+        """The positions in `param` of this output's values."""
+        positions = torch.arange(param.value.numel(), device=frozen.device).view(-1, widths[param.role])
+        return positions[output % len(positions)].expand(d if param.role == "lengthscale" else 1)
 
     prior = frozen.train_prior({}, rows)
     mean, known = frozen.train_mean()[output], torch.zeros_like(inputs[:, 0])
@@ -67,18 +68,18 @@ def stationary_form(frozen: FrozenModel, output: int, slots: Sequence[Slot]) -> 
     scalars = [prior.signal[output, 0, 0], prior.noise[output, 0] - known[0], mean.new_zeros(())]
     fixed = torch.cat([lengthscale.value.flatten()[own(lengthscale)], torch.stack(scalars)])
     blocks = []
-    for slot in slots:
-        first = 0 if slot.role == "lengthscale" else d + _ROLES.index(slot.role)
-        columns = first + torch.arange(len(own(slot)), device=frozen.device)
+    for param in params:
+        first = 0 if param.role == "lengthscale" else d + _ROLES.index(param.role)
+        columns = first + torch.arange(len(own(param)), device=frozen.device)
         blocks.append(
-            fixed.new_zeros(slot.value.numel(), d + 3).index_put((own(slot), columns), fixed.new_ones(()))
+            fixed.new_zeros(param.value.numel(), d + 3).index_put((own(param), columns), fixed.new_ones(()))
         )
     pick = torch.cat(blocks)
     if "mean" in roles:
-        fixed[-1] = (_flat([slot.value for slot in slots]) @ pick)[-1]
+        fixed[-1] = (_flat([param.value for param in params]) @ pick)[-1]
         mean = mean - fixed[-1]
     form = StationaryForm(inputs - inputs.mean(0), nu, mean, known, fixed * (pick.sum(0) == 0), pick)
-    return form if _reproduces(frozen, output, slots, form, rows) else None
+    return form if _reproduces(frozen, output, params, form, rows) else None
 
 
 def _flat(values: Sequence[Tensor]) -> Tensor:
@@ -86,24 +87,25 @@ def _flat(values: Sequence[Tensor]) -> Tensor:
 
 
 def _reproduces(
-    frozen: FrozenModel, output: int, slots: Sequence[Slot], form: StationaryForm, rows: Tensor
+    frozen: FrozenModel, output: int, params: Sequence[Param], form: StationaryForm, rows: Tensor
 ) -> bool:
     """Whether `form` gives the model's prior when every number has moved by a factor of its own."""
     spread, values = frozen.targets[output].std(), []
-    for index, slot in enumerate(slots):
+    for index, param in enumerate(params):
         ramp = (
-            torch.linspace(1.2, 1.9, slot.value.numel(), dtype=spread.dtype, device=frozen.device) + index / 7
+            torch.linspace(1.2, 1.9, param.value.numel(), dtype=spread.dtype, device=frozen.device)
+            + index / 7
         )
-        ramp = ramp.view(slot.value.shape)
-        values.append(slot.value + ramp * spread if slot.role == "mean" else slot.value * ramp)
-    if any(slot.role == "lengthscale" for slot in slots):
+        ramp = ramp.view(param.value.shape)
+        values.append(param.value + ramp * spread if param.role == "mean" else param.value * ramp)
+    if any(param.role == "lengthscale" for param in params):
         # Lengthscales at which the rows are neither independent nor identical, so that the shape shows.
-        index = [slot.role for slot in slots].index("lengthscale")
-        values[index] = values[index] / slots[index].value * form.inputs.var(0).sum().sqrt()
+        index = [param.role for param in params].index("lengthscale")
+        values[index] = values[index] / params[index].value * form.inputs.var(0).sum().sqrt()
     own = form.fixed + _flat(values) @ form.pick
     mean, S, noise = (
         part[output]
-        for part in frozen.train_prior({s.name: v for s, v in zip(slots, values, strict=True)}, rows)
+        for part in frozen.train_prior({s.name: v for s, v in zip(params, values, strict=True)}, rows)
     )
     gaps = [
         (own[-3] * Correlations(form.inputs[rows], own[None, :-3], form.nu).R[0] - S).abs().max() / own[-3],

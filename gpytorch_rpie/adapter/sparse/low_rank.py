@@ -1,6 +1,6 @@
 """Sparse and variational GPs as linear models on r features φ(x).
 
-A stand-in takes the place of the variational strategy or of the approximate kernel in a twin, and records
+A stand-in takes the place of the variational strategy or of the approximate kernel in a replica, and records
 φ. The rest of the user's code, such as a feature network, runs as it always does.
 """
 
@@ -22,8 +22,8 @@ from torch.linalg import solve_triangular
 from ...errors import FactorisationError
 from ...kriging.factor import JITTERS
 from ...runtime.memory import require_bytes
-from ..copying.parameters import find_slots
-from ..copying.replicas import Twins
+from ..copying.parameters import find_params
+from ..copying.replicas import Replicas
 from ..copying.wrappers import WithLikelihood
 from ..exact.checks import NOT_POINTWISE, differ
 from ..exact.frozen import call_prior, diagonal, encode, stack_rows
@@ -62,7 +62,7 @@ def variational_layers(model: Any) -> list[Any]:
 
 
 def call_variational(model: Any, x: Tensor) -> Any:
-    """The latent distribution that a twin of the user's model gives at raw inputs."""
+    """The latent distribution that a replica of the user's model gives at raw inputs."""
     return model.model(*encode(model, (x,))) if is_botorch(model) else model(x)
 
 
@@ -84,10 +84,10 @@ class FeatureMap(ABC):
     def __init__(self, pair: WithLikelihood) -> None:
         self.pair = pair
         pair.eval().requires_grad_(False)
-        self._twins = Twins(pair)
+        self._replicas = Replicas(pair)
         self.network = [
             s
-            for s in find_slots(pair).values()
+            for s in find_params(pair).values()
             if s.role == "network" and "variational_strategy" not in s.name
         ]
         source = (
@@ -148,8 +148,8 @@ class Variational(FeatureMap):
         self._require_room(self.rank, 0, f"{self.rank:,} inducing points")
         if not strategy.variational_params_initialized:
             raise ValueError("The variational GP has never been called, so it is untrained. Train it first.")
-        twin = self._twins.make()
-        prior, q = twin[self._layer].forward(self._Z), twin[strategy]._variational_distribution()
+        replica = self._replicas.make()
+        prior, q = replica[self._layer].forward(self._Z), replica[strategy]._variational_distribution()
         if prior.batch_shape or q.mean.ndim != 1:
             refuse(pair.model, "it is a batch of variational GPs.")
         K = prior.lazy_covariance_matrix.to_dense()
@@ -161,8 +161,8 @@ class Variational(FeatureMap):
             self.trained = Weights((q.mean - prior.mean) @ root, root.T @ S @ root)
 
     def __call__(self, x: Tensor) -> Features:
-        twin, found = self._twins.make(), []
-        layer = twin[self._layer]
+        replica, found = self._replicas.make(), []
+        layer = replica[self._layer]
 
         def strategy(inputs: Tensor, **_: object) -> MultivariateNormal:
             prior, r = layer.forward(stack_rows(self._Z, inputs)), self.rank
@@ -174,7 +174,7 @@ class Variational(FeatureMap):
 
         del layer._modules["variational_strategy"]
         vars(layer)["variational_strategy"] = strategy
-        call_variational(twin.root.model, x)
+        call_variational(replica.root.model, x)
         if len(found) != 1 or found[0].mean.shape != x.shape[:1]:
             refuse(self.pair.model, "it does not call its variational GP once, on one row for each point.")
         return found[0]
@@ -182,7 +182,7 @@ class Variational(FeatureMap):
     def check(self, x: Tensor) -> None:
         assert self.trained is not None
         phi, mean, rest = self(x)
-        own = call_variational(self._twins.make().root.model, x)
+        own = call_variational(self._replicas.make().root.model, x)
         variance = rest + (phi @ self.trained.covariance * phi).sum(1)
         size = 100 * (rest + phi.square().sum(1) + self.noise)
         if differ(self(x[:1]).phi, phi[:1], size[0].sqrt()):
@@ -207,11 +207,11 @@ class _Approximate(FeatureMap):
 
     @abstractmethod
     def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
-        """φ and the rest, from what a twin of the kernel sees."""
+        """φ and the rest, from what a replica of the kernel sees."""
 
     def __call__(self, x: Tensor) -> Features:
-        twin, found = self._twins.make(), []
-        kernel, model = twin[self._kernel], twin.root.model
+        replica, found = self._replicas.make(), []
+        kernel, model = replica[self._kernel], replica.root.model
 
         def forward(x1: Tensor, x2: Tensor, diag: bool = False, **options: object) -> Any:
             if x1.ndim != 2 or options.get("last_dim_is_batch"):
@@ -228,7 +228,7 @@ class _Approximate(FeatureMap):
         return Features(phi * scale.sqrt()[:, None], prior.mean, rest * scale)
 
     def check(self, x: Tensor) -> None:
-        phi, model = self(x).phi, self._twins.make().root.model
+        phi, model = self(x).phi, self._replicas.make().root.model
         own = call_prior(model, encode(model, (x,))).lazy_covariance_matrix.to_dense()
         size = 100 * own.diagonal().max()
         if differ(self(x[:1]).phi, phi[:1], size.sqrt()):
@@ -247,7 +247,7 @@ class InducingPoints(_Approximate):
         Z = self._kernel.inducing_points
         self.rank = Z.shape[-2]
         self._require_room(self.rank, 0, f"{self.rank:,} inducing points")
-        K = to_dense(self._twins.make()[self._kernel].base_kernel(Z, Z))
+        K = to_dense(self._replicas.make()[self._kernel].base_kernel(Z, Z))
         if K.ndim != 2:
             refuse(pair.model, "it is a batch of sparse models.")
         self._inverse_root = _inverse_root(K)
@@ -271,7 +271,7 @@ class Grid(_Approximate):
             self._span(inputs)
         kernel.grid_is_dynamic = False
         kernel._clear_cache()
-        covariance = self._twins.make()[kernel]._inducing_forward(last_dim_is_batch=False)
+        covariance = self._replicas.make()[kernel]._inducing_forward(last_dim_is_batch=False)
         factors = [part.to_dense() for part in getattr(covariance, "linear_ops", [covariance])]
         if factors[0].ndim != 2:
             refuse(pair.model, "it is a batch of sparse models.")
@@ -298,16 +298,18 @@ class Grid(_Approximate):
 
     def _span(self, inputs: Tensor) -> None:
         """Lay the grid as in training. GPyTorch lays it again for the points of every call."""
-        twin = self._twins.make()
+        replica = self._replicas.make()
         corners: list[Tensor] = []
 
         def record(x1: Tensor, *_: object, diag: bool = False, **options: object) -> Any:
             corners.extend(x1.reshape(-1, self._kernel.num_dims).aminmax(dim=0))
             return torch.ones_like(x1[..., 0]) if diag else DiagLinearOperator(torch.ones_like(x1[..., 0]))
 
-        vars(twin[self._kernel])["forward"] = record
+        vars(replica[self._kernel])["forward"] = record
         for part in inputs.split(2**14):
-            diagonal(call_prior(twin.root.model, encode(twin.root.model, (part,))).lazy_covariance_matrix)
+            diagonal(
+                call_prior(replica.root.model, encode(replica.root.model, (part,))).lazy_covariance_matrix
+            )
         box = torch.stack(list(torch.stack(corners).aminmax(dim=0)))
         self._kernel.has_initialized_grid = torch.zeros_like(self._kernel.has_initialized_grid)
         self._kernel.forward(box, box)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...runtime.arguments import seeded
 from ...runtime.tensors import private_random_state
-from ..copying.replicas import Twins
+from ..copying.replicas import Replicas
 from ..copying.wrappers import WithLikelihood
 from ..layout import Inputs
 from ..requirements import is_botorch, known_noise, refuse
@@ -52,24 +52,24 @@ class Predictive:
         self.pair, self._seed = pair.eval().requires_grad_(False), seed
         self.in_user_units = is_botorch(pair.model) and not variational_layers(pair.model)
         self._layers = [m for m in pair.model.modules() if isinstance(m, DeepGPLayer)]
-        self._twins = Twins(pair)
+        self._replicas = Replicas(pair)
         if any(isinstance(module, ExactGP) for module in pair.modules()):
-            self._moments(pair, example)  # twins then share its factorisation
+            self._moments(pair, example)  # replicas then share its factorisation
 
     def __call__(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, its variance, and the rest of the variance, each (m, t), without any known noise."""
-        twin = self._twins.make()
+        replica = self._replicas.make()
         with ExitStack() as stack:
             for index, layer in enumerate(
                 layer for layer in self._layers if not isinstance(layer, DSPPLayer)
             ):
-                twin[layer].__class__ = _with_fixed_draws(layer.__class__)
-                vars(twin[layer])["rpie_seed"] = self._seed + index
+                replica[layer].__class__ = _with_fixed_draws(layer.__class__)
+                vars(replica[layer])["rpie_seed"] = self._seed + index
             if self._layers:  # the layers still draw, from distributions that have no spread left
                 stack.enter_context(private_random_state(inputs[0].device, self._seed))
                 if settings.num_likelihood_samples.value() < _DRAWS:
                     stack.enter_context(settings.num_likelihood_samples(_DRAWS))
-            return self._moments(twin.root, inputs)
+            return self._moments(replica.root, inputs)
 
     def _moments(self, pair: Any, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         model, m = pair.model, len(inputs[0])
@@ -129,7 +129,7 @@ def _observed(
 
 @cache
 def _with_fixed_draws(kind: type) -> type:
-    """A subclass of a deep GP's layer, for twins, whose output is already drawn."""
+    """A subclass of a deep GP's layer, for replicas, whose output is already drawn."""
 
     def call(self: Any, *arguments: object, **options: object) -> Any:
         output = kind.__call__(self, *arguments, **options)  # type: ignore[call-arg]

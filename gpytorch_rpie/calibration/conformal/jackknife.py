@@ -11,7 +11,7 @@ from ...prediction.band import Band, Curve, Evidence
 from ...prediction.levels import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
 from ...prediction.summary import Summary
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..novelty import Reach, fit_reach
+from ..novelty import NoveltyCheck, fit_novelty_check
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class JackknifePlus(Calibrator):
             # The report describes the bound by what it comes to where no single point matters.
             t = order_statistic(torch.zeros_like(z), torch.ones_like(z), z, level, goal.central).item()
             bounds.append(describe_level(residuals, level, t))
-        reach, _, notes = fit_reach(output, goal.seed)
+        reach, _, notes = fit_novelty_check(output, goal.seed)
         return Solution(JackknifeBand(goal.central, reach), Summary(bounds, z, notes=notes), z)
 
 
@@ -48,7 +48,7 @@ class JackknifeBand(Band, kind="jackknife"):
     """Order statistics of the left-out models' bounds. Beyond the last they grow as the model's own."""
 
     central: bool
-    reach: Reach
+    reach: NoveltyCheck
 
     @property
     def evidence(self) -> Evidence:

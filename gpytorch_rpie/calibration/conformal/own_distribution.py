@@ -7,14 +7,14 @@ from ...prediction.band import Band, Curve, Evidence
 from ...prediction.levels import normal_quantile
 from ...prediction.summary import Summary
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..novelty import Reach, fit_reach
+from ..novelty import NoveltyCheck, fit_novelty_check
 
 
 @dataclass(frozen=True)
 class NormalBand(Band, kind="normal"):
     """mean + Φ⁻¹(level) · sd, from the model's own predictive distribution."""
 
-    reach: Reach
+    reach: NoveltyCheck
 
     @property
     def evidence(self) -> Evidence:
@@ -36,6 +36,6 @@ class OwnDistribution(Calibrator):
         return True  # the holdout step does
 
     def solve(self, output: Output, goal: Goal) -> Solution:
-        residuals, (reach, _, notes) = output.left_out(), fit_reach(output, goal.seed)
+        residuals, (reach, _, notes) = output.left_out(), fit_novelty_check(output, goal.seed)
         bounds = [describe_level(residuals, level, normal_quantile(level)) for level in goal.levels]
         return Solution(NormalBand(reach), Summary(bounds, residuals.z, notes=notes))

@@ -11,7 +11,7 @@ from ...files.records import Record
 from ...kriging.variant import Variant
 from ...prediction.band import Band, Curve, Evidence
 from ...validation.quantiles import Multipliers
-from ..novelty import Novelty, Reach
+from ..novelty import Novelty, NoveltyCheck
 from ..strata import Strata
 from .local_width import LocalWidth
 
@@ -32,7 +32,7 @@ class Shape(Record, kind="shape"):
     """The chosen `model`, with its `reach` and any local `width`."""
 
     model: Variant
-    reach: Reach
+    reach: NoveltyCheck
     width: LocalWidth | None
 
     def at(self, output: Output, points: Points) -> Sight:

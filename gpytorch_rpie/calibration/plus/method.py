@@ -14,7 +14,7 @@ from ...prediction.levels import outer_share, too_few
 from ...prediction.summary import LevelSummary, Summary
 from ...validation.quantiles import OWN_ONLY, stratified, stratum_scales
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..novelty import ANCHORS, Anchors, fit_reach
+from ..novelty import ANCHORS, Anchors, fit_novelty_check
 from ..strata import describe_strata
 from .band import PlusBand, Shape
 from .fixed_nugget import FixedNuggetBand, solve_variances
@@ -76,7 +76,7 @@ class RPIEPlus(Calibrator):
             )
             notes.append(note)
             cautions.append(None if goal.has_holdout else caution)
-        reach, _, design = fit_reach(chosen, goal.seed)
+        reach, _, design = fit_novelty_check(chosen, goal.seed)
         rows = None if goal.strata is None else goal.strata.of(output.features)
         g, width = self._fit_width(chosen, residuals, rows, reach.anchors, goal, notes)
         parts: dict[str, str | bool | None] = {

@@ -8,7 +8,7 @@ from ...families.base import Output, Points, under
 from ...kriging.variant import Variant
 from ...prediction.band import Bounds, Evidence, FixedBand
 from ...prediction.levels import normal_quantile
-from ..novelty import Reach
+from ..novelty import NoveltyCheck
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class ModelBand(FixedBand, kind="models"):
     """Each level's bound is that quantile of its own model."""
 
     models: list[Variant]
-    reach: Reach
+    reach: NoveltyCheck
 
     @property
     def evidence(self) -> Evidence:

@@ -37,7 +37,7 @@ class Node(NamedTuple):
     positions in them, one a level. The cost is exact at position `anchor`, and extrapolated elsewhere.
     """
 
-    log_stretch: float
+    log_lambda: float
     z: Tensor
     cost: Tensor
     usable: tuple[int, int]
@@ -47,7 +47,7 @@ class Node(NamedTuple):
     anchor: float
 
 
-class StretchSearch:
+class LengthscaleSearch:
     """Finds, for all `levels` together, exact nodes close to the minimum of W₂²(λ).
 
     Residuals and W₂² are smooth in (log λ, log v); only the root is jagged. So the tables of a few nodes
@@ -101,12 +101,10 @@ class StretchSearch:
     def _optimism(self, index: int, grid: dict[float, float], t: float) -> float:
         """How far the interpolated cost fell short at a node near `t`, unless its root jumped instead."""
         near = [
-            node
-            for node in self.nodes
-            if abs(node.log_stretch - t) < _APART / 2 and grid.get(node.log_stretch)
+            node for node in self.nodes if abs(node.log_lambda - t) < _APART / 2 and grid.get(node.log_lambda)
         ]
         ratios = [
-            node.costs[index] / grid[node.log_stretch] for node in near if node.anchor == node.roots[index]
+            node.costs[index] / grid[node.log_lambda] for node in near if node.anchor == node.roots[index]
         ]
         return max((ratio for ratio in ratios if 1 < ratio < _JUMP), default=1.0)
 
@@ -114,7 +112,7 @@ class StretchSearch:
         """λ and W₂² (2, k) for one level over the whole searched range; infinite where there is no root."""
         points = dict(zip(*self._fine_grid(index, math.inf, 8 * _FINE_STEP), strict=True))
         points |= {
-            node.log_stretch: node.costs[index] for node in self.nodes if math.isfinite(node.costs[index])
+            node.log_lambda: node.costs[index] for node in self.nodes if math.isfinite(node.costs[index])
         }
         return self._fitted.L.new_tensor([(math.exp(t), points[t]) for t in sorted(points)]).T
 
@@ -131,17 +129,17 @@ class StretchSearch:
         worst = max(self._best(index) for index in range(len(self._levels)))
         wider = []
         for side in (1, -1):
-            edge = max((node for node in self.nodes), key=lambda node: side * node.log_stretch, default=None)
+            edge = max((node for node in self.nodes), key=lambda node: side * node.log_lambda, default=None)
             beyond = [side * t for t in self._lattice if side * t not in self._tried]
             if beyond and (edge is None or edge.least_cost < worst):
                 wider.append(beyond[0])
         return wider
 
-    def _node(self, log_stretch: float, asked_by: list[int]) -> Node | None:
+    def _node(self, log_lambda: float, asked_by: list[int]) -> Node | None:
         y = self._output.targets
         variances = y.new_tensor(LOG_VARIANCES).exp()
         try:
-            spectrum, S = self._output.spectrum(math.exp(log_stretch))
+            spectrum, S = self._output.spectrum(math.exp(log_lambda))
             residuals, beta = spectrum.at(variances)
         except (FactorisationError, torch.linalg.LinAlgError):
             return None
@@ -166,18 +164,18 @@ class StretchSearch:
         costs = _cost_at(cost[None, start:stop], torch.cat([found, scan])[None])[0]
         *at_roots, least = torch.cat([costs[: len(found)], costs.min()[None]]).tolist()
         at_roots = [cost if own else math.inf for cost, own in zip(at_roots, exact, strict=True)]
-        return Node(log_stretch, z, cost, (start, stop), roots, at_roots, least, anchor)
+        return Node(log_lambda, z, cost, (start, stop), roots, at_roots, least, anchor)
 
     def _fine_grid(
         self, index: int, ceiling: float, step: float = _FINE_STEP
     ) -> tuple[list[float], list[float]]:
         """Interpolated log λ and W₂² at the root, wherever that could be below `ceiling`."""
         knots: list[Node] = []
-        for node in sorted(self.nodes, key=lambda node: abs(node.log_stretch) not in self._lattice):
-            if all(abs(node.log_stretch - other.log_stretch) >= _APART for other in knots):
+        for node in sorted(self.nodes, key=lambda node: abs(node.log_lambda) not in self._lattice):
+            if all(abs(node.log_lambda - other.log_lambda) >= _APART for other in knots):
                 knots.append(node)
-        knots.sort(key=lambda node: node.log_stretch)
-        stretches: list[float] = []
+        knots.sort(key=lambda node: node.log_lambda)
+        log_lambdas: list[float] = []
         costs = []
         for i in range(len(knots) - 1):
             ends = knots[i : i + 2]
@@ -188,25 +186,25 @@ class StretchSearch:
             margin = 4 if len(roots) == 2 else 16
             start = max(int(min(roots)) - margin, *(node.usable[0] for node in near))
             stop = min(int(max(roots)) + margin + 2, *(node.usable[1] for node in near))
-            low, high = (node.log_stretch / step for node in ends)
+            low, high = (node.log_lambda / step for node in ends)
             grid = [k * step for k in range(math.ceil(low), math.ceil(high))]
             if stop - start < 2 or not grid:
                 continue
-            stretches += grid
-            key = (index, step, low, *(node.log_stretch for node in near))
+            log_lambdas += grid
+            key = (index, step, low, *(node.log_lambda for node in near))
             if key in self._pieces:  # a piece changes only with its nodes
                 costs.append(self._pieces[key])
                 continue
             like = near[0].cost
             weights = lagrange_weights(
-                like.new_tensor([node.log_stretch for node in near]), like.new_tensor(grid)
+                like.new_tensor([node.log_lambda for node in near]), like.new_tensor(grid)
             )
             z = torch.tensordot(weights, torch.stack([node.z[start:stop] for node in near]), 1)
             found = smallest_root(z, self._levels[index], self._delta, beam=1, rounds=3)
             table = weights @ torch.stack([node.cost[start:stop] for node in near])
             self._pieces[key] = _cost_at(table, found[:, None])[:, 0]
             costs.append(self._pieces[key])
-        return stretches, torch.cat(costs).tolist() if costs else []
+        return log_lambdas, torch.cat(costs).tolist() if costs else []
 
 
 def _cost_at(table: Tensor, positions: Tensor) -> Tensor:

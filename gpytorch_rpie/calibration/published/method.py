@@ -13,9 +13,9 @@ from ...metrics import pinball_loss
 from ...prediction.levels import normal_quantile, outer_share, too_few
 from ...prediction.summary import LevelSummary, Summary
 from ..calibrator import Calibrator, Goal, Solution
-from ..novelty import fit_reach
+from ..novelty import fit_novelty_check
 from .band import ModelBand
-from .lengthscale_search import StretchSearch
+from .lengthscale_search import LengthscaleSearch
 from .roots import smoothed_coverage, variance_at
 
 # The ratios to the fitted model's left-out pinball loss and error that draw a warning.
@@ -69,7 +69,7 @@ class RPIE(Calibrator):
         models, bounds = {0.5: Variant()}, {0.5: median}
         if tails:
             limit = self.max_lengthscale_factor if output.has_lengthscale else 1.0
-            search = StretchSearch(output, goal.workers, tails, self.delta, limit)
+            search = LengthscaleSearch(output, goal.workers, tails, self.delta, limit)
             search.run()
             indices = range(len(tails))
             results = goal.workers.map(
@@ -78,20 +78,20 @@ class RPIE(Calibrator):
             for level, (model, bound, caution) in zip(tails, results, strict=True):
                 models[level], bounds[level] = model, bound
                 cautions.append(caution)
-        reach, _, notes = fit_reach(output, goal.seed)
+        reach, _, notes = fit_novelty_check(output, goal.seed)
         notes += ["The kernel has no lengthscale, so λ = 1."] * (not output.has_lengthscale)
         summary = Summary([bounds[a] for a in goal.levels], z, {}, notes, list(filter(None, cautions)))
         return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels], reach), summary)
 
     def _finish(
-        self, output: Rescalable, search: StretchSearch, index: int, level: float
+        self, output: Rescalable, search: LengthscaleSearch, index: int, level: float
     ) -> tuple[Variant, LevelSummary, str | None]:
         """The best node's model, with every figure taken from its own Cholesky factor."""
         for node in sorted(search.nodes, key=lambda node: node.costs[index]):
             if math.isinf(node.costs[index]):
                 break
-            stretch, variance = math.exp(node.log_stretch), variance_at(node.roots[index])
-            model = Variant(stretch, variance)
+            factor, variance = math.exp(node.log_lambda), variance_at(node.roots[index])
+            model = Variant(factor, variance)
             try:
                 residuals, cost = output.variant(model).left_out(), node.costs[index]
             except FactorisationError:
@@ -100,7 +100,7 @@ class RPIE(Calibrator):
             if abs(coverage - level) > 1e-4:
                 continue  # so ill-conditioned that two factorisations disagree
             if node.anchor != node.roots[index]:
-                S, bures = output.covariance(stretch)[0], search.bures
+                S, bures = output.covariance(factor)[0], search.bures
                 covariances = bures.distance(bures.eigenvalues(S, variance), variance * S.trace())
                 between_means = (output.variant(model).factor().beta - output.factor().beta).square().sum()
                 cost = (covariances + between_means).item()
@@ -110,7 +110,7 @@ class RPIE(Calibrator):
                 residuals.error - q * residuals.sd,
                 q,
                 coverage,
-                stretch,
+                factor,
                 variance,
                 wasserstein=cost,
                 curve=curve,
