@@ -15,12 +15,13 @@ from ..kriging.variant import Variant
 from ..metrics import Coverage
 from ..prediction.base import Predictor
 from ..prediction.levels import read_probabilities
+from ..runtime.chunks import chunks
 from ..runtime.progress import tracked
 from ..runtime.tensors import own_autograd
 from .mixture import mixture_quantile
 
-# The most means that are held at once, over draws and points.
-_BLOCK_ELEMENTS = 2**23
+# Every block of this many points factorises each draw again, so blocks are large.
+_BLOCK_POINTS = 8192
 
 
 class Diagnostics(NamedTuple):
@@ -130,9 +131,7 @@ class BayesianGP(Predictor):
         """The means and standard deviations (draws, m) of each block of points."""
         output, draws = self._family.outputs[index], self._draws(index)
         with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in points.inputs)
-        size = max(1, _BLOCK_ELEMENTS // len(draws))
-        for start in range(0, len(points.noise), size):
-            rows = slice(start, start + size)
+        for rows in chunks(len(points.noise), _BLOCK_POINTS):
             block = points.take(rows)
             # A graph would hold every draw's factor, so the backward pass computes each again.
             moments = [

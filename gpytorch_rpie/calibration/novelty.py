@@ -9,6 +9,7 @@ from torch import Tensor
 from ..families.base import Output, Prediction
 from ..files.records import Record
 from ..prediction.band import Evidence
+from ..runtime.chunks import chunk_size
 from .discrete_columns import DiscreteColumn, find_discrete_columns
 
 ANCHORS = 1024
@@ -88,7 +89,10 @@ def fit_novelty_check(output: Output, seed: int) -> tuple[NoveltyCheck, Novelty,
     typical = noise.sort().values[output.n // 2]
     variance = (output.left_out().sd.square() - noise).clamp_min(0) + typical
     gap = torch.cat(
-        [_gaps(output, anchors, rows) for rows in torch.arange(output.n, device=output.device).split(2048)]
+        [
+            _gaps(output, anchors, rows)
+            for rows in torch.arange(output.n, device=output.device).split(chunk_size(ANCHORS))
+        ]
     )
     v50, v90, v95, v98, v100 = _quantiles(variance, (0.5, 0.9, 0.95, 0.98, 1.0))
     g50, g95, g99 = _quantiles(gap, (0.5, 0.95, 0.99))

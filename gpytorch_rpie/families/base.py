@@ -26,6 +26,7 @@ from ..kriging.groups import Groups, Residuals, fold_masks, shuffled_places
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Variant
 from ..runtime.arguments import seeded
+from ..runtime.chunks import chunk_size, chunks
 from ..runtime.workers import Workers
 
 
@@ -106,6 +107,7 @@ class Output(ABC):
         known_noise: The noise variances (n,) that the model was given, if any.
         positions: The training point (n,) of each row.
         task_column: The column of `features` that names each row's task, if any.
+        chunk_size: How many new points to predict at once.
     """
 
     known_noise: Tensor | None = None
@@ -118,6 +120,7 @@ class Output(ABC):
         self.n, self.device = len(targets), targets.device
         self.groups = groups or Groups(torch.arange(self.n, device=self.device))
         self.positions = torch.arange(self.n, device=self.device)
+        self.chunk_size = chunk_size(self.n)
         self._places: dict[int, Tensor] = {}
 
     @abstractmethod
@@ -135,8 +138,7 @@ class Output(ABC):
 
     def chunks(self, points: Points) -> list[slice]:
         """Runs of `points` that are short enough for their covariances with the rows to stay small."""
-        size = min(max(2**19 // self.n, 256), 2048)
-        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
+        return chunks(len(points.noise), self.chunk_size)
 
     def mean(self, points: Points) -> Tensor:
         """The predicted mean (m,) at any number of points."""

@@ -6,7 +6,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..adapter.exact.multitask import StackedModel
 from ..adapter.layout import Inputs
 from ..estimation.correction import Correction
 from ..estimation.warping import fit_warp, screen_warps
@@ -15,6 +14,7 @@ from ..kriging.groups import Groups, Residuals, invert
 from ..kriging.left_out import left_out_predictions, left_out_twice
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Variant
+from ..runtime.chunks import MODEL_ROWS
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Points, Prediction, Refittable, Resampleable
 from .system import System
@@ -41,17 +41,12 @@ class ExactOutput(Refittable, Correctable, Resampleable):
             self.known_noise = frozen.known_noise[problem.output]
         if frozen.layout.tasks is not None:
             self.task_column = frozen.layout.tasks.column
+        if column is not None:
+            self.chunk_size = MODEL_ROWS  # every output is evaluated at each point
 
     @property
     def jitter(self) -> float:
         return self.system.jitter
-
-    def chunks(self, points: Points) -> list[slice]:
-        frozen = self.system.problem.frozen
-        if not isinstance(frozen, StackedModel):
-            return super().chunks(points)
-        size = min(max(2**21 // (frozen.n * frozen.width), 32), 256)  # every output is evaluated
-        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
 
     def features_of(self, inputs: Inputs) -> Tensor:
         problem = self.system.problem

@@ -19,10 +19,9 @@ from ..adapter.requirements import known_noise, refuse, result_like
 from ..adapter.sparse.predictive import Predictive, is_regression
 from ..files.records import State
 from ..kriging.groups import Residuals
+from ..runtime.chunks import MODEL_ROWS
 from ..runtime.tensors import algebra_device, as_tensor, own_autograd, require_finite, to_double
 from .base import Family, Output, Points, Prediction, Request
-
-_CHUNK = 512
 
 
 class HeldOutOutput(Output):
@@ -34,9 +33,7 @@ class HeldOutOutput(Output):
         super().__init__(self.features_of(inputs), units.to_model(targets), units=units)
         self._predictive, self._column, self._inputs = predictive, column, inputs
         self.known_noise = None if predictive.in_user_units else known_noise(predictive.pair)
-
-    def chunks(self, points: Points) -> list[slice]:
-        return [slice(start, start + _CHUNK) for start in range(0, len(points.noise), _CHUNK)]
+        self.chunk_size = MODEL_ROWS  # the model may build the whole covariance of a chunk
 
     @cached_property
     def _at_rows(self) -> Prediction:

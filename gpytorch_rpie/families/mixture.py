@@ -14,6 +14,7 @@ from ..adapter.requirements import is_mixture, refuse
 from ..estimation.correction import Correction
 from ..files.records import State
 from ..kriging.groups import Residuals, times
+from ..runtime.chunks import chunk_size
 from ..runtime.memory import require_matrices
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Points, Prediction, Request, Resampleable
@@ -34,14 +35,11 @@ class MixtureOutput(Correctable, Resampleable):
         super().__init__(first.features, first.targets, first.groups, first.units)
         self._members, self.known_noise = members, first.known_noise
         self.positions, self.task_column = first.positions, first.task_column
+        self.chunk_size = chunk_size(self.n * len(members), least=32)
 
     @property
     def jitter(self) -> float:
         return max(member.jitter for member in self._members)
-
-    def chunks(self, points: Points) -> list[slice]:
-        size = max(2**21 // (self.n * len(self._members)), 32)
-        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
 
     @cached_property
     def _weights(self) -> Tensor:

@@ -29,11 +29,12 @@ from ..adapter.tasks import is_hadamard
 from ..data.batches import Batch, count_rows, is_pair, read_batches
 from ..errors import FactorisationError
 from ..files.records import State
+from ..runtime.chunks import chunk_size
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import algebra_device, private_random_state, require_finite, to_double
 from ..runtime.workers import Workers
 from .base import Family, Request
-from .sparse_output import SparseOutput, chunk_rows
+from .sparse_output import SparseOutput
 from .streaming import Rows, Summed, stream
 
 # With fewer rows a weight than this, a feature network can learn its rows by heart.
@@ -97,12 +98,12 @@ class Sparse(Family, kind="sparse"):
                 "DataLoader, or pass holdout=(x, y) with points that it never saw."
             )
         labels = _read_groups(request.groups, data, workers if own_rows is None else workers.alone())
-        chunks = _chunks(features, data, None if own_rows is None else own_rows[2], labels, request)
+        rows_read = _chunks(features, data, None if own_rows is None else own_rows[2], labels, request)
         workers.bar.total = count_rows(data)
         # A loader draws from the global generator, to shuffle and to seed its workers.
         with private_random_state(device, request.seed):
             summed = stream(
-                chunks,
+                rows_read,
                 lambda total, rows: _add(features, total, rows),
                 features.noise.new_zeros(features.rank + 1, features.rank),
                 request.rows,
@@ -175,7 +176,7 @@ def _chunks(
 ) -> Iterator[Rows]:
     """The rows in float64 on the model's device. The first of them put the features to the test."""
     (units,), device, start = read_units(features.pair.model, torch.Size(), 1), features.device, 0
-    for index, batch in zip(itertools.count(), read_batches(data, chunk_rows(features.rank))):
+    for index, batch in zip(itertools.count(), read_batches(data, chunk_size(features.rank))):
         if batch.x.ndim != 2 or batch.y.ndim != 1:
             raise ValueError(
                 f"data must hold x (n, d) and y (n,), got rows of shape {tuple(batch.x.shape[1:])} and "

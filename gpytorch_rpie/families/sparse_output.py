@@ -11,6 +11,7 @@ from ..adapter.sparse.low_rank import FeatureMap, Features, Weights
 from ..estimation.correction import Correction
 from ..kriging.groups import Groups, Residuals, invert, times
 from ..kriging.left_out import left_out_predictions, left_out_twice
+from ..runtime.chunks import chunk_size
 from ..runtime.tensors import own_autograd
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Points, Prediction, Resampleable
@@ -22,11 +23,6 @@ _FEW_ROWS = 3000
 _LATENT, _FITTED = 0.6, 0.8
 # Beyond this mean leverage, the correction for a fitted variance draws a warning.
 _CROWDED = 0.1
-
-
-def chunk_rows(rank: int) -> int:
-    """How many rows to take at once, so that their features stay in the cache."""
-    return min(max(2**19 // rank, 256), 4096)
 
 
 class _LeftOut(NamedTuple):
@@ -51,15 +47,12 @@ class SparseOutput(Correctable, Resampleable):
         self._weights = features.trained or optimal
         self.known_noise = sample.noise if noise_is_known else None
         self._anchors: tuple[Tensor, Tensor] | None = None
-
-    def chunks(self, points: Points) -> list[slice]:
-        size = min(chunk_rows(self._map.rank), 1024)
-        return [slice(start, start + size) for start in range(0, len(points.noise), size)]
+        self.chunk_size = chunk_size(features.rank)
 
     @cached_property
     def _left_out(self) -> _LeftOut:
         def bucket(groups: Tensor) -> list[Tensor]:
-            step = max(1, chunk_rows(self._map.rank) // groups.shape[1])
+            step = max(1, self.chunk_size // groups.shape[1])
             return [torch.cat(parts) for parts in zip(*map(self._leave_out, groups.split(step)), strict=True)]
 
         with own_autograd():
@@ -86,9 +79,7 @@ class SparseOutput(Correctable, Resampleable):
 
     def _phi(self, rows: Tensor | slice = slice(None)) -> Tensor:
         with own_autograd():
-            return torch.cat(
-                [self._map(x).phi for x in self._sample.x[rows].split(chunk_rows(self._map.rank))]
-            )
+            return torch.cat([self._map(x).phi for x in self._sample.x[rows].split(self.chunk_size)])
 
     def _anchor_features(self, anchors: Tensor) -> Tensor:
         known = self._anchors

@@ -24,13 +24,11 @@ class Unscalable(Resampleable, Correctable):
         self._whole, self._own = whole, torch.zeros_like(whole.targets) if own_noise is None else own_noise
         self.known_noise = None if whole.known_noise is None else whole.known_noise - self._own
         self.positions, self.task_column = whole.positions, whole.task_column
+        self.chunk_size = whole.chunk_size
 
     @property
     def jitter(self) -> float:
         return self._whole.jitter
-
-    def chunks(self, points: Points) -> list[slice]:
-        return self._whole.chunks(points)
 
     def features_of(self, inputs: Inputs) -> Tensor:
         return self._whole.features_of(inputs)

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..runtime.chunks import chunk_size
 from .groups import Groups, Residuals, invert, times
-
-_BLOCK_ELEMENTS = 2**22
 
 
 def left_out_predictions(
@@ -36,7 +35,7 @@ def left_out_twice(
     among = Groups(groups.labels[anchors])
     blocks = among.blocks(columns[anchors])
     error, sd = torch.empty_like(columns), torch.empty_like(columns)
-    step = max(1, _BLOCK_ELEMENTS // sum(block.numel() for block in blocks))
+    step = chunk_size(sum(block.numel() for block in blocks), least=1)
     for bucket, own in zip(groups.buckets, own_blocks, strict=True):
         for rows, block in zip(bucket.split(step), own.split(step), strict=True):
             part = columns[rows]

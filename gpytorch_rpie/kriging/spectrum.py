@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from ..runtime.chunks import chunk_size
 from .factor import cholesky
 from .groups import Groups, Residuals
 
@@ -11,7 +12,6 @@ from .groups import Groups, Residuals
 _WORST_CONDITION = 1e13
 # Dividing by noise more uneven than this would cost the eigendecomposition too many digits.
 _EVEN_NOISE = 1e4
-_BLOCK_ELEMENTS = 2**22
 
 
 class Spectrum:
@@ -53,7 +53,7 @@ class Spectrum:
         """Residuals (c, n) and β (c, p) at c values of v. They are NaN where K(v) is too ill-conditioned."""
         n, p = self._F.shape
         width = n * (p + 1) + sum(n * rows.numel() for rows in self._groups.buckets if rows.shape[1] > 1)
-        parts = [self._at(chunk) for chunk in variances.split(max(1, _BLOCK_ELEMENTS // width))]
+        parts = [self._at(chunk) for chunk in variances.split(chunk_size(width, least=1))]
         error, sd, beta = (torch.cat(column) for column in zip(*parts, strict=True))
         return Residuals(error[:, self._rows], sd[:, self._rows]), beta
 

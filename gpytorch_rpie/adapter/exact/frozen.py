@@ -10,6 +10,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from ...runtime.chunks import chunk_size, chunks
 from ..botorch.outcome import read_units
 from ..copying.parameters import Values, find_params, substitute
 from ..copying.replicas import Replica, Replicas
@@ -17,9 +18,6 @@ from ..layout import Inputs, Layout, named_columns, take_rows
 from ..requirements import is_botorch, known_noise
 from ..tasks import find_tasks, index_kernels, is_hadamard
 from .fast_kernels import use_fast_matern
-
-# Larger covariance matrices are filled in blocks of rows, which bounds the kernel's temporaries.
-_BLOCK_ELEMENTS = 2**19
 
 Key = TypeVar("Key")
 
@@ -240,19 +238,18 @@ class FrozenModel:
 
     def _dense(self, covariance: Any) -> Tensor:
         n = covariance.shape[-1]
-        step = max(64, _BLOCK_ELEMENTS // n)
+        step = chunk_size(n, least=64)  # filling it in blocks bounds the kernel's temporaries
         if n <= step or torch.is_grad_enabled():
             dense = covariance.to_dense()
             # Callers write into the result, which a user's kernel may have stored or expanded.
             return dense if torch.is_grad_enabled() else dense.clone(memory_format=torch.contiguous_format)
         dense = self.targets.new_empty(covariance.shape)
-        for start in range(0, n, step):
-            stop = min(start + step, n)
-            dense[..., start:stop, start:stop] = covariance[..., start:stop, start:stop].to_dense()
-            if start:
-                block = covariance[..., start:stop, :start].to_dense()
-                dense[..., start:stop, :start] = block
-                dense[..., :start, start:stop] = block.mT
+        for rows in chunks(n, step):
+            dense[..., rows, rows] = covariance[..., rows, rows].to_dense()
+            if rows.start:
+                block = covariance[..., rows, : rows.start].to_dense()
+                dense[..., rows, : rows.start] = block
+                dense[..., : rows.start, rows] = block.mT
         return dense
 
     def _learned_noise(self, likelihood: Any, inputs: Inputs) -> Tensor:

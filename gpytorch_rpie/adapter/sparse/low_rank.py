@@ -21,6 +21,7 @@ from torch.linalg import solve_triangular
 
 from ...errors import FactorisationError
 from ...kriging.factor import JITTERS
+from ...runtime.chunks import chunk_size
 from ...runtime.memory import require_bytes
 from ..copying.parameters import find_params
 from ..copying.replicas import Replicas
@@ -306,7 +307,7 @@ class Grid(_Approximate):
             return torch.ones_like(x1[..., 0]) if diag else DiagLinearOperator(torch.ones_like(x1[..., 0]))
 
         vars(replica[self._kernel])["forward"] = record
-        for part in inputs.split(2**14):
+        for part in inputs.split(chunk_size(inputs.shape[-1])):
             diagonal(
                 call_prior(replica.root.model, encode(replica.root.model, (part,))).lazy_covariance_matrix
             )

@@ -9,6 +9,7 @@ from ...families.base import Covariances, Output
 from ...files.records import Record
 from ...kriging.factor import cholesky
 from ...kriging.groups import Groups, Residuals, invert
+from ...runtime.chunks import chunk_size
 from ...runtime.workers import Workers
 from ..novelty import Anchors
 
@@ -25,7 +26,6 @@ _SHORT = 0.16
 FEWEST_GROUPS = 30
 # The least √g, the weight of the log score, and the head start of a constant width in that score.
 _FLOOR, _TEMPER, _HEAD_START = 0.3, 0.5, 1.0
-_BLOCK_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def member_fits(
             fit[rows[group]] = ((-invert(block) @ inverse[group]) * seen).sum(-1)
     solved = torch.stack([inverse @ targets for inverse in inverses], 1)
     others = torch.ones_like(labels, dtype=torch.bool).index_fill(0, rows, False).nonzero()[:, 0]
-    for some in others.split(_BLOCK_ROWS) if len(others) else ():
+    for some in others.split(chunk_size(len(rows))) if len(others) else ():
         some_terms = terms(some)
         for fit, weights, inverse, shared in zip(fits, _MEMBERS, inverses, solved.T, strict=True):
             k = _kernel(weights, some_terms)
