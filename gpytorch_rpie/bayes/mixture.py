@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..prediction.levels import normal_quantile
-
-_BISECTIONS = 45
+from ..runtime.bisection import bisect
 
 
 def mixture_quantile(mean: Tensor, sd: Tensor, level: float) -> Tensor:
@@ -18,13 +17,10 @@ def mixture_quantile(mean: Tensor, sd: Tensor, level: float) -> Tensor:
     """
     side = 1 if level <= 0.5 else -1  # the lower tail keeps its digits
     mean, level = side * mean, min(level, 1 - level)
-    with torch.no_grad():
-        own = mean + normal_quantile(level) * sd
-        low, high = own.amin(0), own.amax(0)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            below = torch.special.ndtr((middle - mean) / sd).mean(0) < level
-            low, high = middle.where(below, low), high.where(below, middle)
+    quantiles = (mean + normal_quantile(level) * sd).detach()
+    _, high = bisect(
+        lambda t: torch.special.ndtr((t - mean) / sd).mean(0) < level, quantiles.amin(0), quantiles.amax(0)
+    )
     z = (high - mean) / sd
     share = torch.special.ndtr(z).mean(0)
     density = ((-z.square() / 2).exp() / sd).mean(0).detach() / math.sqrt(2 * math.pi)

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..families.base import Output, Points
 from ..files.records import Record
+from ..runtime.bisection import bisect
 
-_WIDEST, _HALVINGS = 20.0, 56
+# The asinh of the largest normal score that is ever looked at, about 2·10⁸.
+_WIDEST = 20.0
 
 
 class Curve(NamedTuple):
@@ -100,11 +102,8 @@ class FixedBand(Band):
 
 def score_of(quantiles: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
     """The greatest normal score (m,) whose quantile is at most `y` (m,), by bisection of its asinh."""
-    low = torch.full_like(y[:, None], -_WIDEST)
-    with torch.no_grad():
-        for halving in range(_HALVINGS):
-            middle = low + _WIDEST / 2**halving
-            low = middle.where(quantiles(middle.sinh()) <= y[:, None], low)
+    edge = torch.full_like(y[:, None], _WIDEST)
+    low, _ = bisect(lambda middle: quantiles(middle.sinh()) <= y[:, None], -edge, edge)
     return low[:, 0].sinh()
 
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...runtime.bisection import bisect
 from ..copying.parameters import Param, Values
 from ..requirements import refuse
 from .frozen import FrozenModel
-
-_HALVINGS = 50
 
 
 class Attached(NamedTuple):
@@ -131,12 +130,8 @@ def _preimage(
     rising = at(right) > at(left)
 
     def crossing(level: Tensor) -> Tensor:
-        low, high = left, right
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            before = (at(middle) < level) == rising
-            low, high = middle.where(before, low), high.where(before, middle)
-        return low.where(high == right, high.where(low > left, left))
+        low, high = bisect(lambda middle: (at(middle) < level) == rising, left, right)
+        return low.where(high >= right - 1e-12, high.where(low > left, left))
 
     start, stop = crossing(least.where(rising, most)), crossing(most.where(rising, least))
     return start.sinh().where(start > left, lower), stop.sinh().where(stop < right - 1e-9, upper)
