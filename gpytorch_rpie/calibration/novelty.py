@@ -116,23 +116,22 @@ def fit_novelty_check(output: Output, seed: int) -> tuple[NoveltyCheck, Novelty,
 
 
 def _choose_anchors(output: Output, seed: int) -> Anchors:
-    x, places = output.features, output.places(seed)
-    cut = places.sort().values[ANCHORS].clamp_min(2) if output.n > ANCHORS else output.n
-    rows, centre, spread = (places < cut).nonzero()[:, 0], x.mean(0), x.std(0)
+    x, rows = output.features, output.scheme.sample(ANCHORS, seed)
+    centre, spread = x.mean(0), x.std(0)
     scale = spread.reciprocal().where(spread > 1e-12 * centre.abs(), 0)
     return Anchors(rows, (x[rows] - centre) * scale, centre, scale)
 
 
 def _gaps(output: Output, anchors: Anchors, rows: Tensor) -> Tensor:
-    """The squared distance from each of `rows` to the nearest anchor of another group, twins aside."""
-    distances, labels = anchors.distances(output.features[rows]), output.groups.labels
-    own = (labels[rows, None] == labels[anchors.rows]) | (distances < 1e-10)
+    """The squared distance from each of `rows` to the nearest anchor of another group, repeats aside."""
+    distances = anchors.distances(output.features[rows])
+    own = output.scheme.withheld(rows[:, None], anchors.rows) | (distances < 1e-10)
     return distances.masked_fill_(own, torch.inf).amin(1).nan_to_num(posinf=1)
 
 
 def _midpoint_gap(output: Output, anchors: Anchors, gridded: list[int], seed: int) -> float:
     """The median squared distance to the nearest anchor, from points a third of the way between two."""
-    x = output.features[anchors.rows[output.places(seed)[anchors.rows].argsort(stable=True)]]
+    x = output.features[anchors.rows[output.scheme.shuffle(seed)[anchors.rows].argsort(stable=True)]]
     share = x.new_tensor([(column not in gridded) / 3 for column in range(x.shape[1])])
     return _quantiles(anchors.distances(x.lerp(x.roll(len(x) // 2, 0), share)).amin(1), (0.5,))[0]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import FactorisationError
 from ..kriging.factor import Factor
-from ..kriging.groups import Residuals, fold_masks, invert, times
+from ..kriging.groups import Residuals, invert, times
 from ..runtime.workers import Workers
 from .refits import RIDGE, Likelihood, Quadratic, refit
 from .starts import data_starts
@@ -49,7 +49,7 @@ def refit_folds(
     Rows whose fold is not refitted, or whose refit fails, keep their `rough` residuals.
     """
     problem, origin, prior = likelihood.problem, likelihood.origin, likelihood.prior()
-    folds = torch.stack(fold_masks(problem.places(seed), problem.groups)[: effort.folds])
+    folds = torch.stack(problem.scheme.folds(seed)[: effort.folds])
     steps, afresh = effort.steps, effort.afresh
     starts = [origin]
     if afresh:
@@ -87,7 +87,7 @@ def _residuals_at(likelihood: Likelihood, u: Tensor) -> Residuals:
     y = problem.targets
     if likelihood.warps is not None:
         y = likelihood.warps.apply(u[likelihood.size :], problem.row_index)[0]
-    return problem.residuals(Factor(patch.K[0], y - patch.mean[0], problem.F))
+    return problem.scheme.residuals(Factor(patch.K[0], y - patch.mean[0], problem.F))
 
 
 def newton_step(likelihood: Likelihood, factor: Factor, workers: Workers) -> tuple[Residuals, Tensor]:

@@ -46,7 +46,7 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
     for problem in problems:
         model = problem.under(Variant(values=dict(values)), problem.jitter)
         factor, variance = model.fitted(), problem.targets.var()
-        flat = flat or bool(model.residuals(factor).error.square().mean() > (1 - _FLAT) * variance)
+        flat = flat or bool(model.scheme.residuals(factor).error.square().mean() > (1 - _FLAT) * variance)
         if short:
             prior = model.new_prior(_between_rows(problem))
             latent = prior.variance - factor.squared_norms(prior.cross.T)

@@ -22,12 +22,12 @@ from ..errors import FileFormatError
 from ..estimation.correction import Correction
 from ..files.records import State
 from ..kriging.factor import Factor
-from ..kriging.groups import Groups, Residuals, fold_masks, shuffled_places
+from ..kriging.groups import Groups, Residuals
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Variant
-from ..runtime.arguments import seeded
 from ..runtime.chunks import chunk_size, chunks
 from ..runtime.workers import Workers
+from ..validation.schemes import LeaveOut
 
 
 class Request(NamedTuple):
@@ -103,6 +103,7 @@ class Output(ABC):
         features: The rows' input columns, (n, d).
         targets: Their observed values, (n,).
         groups: The rows that are left out together.
+        scheme: Which rows predict which in `left_out`.
         units: The map from the model's units to the user's.
         known_noise: The noise variances (n,) that the model was given, if any.
         positions: The training point (n,) of each row.
@@ -119,9 +120,9 @@ class Output(ABC):
         self.features, self.targets, self.units = features, targets, units or Units()
         self.n, self.device = len(targets), targets.device
         self.groups = groups or Groups(torch.arange(self.n, device=self.device))
+        self.scheme = LeaveOut(self.groups, features, targets)
         self.positions = torch.arange(self.n, device=self.device)
         self.chunk_size = chunk_size(self.n)
-        self._places: dict[int, Tensor] = {}
 
     @abstractmethod
     def left_out(self) -> Residuals:
@@ -165,15 +166,9 @@ class Output(ABC):
         """The part (n,) of each left-out variance that is noise."""
         return torch.zeros_like(self.targets)
 
-    def places(self, seed: int) -> Tensor:
-        """Each row's group's place (n,) in a seeded shuffle."""
-        if seed not in self._places:
-            self._places[seed] = shuffled_places(self.features, self.targets, self.groups, seeded(seed))
-        return self._places[seed]
-
     def folds(self, seed: int) -> list[Tensor]:
         """Up to ten (n,) masks that share out the groups at random."""
-        return fold_masks(self.places(seed), self.groups)
+        return self.scheme.folds(seed)
 
 
 class Correctable(Output):

@@ -20,7 +20,6 @@ _SPARE_MATRICES = 4
 _SMALL_BYTES = 2**23
 # Refits and trials use at most this many rows, so that their cost stops growing there.
 SAMPLE = 600
-_FEWEST_GROUPS = 3
 _PLENTY = 50
 
 
@@ -86,9 +85,7 @@ class System:
         if self.problem.n <= SAMPLE or self.problem.rows is not None:
             return self
         if seed not in self._samples:
-            places = self.problem.places(seed)
-            cut = places.sort().values[SAMPLE].clamp_min(_FEWEST_GROUPS)
-            part = self.problem.on((places < cut).nonzero()[:, 0])
+            part = self.problem.on(self.problem.scheme.sample(SAMPLE, seed))
             part.jitter = self.jitter
             self._samples[seed] = System(part, True, self.parameters)
         return self._samples[seed]

@@ -57,19 +57,3 @@ class Groups:
         errors = [times(C, alpha[..., rows]) for C, rows in zip(covariances, self.buckets, strict=True)]
         variances = [C.diagonal(dim1=-2, dim2=-1) for C in covariances]
         return Residuals(self.join(errors), self.join(variances).sqrt())
-
-
-def shuffled_places(features: Tensor, targets: Tensor, groups: Groups, generator: torch.Generator) -> Tensor:
-    """Each row's group's place (n,) in a seeded shuffle that ignores row order, labels and units."""
-    order = torch.arange(len(targets), device=targets.device)
-    for key in (targets, *features.T[:32]):  # a target only breaks a tie, so it does not choose its own fold
-        order = order[torch.argsort(key[order], stable=True)]
-    rank = torch.argsort(order)
-    first = order.new_full((groups.count,), len(order)).scatter_reduce(0, groups.labels, rank, "amin")
-    shuffle = torch.randperm(groups.count, generator=generator, device="cpu").to(targets.device)
-    return shuffle[torch.argsort(torch.argsort(first))][groups.labels]
-
-
-def fold_masks(places: Tensor, groups: Groups, most: int = 10) -> list[Tensor]:
-    """Up to `most` (n,) masks that share out the groups, from their `shuffled_places`."""
-    return [places % most == fold for fold in range(min(most, groups.count))]

@@ -216,7 +216,7 @@ def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple
         factor = problem.fitted(values)
         betas.append(factor.beta)
         if objective == "loo_mse":
-            losses.append(problem.residuals(factor).error.square().mean())
+            losses.append(problem.scheme.residuals(factor).error.square().mean())
         else:
             losses.append(factor.negative_log_likelihood(restricted=objective == "reml") / problem.n)
     return torch.stack(betas), torch.stack(losses).mean().item()
@@ -225,7 +225,7 @@ def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple
 def _with_unit_z(problems: list[Problem], params: list[Param], values: Values) -> Values:
     """The paper's rule for the variance: multiply K by mean(z²), which changes no prediction."""
     frozen = problems[0].frozen
-    z = torch.stack([problem.residuals(problem.fitted(values)).z for problem in problems])
+    z = torch.stack([problem.scheme.residuals(problem.fitted(values)).z for problem in problems])
     ratios = z.square().mean(-1)
     scaled = dict(values)
     for param in params:

@@ -9,11 +9,11 @@ from torch import Tensor
 from ...data.tables import read_labels
 from ...errors import FactorisationError
 from ...kriging.factor import JITTERS, Factor
-from ...kriging.groups import Groups, Residuals, shuffled_places
+from ...kriging.groups import Groups
 from ...kriging.variant import Variant
 from ...kriging.warp import Warp
-from ...runtime.arguments import seeded
 from ...runtime.tensors import require_finite
+from ...validation.schemes import LeaveOut
 from ..copying.parameters import Values
 from ..copying.replicas import Replica
 from ..layout import Inputs
@@ -67,6 +67,7 @@ class Problem:
         )
         self.n, self.device, self.variance = frozen.n, frozen.device, 1.0
         self.has_lengthscale = any(param.role == "lengthscale" for param in frozen.params.values())
+        self.scheme = LeaveOut(groups, self.features, self.targets)
         self.values: Values = {}
         self.warp: Warp | None = None
         self.rows: Tensor | None = None
@@ -88,7 +89,8 @@ class Problem:
     def on(self, rows: Tensor) -> "Problem":
         """The problem on some of the model's `rows`, which are whole groups. It is not for prediction."""
         other = copy.copy(self)
-        other.rows, other.n, other.groups = rows, len(rows), Groups(self.groups.labels[rows])
+        other.rows, other.n, other.scheme = rows, len(rows), self.scheme.on(rows)
+        other.groups = other.scheme.groups
         other.F, other.targets, other.features = self.F[rows], self.targets[rows], self.features[rows]
         return other
 
@@ -130,14 +132,6 @@ class Problem:
                 continue
         self.jitter = JITTERS[-1]
         return self.factor(values=values)
-
-    def residuals(self, factor: Factor) -> Residuals:
-        """The left-out residuals of `factor`."""
-        return self.groups.residuals(factor.precision_blocks(self.groups.buckets), factor.alpha)
-
-    def places(self, seed: int) -> Tensor:
-        """Each row's group's place (n,) in a seeded shuffle."""
-        return shuffled_places(self.features, self.targets, self.groups, seeded(seed))
 
 
 def read_problems(

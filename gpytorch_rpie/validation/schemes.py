@@ -1,0 +1,77 @@
+"""The third seam: which rows predict which.
+
+A scheme is the one place that knows what a row may see when it is validated. A family that predicts from
+single rows, such as nearest neighbours, asks `withheld`. One that holds a dense factor asks `residuals`.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..kriging.factor import Factor
+from ..kriging.groups import Groups, Residuals
+from ..runtime.arguments import seeded
+
+# The usual number for cross-validation (Kohavi, 1995).
+FOLDS = 10
+# The shuffle sorts the rows by this many input columns at most, which is plenty to tell them apart.
+_SORTED_COLUMNS = 32
+
+
+class Scheme(ABC):
+    """A rule that says, for each of n rows, which of the others predict it."""
+
+    @abstractmethod
+    def withheld(self, rows: Tensor, others: Tensor) -> Tensor:
+        """Whether the row `others` is hidden when the row `rows` is predicted. The two broadcast."""
+
+    @abstractmethod
+    def residuals(self, factor: Factor) -> Residuals:
+        """Each row's error and standard deviation (n,), in closed form, from the factor of all rows."""
+
+
+class LeaveOut(Scheme):
+    """Each of the `groups` is predicted from all other groups. Groups of one row give leave-one-out.
+
+    The rows are exchangeable, so they can be sampled and dealt into folds at random. The `features` (n, d)
+    and `targets` (n,) make those draws independent of the order of the rows, and of their units.
+    """
+
+    def __init__(self, groups: Groups, features: Tensor, targets: Tensor) -> None:
+        self.groups, self._features, self._targets = groups, features, targets
+        self._shuffles: dict[int, Tensor] = {}
+
+    def withheld(self, rows: Tensor, others: Tensor) -> Tensor:
+        return self.groups.labels[rows] == self.groups.labels[others]
+
+    def residuals(self, factor: Factor) -> Residuals:
+        return self.groups.residuals(factor.precision_blocks(self.groups.buckets), factor.alpha)
+
+    def on(self, rows: Tensor) -> "LeaveOut":
+        """The scheme among some of the `rows`."""
+        return LeaveOut(Groups(self.groups.labels[rows]), self._features[rows], self._targets[rows])
+
+    def shuffle(self, seed: int) -> Tensor:
+        """The place (n,) of each row's group in a seeded shuffle of the groups."""
+        if seed not in self._shuffles:
+            groups, device = self.groups, self._targets.device
+            order = torch.arange(len(self._targets), device=device)
+            # A target only breaks a tie, so it does not choose its own fold.
+            for key in (self._targets, *self._features.T[:_SORTED_COLUMNS]):
+                order = order[torch.argsort(key[order], stable=True)]
+            first_rank = order.new_full((groups.count,), len(order))
+            first_rank = first_rank.scatter_reduce(0, groups.labels, torch.argsort(order), "amin")
+            places = torch.randperm(groups.count, generator=seeded(seed), device="cpu").to(device)
+            self._shuffles[seed] = places[torch.argsort(torch.argsort(first_rank))][groups.labels]
+        return self._shuffles[seed]
+
+    def folds(self, seed: int) -> list[Tensor]:
+        """Up to `FOLDS` masks (n,) that share out the groups at random."""
+        return [self.shuffle(seed) % FOLDS == fold for fold in range(min(FOLDS, self.groups.count))]
+
+    def sample(self, size: int, seed: int) -> Tensor:
+        """The sorted rows of random whole groups: `size` at most, unless three groups alone have more."""
+        places = self.shuffle(seed)
+        cut = places.sort().values[size].clamp_min(3) if len(places) > size else len(places)
+        return (places < cut).nonzero()[:, 0]
