@@ -32,6 +32,10 @@ _MOVED_NAMES = {
     "adapter.copying._nothing": "adapter.copying.private_copy._nothing",
     "adapter.outcome.Outcome": "_compat.Factors",
     "adapter.parameters.Slot": "_compat.Factors",
+    **{
+        f"prediction.levels.{name}": f"validation.ranks.{name}"
+        for name in ("conformal_rank", "conformal_ranks", "normal_quantile", "outer_share", "too_few")
+    },
 }
 
 # The first release's pickles name these classes. They only have to hold what they are given.

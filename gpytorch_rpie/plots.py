@@ -9,8 +9,8 @@ import torch
 
 from . import metrics
 from .errors import needs_extra
-from .prediction.levels import normal_quantile
 from .runtime.tensors import as_tensor
+from .validation.ranks import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..prediction.levels import normal_quantile
 from ..runtime.bisection import bisect
+from ..validation.ranks import normal_quantile
 
 
 def mixture_quantile(mean: Tensor, sd: Tensor, level: float) -> Tensor:

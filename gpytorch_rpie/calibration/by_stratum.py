@@ -7,7 +7,7 @@ from torch import Tensor
 from ..errors import CalibrationError, UnsupportedModelError
 from ..families.base import Output, Points, Resampleable
 from ..prediction.band import Band, Curve, Evidence
-from ..prediction.levels import outer_share, too_few
+from ..validation.ranks import outer_share, too_few
 from .calibrator import Calibrator, Goal, Solution
 from .strata import Strata, describe_strata
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..families.base import Output
 from ..kriging.groups import Residuals
 from ..prediction.band import Band
-from ..prediction.levels import normal_quantile
 from ..prediction.summary import LevelSummary, Summary
 from ..runtime.workers import Workers
+from ..validation.ranks import normal_quantile
 from .strata import Strata
 
 

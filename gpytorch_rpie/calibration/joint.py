@@ -6,8 +6,8 @@ from torch import Tensor
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
 from ..prediction.calibrated import Box
-from ..prediction.levels import too_few
 from ..validation.quantiles import quantile_function
+from ..validation.ranks import too_few
 from .calibrator import Goal, Solution
 from .conformal.holdout import Holdout, holdout_scores
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..files.records import Record
 from ..kriging.groups import Residuals
-from ..prediction.levels import normal_quantile
 from ..prediction.summary import LevelSummary, StratumSummary
+from ..validation.ranks import normal_quantile
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..families.base import Output, Points
 from ..files.records import Record
 from ..runtime.bisection import bisect
+from ..validation.ranks import normal_scores
 
 # The asinh of the largest normal score that is ever looked at, about 2·10⁸.
 _WIDEST = 20.0
@@ -105,11 +106,6 @@ def score_of(quantiles: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
     edge = torch.full_like(y[:, None], _WIDEST)
     low, _ = bisect(lambda middle: quantiles(middle.sinh()) <= y[:, None], -edge, edge)
     return low[:, 0].sinh()
-
-
-def normal_scores(levels: list[float], like: Tensor) -> Tensor:
-    """Φ⁻¹ of the levels, (1, L), on the device of `like`."""
-    return torch.special.ndtri(like.new_tensor([levels]))
 
 
 def _widen_to_order(bounds: Tensor, levels: list[float]) -> Tensor:

@@ -11,9 +11,10 @@ from ..errors import warn
 from ..families.base import Family, Points
 from ..files.records import Record
 from ..runtime.progress import tracked
-from .band import Band, Curve, normal_scores, score_of
+from ..validation.ranks import conformal_rank, normal_scores, outer_share, too_few
+from .band import Band, Curve, score_of
 from .base import Interval, Predictor
-from .levels import conformal_rank, outer_share, position, require_position, too_few
+from .levels import position, require_position
 from .points import read_bare_points, read_points
 from .report import Report
 from .summary import Summary

@@ -1,15 +1,13 @@
-"""Reading coverages and quantile levels, and the ranks that they need."""
+"""Reading the coverages and the quantile levels that a user asks for."""
 
-import math
 from collections.abc import Sequence
-from statistics import NormalDist
+from functools import partial
 
-from torch import Tensor
-
+from .._compat import old_name
 from ..runtime.tensors import as_tensor
+from ..validation.ranks import LEVEL_TOLERANCE
 
-# Wide enough for a level that went through float32.
-_TOLERANCE = 1e-7
+__getattr__ = partial(old_name, __name__)
 
 
 def read_probabilities(given: object, name: str) -> tuple[list[float], bool]:
@@ -41,7 +39,7 @@ def tails(coverage: float) -> tuple[float, float]:
 
 def position(value: float, among: Sequence[float]) -> int | None:
     """Where `value` stands in `among`, within the tolerance."""
-    return next((i for i, other in enumerate(among) if abs(other - value) <= _TOLERANCE), None)
+    return next((i for i, other in enumerate(among) if abs(other - value) <= LEVEL_TOLERANCE), None)
 
 
 def require_position(level: float, levels: Sequence[float]) -> int:
@@ -53,34 +51,6 @@ def require_position(level: float, levels: Sequence[float]) -> int:
             "Ask for it in calibrate(), through coverage= or quantiles=."
         )
     return index
-
-
-def normal_quantile(level: float) -> float:
-    """Φ⁻¹(level)."""
-    return NormalDist().inv_cdf(level)
-
-
-def outer_share(level: float) -> float:
-    """The share of observations that lies on the inner side of the bound at `level`."""
-    return max(level, 1 - level)
-
-
-def conformal_rank(share: float, n: int) -> int:
-    """⌈share · (n + 1)⌉: a new score is at most the one of this rank with probability `share` or more."""
-    return math.ceil((share - _TOLERANCE) * (n + 1))
-
-
-def conformal_ranks(shares: Tensor, n: int) -> Tensor:
-    """`conformal_rank` for a tensor of shares."""
-    return ((shares - _TOLERANCE) * (n + 1)).ceil()
-
-
-def too_few(share: float, n: int, level: float, what: str) -> str | None:
-    """The complaint, if n scores hold none of the rank that `share` needs."""
-    if conformal_rank(share, n) <= n:
-        return None
-    needed = math.ceil((share - _TOLERANCE) / (1 - share + _TOLERANCE))
-    return f"Level {level:g} needs at least {needed} {what}, got {n}. Ask for less coverage, or add data."
 
 
 def _distinct(values: list[float]) -> list[float]:

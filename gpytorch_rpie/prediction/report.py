@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..data.tables import Columns
-from .levels import normal_quantile, position, require_position
+from ..validation.ranks import normal_quantile
+from .levels import position, require_position
 from .summary import Summary
 
 

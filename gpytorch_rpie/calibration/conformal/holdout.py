@@ -8,11 +8,18 @@ from torch import Tensor
 
 from ...errors import warn
 from ...families.base import Family, Output, Points
-from ...prediction.band import Band, Curve, Evidence, FixedBand, normal_scores, score_of
-from ...prediction.levels import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
+from ...prediction.band import Band, Curve, Evidence, FixedBand, score_of
 from ...prediction.points import read_points
 from ...prediction.summary import Summary
 from ...runtime.tensors import require_finite
+from ...validation.ranks import (
+    conformal_rank,
+    conformal_ranks,
+    normal_quantile,
+    normal_scores,
+    outer_share,
+    too_few,
+)
 from ..by_stratum import StratumBands
 from ..calibrator import Goal, Solution
 from ..strata import Strata

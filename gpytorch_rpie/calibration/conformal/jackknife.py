@@ -8,8 +8,8 @@ from torch import Tensor
 from ...errors import CalibrationError
 from ...families.base import Output, Points, Resampleable
 from ...prediction.band import Band, Curve, Evidence
-from ...prediction.levels import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
 from ...prediction.summary import Summary
+from ...validation.ranks import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution, describe_level
 from ..novelty import NoveltyCheck, fit_novelty_check
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from ...families.base import Output, Points
 from ...prediction.band import Band, Curve, Evidence
-from ...prediction.levels import normal_quantile
 from ...prediction.summary import Summary
+from ...validation.ranks import normal_quantile
 from ..calibrator import Calibrator, Goal, Solution, describe_level
 from ..novelty import NoveltyCheck, fit_novelty_check
 

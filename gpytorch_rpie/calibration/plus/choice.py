@@ -8,8 +8,8 @@ from torch import Tensor
 from ...errors import FactorisationError
 from ...families.base import Correctable, Rescalable
 from ...kriging.variant import Variant
-from ...prediction.band import normal_scores
 from ...validation.quantiles import quantile_function
+from ...validation.ranks import normal_scores
 from ..calibrator import Goal
 
 # The choice serves every level, so that a bound does not depend on which others were asked for.

@@ -11,9 +11,9 @@ from ...families.base import Output, Points, Rescalable, under
 from ...kriging.groups import Residuals
 from ...kriging.variant import Variant
 from ...metrics import pinball
-from ...prediction.band import Bounds, Evidence, FixedBand, normal_scores
-from ...prediction.levels import normal_quantile, outer_share
+from ...prediction.band import Bounds, Evidence, FixedBand
 from ...prediction.summary import LevelSummary
+from ...validation.ranks import normal_quantile, normal_scores, outer_share
 from ..calibrator import Goal, describe_level
 from ..published.roots import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
 from .band import Shape, floored

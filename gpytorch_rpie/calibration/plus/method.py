@@ -9,10 +9,9 @@ from ...errors import UnsupportedModelError
 from ...families.base import Correctable, Output, Rescalable, under
 from ...kriging.groups import Residuals
 from ...kriging.variant import Variant
-from ...prediction.band import normal_scores
-from ...prediction.levels import outer_share, too_few
 from ...prediction.summary import LevelSummary, Summary
 from ...validation.quantiles import OWN_ONLY, stratified, stratum_scales
+from ...validation.ranks import normal_scores, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution, describe_level
 from ..novelty import ANCHORS, Anchors, fit_novelty_check
 from ..strata import describe_strata

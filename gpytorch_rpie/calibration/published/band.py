@@ -7,7 +7,7 @@ import torch
 from ...families.base import Output, Points, under
 from ...kriging.variant import Variant
 from ...prediction.band import Bounds, Evidence, FixedBand
-from ...prediction.levels import normal_quantile
+from ...validation.ranks import normal_quantile
 from ..novelty import NoveltyCheck
 
 

@@ -10,8 +10,8 @@ from ...families.base import Output, Rescalable
 from ...kriging.groups import Residuals
 from ...kriging.variant import Variant
 from ...metrics import pinball_loss
-from ...prediction.levels import normal_quantile, outer_share, too_few
 from ...prediction.summary import LevelSummary, Summary
+from ...validation.ranks import normal_quantile, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
 from ..novelty import fit_novelty_check
 from .band import ModelBand

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...prediction.levels import normal_quantile, outer_share
+from ...validation.ranks import normal_quantile, outer_share
 
 # Residuals are analytic in log v, so eight columns a quarter apart give them to about 1e-7 in between.
 _STENCIL, _STEP = 8, 0.25
