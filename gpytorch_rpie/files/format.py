@@ -16,7 +16,7 @@ from ..runtime.tensors import map_tensors
 from .migration import upgrade
 from .records import State, plain
 
-FORMAT, VERSION = "gpytorch_rpie", 2
+FORMAT, VERSION = "gpytorch_rpie", 3
 
 
 def header(kind: str, dtype: torch.dtype) -> State:
@@ -91,4 +91,5 @@ def current(contents: object) -> State:
             f"The file has format version {contents.get('version')}, newer than the {VERSION} that this "
             "release reads. Upgrade gpytorch-rpie."
         )
+    # Version 3 only added kinds of record, and fields that have defaults.
     return upgrade(contents) if contents["version"] == 1 else contents
