@@ -1,13 +1,16 @@
 """Scores for predictions and intervals. Arguments are tensors or arrays of one shape; results are floats."""
 
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.stats
 import torch
 from torch import Tensor
 
+from .data.alignment import warn_if_reordered
+from .data.tables import holds_times, is_frame, read_frame
+from .data.types import ArrayLike, Labels, Table
 from .runtime.arguments import seeded
 from .runtime.tensors import as_tensor
 
@@ -42,58 +45,58 @@ class NormalityTest(NamedTuple):
     p_value: float
 
 
-def q2(y: object, mean: object) -> float:
+def q2(y: ArrayLike, mean: ArrayLike) -> float:
     """Q² = 1 − Σ(y − mean)² / Σ(y − ȳ)². One is perfect; zero is no better than the average."""
     y, mean = _read(y=y, mean=mean)
     return 1 - ((y - mean).square().sum() / (y - y.mean()).square().sum()).item()
 
 
-def coverage(y: object, lower: object, upper: object) -> Coverage:
+def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:
     """The share of points with lower ≤ y ≤ upper."""
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     return Coverage(((lower <= y) & (y <= upper)).double().mean().item(), y.numel())
 
 
-def joint_coverage(y: object, lower: object, upper: object) -> Coverage:
+def joint_coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:
     """The share of points (m, t) whose outputs are all inside."""
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     inside = ((lower <= y) & (y <= upper)).reshape(len(y), -1).all(1)
     return Coverage(inside.double().mean().item(), len(y))
 
 
-def loo_coverage(z: object, coverage: float = 0.9) -> Coverage:
+def loo_coverage(z: ArrayLike, coverage: float = 0.9) -> Coverage:
     """The share of standardised left-out residuals, `loo(model).z`, inside the central Gaussian interval."""
     (z,) = _read(z=z)
     edge = scipy.stats.norm.ppf((1 + _probability(coverage, "coverage")) / 2)
     return Coverage((z.abs() <= edge).double().mean().item(), z.numel())
 
 
-def mean_width(lower: object, upper: object) -> float:
+def mean_width(lower: ArrayLike, upper: ArrayLike) -> float:
     """The mean of upper − lower: the paper's MPIW."""
     lower, upper = _read(lower=lower, upper=upper)
     return (upper - lower).mean().item()
 
 
-def width_std(lower: object, upper: object) -> float:
+def width_std(lower: ArrayLike, upper: ArrayLike) -> float:
     """The standard deviation of upper − lower, dividing by n: the paper's SdPIW."""
     lower, upper = _read(lower=lower, upper=upper)
     return (upper - lower).std(correction=0).item()
 
 
-def interval_score(y: object, lower: object, upper: object, coverage: float = 0.9) -> float:
+def interval_score(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, coverage: float = 0.9) -> float:
     """The mean Winkler score: the width, plus 2 / (1 − coverage) times any miss. Lower is better."""
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     miss = (lower - y).clamp_min(0) + (y - upper).clamp_min(0)
     return (upper - lower + 2 / (1 - _probability(coverage, "coverage")) * miss).mean().item()
 
 
-def pinball_loss(y: object, quantile: object, level: float) -> float:
+def pinball_loss(y: ArrayLike, quantile: ArrayLike, level: float) -> float:
     """The mean of max(a·d, (a − 1)·d), with d = y − quantile and a = `level`. Lower is better."""
     y, quantile = _read(y=y, quantile=quantile)
     return pinball(y - quantile, _probability(level, "level")).mean().item()
 
 
-def crps(y: object, quantiles: object, levels: object) -> float:
+def crps(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
     """The mean continuous ranked probability score, 2∫₀¹ pinball(a) da, from quantiles. Lower is better.
 
     `quantiles` is (..., L) for `y` (...), as `quantile(x, levels)` gives it. Each level stands for the part
@@ -117,24 +120,37 @@ def crps(y: object, quantiles: object, levels: object) -> float:
 
 
 def coverage_by_label(
-    y: object, lower: object, upper: object, labels: Iterable[object]
-) -> dict[object, Coverage]:
-    """The coverage among the points of each label. `labels` (m,) are numbers or text, one for each row."""
+    y: ArrayLike, lower: ArrayLike, upper: ArrayLike, labels: Labels
+) -> dict[Any, Coverage]:
+    """The coverage among the points of each label. `labels` (m,) are numbers, text or dates."""
+    warn_if_reordered({"y": y, "labels": labels})
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
-    names = labels.tolist() if hasattr(labels, "tolist") else list(labels)
-    if len(names) != len(y) or any(isinstance(name, list) or name != name for name in names):
+    names = _label_list(labels)
+    if len(names) != len(y) or any(_is_no_label(name) for name in names):
         raise ValueError(f"labels must hold one label, and no missing one, for each of the {len(y)} rows.")
     rows: dict[object, list[int]] = {}
     for row, name in enumerate(names):
         rows.setdefault(name, []).append(row)
-    return {name: coverage(y[own], lower[own], upper[own]) for name, own in rows.items()}
+    return {name: coverage(y[some], lower[some], upper[some]) for name, some in rows.items()}
+
+
+def _label_list(labels: Any) -> list[Any]:
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "mM":
+        return list(labels)  # tolist() would turn nanoseconds into integers
+    if hasattr(labels, "to_pylist"):
+        return list(labels.to_pylist())
+    return list(labels.tolist() if hasattr(labels, "tolist") else labels)
+
+
+def _is_no_label(name: Any) -> bool:
+    return name is None or isinstance(name, list) or type(name).__name__ == "NAType" or bool(name != name)
 
 
 def worst_slab_coverage(
-    x: object,
-    y: object,
-    lower: object,
-    upper: object,
+    x: ArrayLike | Table,
+    y: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
     *,
     share: float = 0.2,
     directions: int = 200,
@@ -146,11 +162,14 @@ def worst_slab_coverage(
     the same points, it would look bad by chance alone.
 
     Args:
-        x: The inputs, (m, d). `y`, `lower` and `upper` are (m,).
+        x: The inputs, (m, d), or a frame, which may hold dates and text. `y`, `lower` and `upper` are (m,).
         share: The least share of the points that a slab holds.
         directions: How many random v to try, besides the axes.
         seed: Seeds the halves and the directions.
     """
+    warn_if_reordered({"x": x, "y": y})
+    if is_frame(x) or holds_times(x):
+        x = read_frame(x, (), "x")[0]
     (x,), (y, lower, upper) = _read(x=x), _read(y=y, lower=lower, upper=upper)
     if y.ndim != 1 or len(x) != len(y) or len(y) * _probability(share, "share") < 4:
         raise ValueError(
@@ -193,13 +212,13 @@ def pinball(excess: Tensor, level: float | Tensor) -> Tensor:
     return torch.maximum(level * excess, (level - 1) * excess)
 
 
-def predictive_variance_adequacy(y: object, mean: object, variance: object) -> float:
+def predictive_variance_adequacy(y: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
     """|log mean((y − mean)² / variance)|. Zero means that the variances are right on average."""
     y, mean, variance = _read(y=y, mean=mean, variance=variance)
     return ((y - mean).square() / variance).mean().log().abs().item()
 
 
-def integrated_coverage_error(z: object) -> float:
+def integrated_coverage_error(z: ArrayLike) -> float:
     """∫₀¹ |observed(c) − c| dc over central Gaussian intervals, exactly, from standardised residuals."""
     (z,) = _read(z=z)
     entries = torch.erf(z.flatten().abs() / math.sqrt(2)).sort().values
@@ -209,13 +228,14 @@ def integrated_coverage_error(z: object) -> float:
     return ((right * right.abs() - left * left.abs()).sum() / 2).item()
 
 
-def shapiro_wilk(z: object) -> NormalityTest:
+def shapiro_wilk(z: ArrayLike) -> NormalityTest:
     """The Shapiro-Wilk test on left-out residuals. They are correlated, so the p-value is only a guide."""
     (z,) = _read(z=z)
     return NormalityTest(*map(float, scipy.stats.shapiro(z.flatten().tolist())))
 
 
 def _read(**named: object) -> list[Tensor]:
+    warn_if_reordered(named)
     tensors = [as_tensor(value, name).detach() for name, value in named.items()]
     shapes = {name: tuple(tensor.shape) for name, tensor in zip(named, tensors, strict=True)}
     if len(set(shapes.values())) > 1 or not tensors[0].numel():

@@ -1,13 +1,18 @@
 """Diagnostic plots. Each draws on `ax`, or on new axes, and returns it. They need the `plot` extra."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.stats
 import torch
 
 from . import metrics
+from .data.alignment import warn_if_reordered
+from .data.dates import TimeAxis
+from .data.series import read_series
+from .data.tables import holds_times, is_frame
+from .data.types import ArrayLike, Labels, Table
 from .errors import needs_extra
 from .runtime.tensors import as_tensor
 from .validation.ranks import normal_quantile
@@ -67,7 +72,7 @@ def wasserstein_curve(
     return _finish(ax, "lengthscale factor λ", "W₂² to the fitted model")
 
 
-def sorted_intervals(y: object, lower: object, upper: object, *, ax: "Axes | None" = None) -> "Axes":
+def sorted_intervals(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     """Intervals (m,) against the truth, sorted by their centres, with the misses marked."""
     covered = metrics.coverage(y, lower, upper)
     order = np.argsort(_array(lower) + _array(upper))
@@ -80,8 +85,8 @@ def sorted_intervals(y: object, lower: object, upper: object, *, ax: "Axes | Non
 
 
 def calibration_curve(
-    y: object,
-    intervals: Mapping[float, Sequence[object]],
+    y: ArrayLike,
+    intervals: Mapping[float, Sequence[ArrayLike]],
     *,
     label: str = "observed",
     ax: "Axes | None" = None,
@@ -99,23 +104,21 @@ def calibration_curve(
 
 def band(
     predictor: "Predictor",
-    x: object,
+    x: ArrayLike | Table,
     coverage: float | None = None,
     *,
-    data: Sequence[object] | None = None,
-    noise: object = None,
+    data: Sequence[ArrayLike] | None = None,
+    noise: ArrayLike | None = None,
     output: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The prediction and its band over the (m,) values `x` of a model's only input.
+    """The prediction and its band over the (m,) values `x` of a model's only input, which may be dates.
 
     `data` is an optional `(x, y)` to draw, with the points outside the band marked. Of several outputs,
     `output` says which to draw.
     """
-    x = as_tensor(x, "x")
-    if x.ndim == 0 or x.numel() != len(x):
-        raise ValueError(f"band needs one input, of shape (m,) or (m, 1), got {tuple(x.shape)}.")
-    grid, order = _array(x), np.argsort(_array(x))
+    grid, axis = _along(x)
+    x, order = x if axis or is_frame(x) else as_tensor(x, "x"), np.argsort(grid)
     with torch.no_grad():
         curves = [*predictor.interval(x, coverage, noise=noise), predictor.predict(x)]
     if curves[0].ndim > 1:
@@ -124,15 +127,18 @@ def band(
         curves = [curve[:, output] if len(curve) == len(grid) else curve[output] for curve in curves]
     lower, upper, centre = (_array(curve)[order] for curve in curves)
     grid, ax = grid[order], _axes(ax)
-    ax.fill_between(grid, lower, upper, alpha=0.35, linewidth=0, label="interval")
-    ax.plot(grid, centre, label="prediction")
+    places = _places(grid, axis)
+    ax.fill_between(places, lower, upper, alpha=0.35, linewidth=0, label="interval")
+    ax.plot(places, centre, label="prediction")
     if data is not None:
-        at, y = map(_array, data)
-        _observations(ax, at, y, (y < np.interp(at, grid, lower)) | (y > np.interp(at, grid, upper)))
+        warn_if_reordered({"The x of data": data[0], "its y": data[1]})
+        at, y = _along(data[0], axis)[0], _array(data[1])
+        missed = (y < np.interp(at, grid, lower)) | (y > np.interp(at, grid, upper))
+        _observations(ax, _places(at, axis), y, missed)
     return _finish(ax, "x", "y")
 
 
-def pit_histogram(levels: object, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
+def pit_histogram(levels: ArrayLike, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
     """A histogram of `predictor.cdf(x, y)` on new points, which is flat if every level is calibrated.
 
     A U shape means bounds that are too narrow, a hump too wide, and a slope a bias. Each bar of a calibrated
@@ -150,10 +156,10 @@ def pit_histogram(levels: object, *, bins: int = 10, ax: "Axes | None" = None) -
 
 
 def coverage_along(
-    x: object,
-    y: object,
-    lower: object,
-    upper: object,
+    x: Labels,
+    y: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
     coverage: float = 0.9,
     *,
     bins: int = 8,
@@ -162,10 +168,14 @@ def coverage_along(
 ) -> "Axes":
     """The coverage, with 95% bars, along one input `x` (m,): by label, or in `bins` of equal counts.
 
-    Text, and numbers with at most `bins` values, are labels. `name` is the input's, unless it has its own.
+    Text is a label, and so are numbers or dates with at most `bins` values. `name` labels the axis.
     """
     name, ax = str(getattr(x, "name", None) or "input") if name is None else name, _axes(ax)
+    warn_if_reordered({"x": x, "y": y})
     values = _array(x) if isinstance(x, torch.Tensor) else np.asarray(x).squeeze()
+    axis = None
+    if holds_times(values):
+        values, axis = _along(values)
     is_text = values.dtype.kind in "OUS"
     if not is_text and len(np.unique(values)) > bins:
         which = np.searchsorted(np.quantile(values, np.arange(1, bins) / bins), values)
@@ -175,13 +185,31 @@ def coverage_along(
     )
     observed = np.array(list(shares.values()))
     bars = np.abs(np.array([share.confidence_interval() for share in shares.values()]).T - observed)
-    places = np.arange(len(shares)) if is_text else np.array(list(shares))
+    places = np.arange(len(shares)) if is_text else _places(np.array(list(shares)), axis)
     ax.axhline(coverage, color="black", linewidth=1, label="nominal")
     ax.errorbar(places, observed, yerr=bars, fmt="o", capsize=3, label="observed")
     if is_text:
         ax.set_xticks(places, list(map(str, shares)), parse_math=False, usetex=False)
     ax.xaxis.label.set(parse_math=False, usetex=False)
     return _finish(ax, name, "coverage")
+
+
+def _along(x: Any, axis: TimeAxis | None = None) -> tuple[np.ndarray, TimeAxis | None]:
+    """One input as numbers (m,). Times become days on `axis`, or on a new axis, which is returned too."""
+    column = x if isinstance(x, torch.Tensor) else np.asarray(x)
+    if column.ndim == 0 or np.prod(column.shape) != len(column):
+        raise ValueError(f"x must be one input, of shape (m,) or (m, 1), got {tuple(column.shape)}.")
+    column = column.reshape(-1)
+    times = read_series(column, "x").times if holds_times(column) else None
+    if times is None:
+        return _array(column), axis
+    axis = axis or TimeAxis.of(times)
+    return axis.days(times, "x"), axis
+
+
+def _places(values: np.ndarray, axis: TimeAxis | None) -> np.ndarray:
+    """What to draw for the result of `_along`. Matplotlib has an axis for dates, but none for durations."""
+    return values if axis is None or axis.kind == "duration" else axis.times(values)
 
 
 def _array(values: object) -> np.ndarray:
@@ -205,6 +233,11 @@ def _observations(ax: "Axes", x: np.ndarray, y: np.ndarray, missed: np.ndarray) 
 
 def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    from matplotlib import dates
+
+    locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, dates.AutoDateLocator):  # whole dates would overlap
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     for text in ax.legend().get_texts():
         text.set_parse_math(False)  # a label may be the user's
     return ax

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.tables import Columns, is_frame
+from ..data.dates import TimeAxis
+from ..data.tables import Columns
 from ..runtime.tensors import as_tensor, require_finite
 
 Inputs = tuple[Tensor, ...]
@@ -27,7 +28,8 @@ class Tasks(NamedTuple):
 def named_columns(model: Any) -> Columns | None:
     """The columns of the data frame that the model was built from, if any."""
     names = getattr(model, "rpie_columns", None)
-    return Columns(names, getattr(model, "rpie_categories", None) or {}) if names else None
+    times = {name: TimeAxis(**axis) for name, axis in (getattr(model, "rpie_times", None) or {}).items()}
+    return Columns(names, getattr(model, "rpie_categories", None) or {}, times) if names else None
 
 
 class Layout:
@@ -51,6 +53,13 @@ class Layout:
         self.leading = batch_shape[:-1] if self._last else batch_shape
         self.width = sum(x.shape[-1] for x in inputs)
 
+    def table_of(self, output: int) -> Columns | None:
+        """The named columns of one output."""
+        return self.table
+
+    def require_common_inputs(self) -> None:
+        """Raise unless there are points that every output can read."""
+
     def read_each(self, x: object, name: str = "x") -> tuple[list[Inputs], torch.Size]:
         """The inputs for each output, and the shape of their points."""
         inputs, points = self.read_inputs(x, name)
@@ -73,7 +82,7 @@ class Layout:
         return inputs, read[0][1]
 
     def _read_input(self, given: object, like: Tensor, name: str) -> tuple[Tensor, torch.Size]:
-        if self.table is not None and is_frame(given):
+        if self.table is not None:
             given = self.table.encode(given, name)
         x, d = as_tensor(given, name).to(like.device), like.shape[-1]
         if self.tasks and self.tasks.shown and x.ndim > 1 and x.shape[-1] == d - 1:
@@ -128,6 +137,22 @@ class JoinedLayout(Layout):
         first, count = layouts[0], sum(layout.batch_shape.numel() for layout in layouts)
         super().__init__(first._inputs, torch.Size([count] * (count > 1)), count, first.table)
         self._layouts = layouts
+
+    def table_of(self, output: int) -> Columns | None:
+        return [layout.table for layout in self._layouts for _ in range(layout.batch_shape.numel())][output]
+
+    def require_common_inputs(self) -> None:
+        if all(layout.table for layout in self._layouts):
+            return  # each finds its columns in a frame
+        widths = [
+            {layout.width, layout.width - bool(layout.tasks and layout.tasks.shown)}
+            for layout in self._layouts
+        ]
+        if not set.intersection(*widths):
+            raise ValueError(
+                "The members of a list must take the same columns, but they take "
+                f"{[layout.width for layout in self._layouts]}. Calibrate each member by itself."
+            )
 
     def read_each(self, x: object, name: str = "x") -> tuple[list[Inputs], torch.Size]:
         each = [layout.read_each(x, name) for layout in self._layouts]

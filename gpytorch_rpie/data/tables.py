@@ -1,32 +1,22 @@
 """Data frames, read by column name and by category value. Neither pandas nor Polars is imported."""
 
 import difflib
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime.tensors import list_rows
+from ..errors import warn
+from .categories import category_codes, folded, list_categories, oddest
+from .dates import DAY, TimeAxis, in_days, read_times
+from .series import Series, read_labels, read_series
+from .types import Duration
 
-# A number as a spreadsheet may write it: with a decimal comma, separators, a currency or a percent sign.
-_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*(\d[\d\s'.,]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
-_TIMES = ("date", "time", "duration", "period")
-
-
-class _Column(NamedTuple):
-    """`values` are float64 or text. `declared` says that the column has a categorical type."""
-
-    name: str
-    values: np.ndarray
-    declared: bool
-
-    @property
-    def is_text(self) -> bool:
-        return self.values.dtype.kind == "U"
+__all__ = ["Columns", "holds_times", "is_frame", "read_frame", "read_labels"]
 
 
 def is_frame(table: object) -> bool:
@@ -34,180 +24,178 @@ def is_frame(table: object) -> bool:
     return hasattr(table, "columns") and not isinstance(table, Tensor)
 
 
+def holds_times(column: object) -> bool:
+    """Whether `column` is a series or an array of dates or of lengths of time."""
+    if isinstance(column, Tensor) or is_frame(column):
+        return False
+    try:
+        values = np.asarray(column)
+    except (ValueError, TypeError, RuntimeError):  # ragged rows, or tensors that NumPy cannot read
+        return False
+    return values.ndim == 1 and read_times(values[:1], "") is not None
+
+
 @dataclass(frozen=True)
 class Columns:
-    """The `names` of a model's input columns. The code of a text value is its place in `categories[name]`."""
+    """A model's input columns.
+
+    Attributes:
+        names: Their names, in the model's order.
+        categories: For each text column, its values. The code of a value is its place there.
+        times: For each column of dates or of lengths of time, the axis on which it counts days.
+    """
 
     names: list[str]
     categories: dict[str, list[str]]
+    times: dict[str, TimeAxis] = field(default_factory=dict)
 
-    def position(self, name: str, argument: str) -> int:
-        """The number of the column `name`."""
-        if name not in self.names:
-            raise ValueError(f"{argument} names the column {name!r}, but the columns are {self.names}.")
-        return self.names.index(name)
+    def position(self, column: int | str, argument: str) -> int:
+        """The position of the `column` that `argument` names or numbers."""
+        if isinstance(column, str):
+            if column not in self.names:
+                raise ValueError(f"{argument} names the column {column!r}, but the columns are {self.names}.")
+            return self.names.index(column)
+        count, label = len(self.names), str(column)
+        if not -count <= column < count:
+            hint = f" For the column of that name, write {label!r}." if label in self.names else ""
+            raise ValueError(
+                f"{argument} must give a column number from 0 to {count - 1}, got {column}.{hint}"
+            )
+        if label in self.names and self.names[column] != label:
+            warn(
+                f"In {argument}, {column} is a position, so it means the column named {self.names[column]!r} "
+                f"and not the one named {label!r}. Write the name that you mean as text."
+            )
+        return int(column) % count
 
-    def encode(self, frame: Any, argument: str) -> Tensor:
-        """(m, d) from a frame with these columns, in any order and among any others."""
-        keys = _keys(frame, argument, self.names)
-        for name in self.names:
-            if name not in keys:
-                alike = [key for key in keys if _folded(key) == _folded(name)] or difflib.get_close_matches(
-                    name, keys, 1
-                )
-                hint = (
-                    f" Rename {alike[0]!r} if that is it."
-                    if alike and alike[0] not in self.names
-                    else " Add it."
-                )
-                raise ValueError(f"{argument} lacks the column {name!r}; it has {list(keys)}.{hint}")
-        columns = [self._encode(_read(frame[keys[name]], name, argument), argument) for name in self.names]
-        return torch.from_numpy(np.column_stack(columns))
+    def is_time(self, column: int) -> bool:
+        """Whether a column holds dates or lengths of time, and so counts days."""
+        return self.names[column] in self.times
+
+    def from_duration(self, column: int, duration: Duration) -> float:
+        """A timedelta of Python, pandas or NumPy in the units of a column."""
+        if not self.is_time(column):
+            raise TypeError(f"Column {self.names[column]!r} holds no dates. Give a number in its own units.")
+        return in_days(duration)
+
+    def to_times(self, column: int, values: Any) -> np.ndarray:
+        """Numbers of a time column as `datetime64` in UTC, or as `timedelta64`."""
+        numbers = values.detach().cpu() if isinstance(values, Tensor) else values
+        return self.times[self.names[column]].times(numbers)
 
     def label(self, column: int, value: float) -> str:
         """A value of a column as the user wrote it."""
+        if self.is_time(column):
+            time = self.to_times(column, value)
+            return (
+                f"{value * DAY:g} s" if time.dtype.kind == "m" else np.datetime_as_string(time, "auto").item()
+            )
         known = self.categories.get(self.names[column], [])
         return known[int(value)] if 0 <= value < len(known) else f"{value:g}"
 
-    def _encode(self, column: _Column, argument: str) -> np.ndarray:
-        if column.name not in self.categories:
-            if column.is_text:
+    def encode(self, given: Any, argument: str) -> Any:
+        """(m, d) from a frame with these columns, in any order and among any others.
+
+        A row of a pandas frame is matched by name too, and the only input may come as a bare column.
+        Anything else, such as a tensor, is returned as it is.
+        """
+        columns = self._by_name(given, argument)
+        if columns is None:
+            return given
+        for name in self.names:
+            if name not in columns:
                 raise ValueError(
-                    f"Column {column.name!r} held numbers in training, but in {argument} it holds text, "
-                    "such as "
-                    f"{_oddest(column.values)!r}. Convert it, or read the file with decimal= and na_values=."
+                    f"{argument} lacks the column {name!r}; it has {list(columns)}. "
+                    f"{self._remedy_for_missing(name, list(columns))}"
                 )
-            return column.values
-        known = self.categories[column.name]
-        codes, spellings = (
-            {text: code for code, text in enumerate(known)},
-            {_folded(text): text for text in known},
-        )
-        distinct, places = np.unique(_as_text(column), return_inverse=True)
-        for text in distinct.tolist():
-            if text not in codes and _folded(text) in spellings:
-                raise _spelling_error(column.name, text, spellings[_folded(text)])
-        if len(distinct) and not column.is_text and not codes.keys() & set(distinct.tolist()):
+        encoded = [self._encode(name, _read(columns, name, argument)) for name in self.names]
+        return torch.from_numpy(np.column_stack(encoded))
+
+    def _by_name(self, given: Any, argument: str) -> dict[str, Any] | None:
+        if is_frame(given):
+            return _frame_columns(given, argument, self.names)
+        if self._is_row(given):
+            return {str(label): [value] for label, value in given.items()}
+        if len(self.names) == 1 and self.is_time(0) and not isinstance(given, Tensor):
+            column = given if np.ndim(given) else [given]
+            return {self.names[0]: column} if holds_times(column) else None
+        return None
+
+    def _is_row(self, given: Any) -> bool:
+        """Whether `given` is a pandas Series whose labels are column names, and not row numbers."""
+        if not hasattr(given, "iloc"):
+            return False
+        if len(self.names) == 1:
+            return given.index.dtype.kind == "O" and self.names[0] in given.index
+        labels = list(given.index)
+        return set(self.names) <= set(map(str, labels)) or labels != list(range(len(labels)))
+
+    def _remedy_for_missing(self, name: str, present: list[str]) -> str:
+        spare = [other for other in present if other not in self.names]
+        alike = [other for other in spare if folded(other) == folded(name)]
+        alike = alike or difflib.get_close_matches(name, spare, 1)
+        return f"Rename {alike[0]!r} if that is it." if alike else "Add it."
+
+    def _encode(self, name: str, series: Series) -> np.ndarray:
+        if name in self.categories:
+            return category_codes(series, self.categories[name])
+        if name in self.times and len(series.values):
+            if series.times is None:
+                odd = next(text for text in series.texts.tolist() if not holds_times([text]))
+                raise ValueError(
+                    f"{series.subject} holds {odd!r}, but it held dates or times in training. Pass those, "
+                    "or ISO 8601 text such as 2024-03-04."
+                )
+            return self.times[name].days(series.times, series.subject)
+        if series.is_text and len(series.values):
+            held = "dates or times" if series.times else "text"
             raise ValueError(
-                f"Column {column.name!r} held text in training, such as {known[0]!r}, "
-                f"but in {argument} it holds "
-                "numbers. Pass the text itself."
+                f"{series.subject} holds {held}, such as {oddest(series.values)!r}, but it held numbers in "
+                "training. Convert it, or read the file with decimal= and na_values=."
             )
-        # Every unseen category gets the next code, which no training row has.
-        return np.array([codes.get(text, len(known)) for text in distinct.tolist()], dtype=float)[places]
+        return series.values.astype(float)
 
 
-def read_frame(frame: Any, declared: Sequence[object], argument: str) -> tuple[Tensor, Columns, list[int]]:
-    """The (n, d) values of a training frame, its `Columns`, and the numbers of the categorical ones.
+def read_frame(frame: Any, declared: Sequence[Any], argument: str) -> tuple[Tensor, Columns, list[int]]:
+    """The (n, d) values of a training frame, its `Columns`, and the positions of the categorical ones.
 
-    Text and category columns are categorical, and so are those that `declared` names or numbers.
+    Text and category columns are categorical, and so are those that `declared` names or numbers. In place of
+    a frame there may be one bare column of times.
     """
-    keys = _keys(frame, argument, None)
-    columns, categories, categorical = Columns(list(keys), {}), {}, []
-    named = [columns.position(item, "categorical") if isinstance(item, str) else item for item in declared]
-    for j, (name, key) in enumerate(keys.items()):
-        column = _read(frame[key], name, argument)
-        is_named = j in named or j - len(keys) in named
-        if column.is_text or (column.declared and (column.values % 1).any()):
-            categories[name] = _categories(column, is_named or column.declared)
-        categorical += [j] * (column.is_text or column.declared or is_named)
-    columns = Columns(columns.names, categories)
-    values = columns.encode(frame, argument)
-    single = all(str(frame[key].dtype).lower() == "float32" for key in keys.values())
+    given = (
+        _frame_columns(frame, argument, None)
+        if is_frame(frame)
+        else {str(getattr(frame, "name", None) or "time"): frame}
+    )
+    if any(isinstance(item, bool) or not isinstance(item, (str, Integral)) for item in declared):
+        raise ValueError(f"categorical must list column names or numbers, got {list(declared)}.")
+    columns, categorical, encoded = Columns(list(given), {}), [], []
+    chosen = [columns.position(item, "categorical") for item in declared]
+    for position, name in enumerate(given):
+        series = _read(given, name, argument)
+        is_declared = position in chosen or series.declared
+        if series.times is not None and not is_declared:
+            columns.times[name] = TimeAxis.of(series.times)
+        elif series.is_text or is_declared:
+            categorical.append(position)
+            # Whole numbers are their own codes. Fractions chosen only by position are refused by the model.
+            if series.is_text or ((series.declared or name in declared) and (series.values % 1).any()):
+                columns.categories[name] = list_categories(series, is_declared)
+        encoded.append(columns._encode(name, series))
+    values = torch.from_numpy(np.column_stack(encoded))
+    single = all(str(getattr(column, "dtype", "")).lower() == "float32" for column in given.values())
     return values.float() if single else values, columns, categorical
 
 
-def read_labels(labels: Any, argument: str) -> Tensor:
-    """Numbers (n,) that are equal where the `labels` are, which may be text or dates."""
-    if np.ndim(labels) != 1:
-        raise ValueError(f"{argument} must have one label a row, got the shape {np.shape(labels)}.")
-    column = _read(labels, argument, argument, times=True)
-    if not column.is_text:
-        exact = np.asarray(labels)  # large integers would collide as floats
-        return torch.from_numpy(exact.astype(np.int64) if exact.dtype.kind in "iu" else column.values)
-    return torch.from_numpy(np.unique(column.values, return_inverse=True)[1])
-
-
-def _keys(frame: Any, argument: str, wanted: list[str] | None) -> dict[str, Any]:
-    names = [str(key) for key in frame.columns]
+def _frame_columns(frame: Any, argument: str, wanted: list[str] | None) -> dict[str, Any]:
+    """Each column under its name as text. Those that are not `wanted` are listed, but not fetched."""
+    keys = list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)  # pyarrow
+    names = [str(key) for key in keys]
     repeated = sorted({name for name in wanted or names if names.count(name) > 1})
     if repeated:
         raise ValueError(f"{argument} has several columns named {repeated[0]!r}. Rename or drop all but one.")
-    return dict(zip(names, frame.columns, strict=True))
+    return {str(key): frame[key] if str(key) in (wanted or names) else None for key in keys}
 
 
-def _read(series: Any, name: str, argument: str, times: bool = False) -> _Column:
-    kind = str(getattr(series, "dtype", "")).lower()
-    declared, values = kind.startswith(("categor", "enum", "dictionary")), np.asarray(series)
-    subject = argument if name == argument else f"Column {name!r} of {argument}"
-    items = values.tolist() if values.dtype.kind not in "fiub" else []
-    dated = values.dtype.kind in "mM" or any(hasattr(item, "isoformat") for item in items[:1])
-    if not times and (dated or (not declared and kind.startswith(_TIMES))):
-        raise ValueError(
-            f"{subject} holds dates or times. Convert it to a number, such as days since a start."
-        )
-    missing = (
-        np.array([_is_missing(item) for item in items], dtype=bool)
-        if items
-        else ~np.isfinite(values.astype(float))
-    )
-    if missing.any():
-        raise ValueError(
-            f"{subject} must be finite, but has missing or infinite values in "
-            f"{list_rows(torch.from_numpy(missing))}, counted from 0. Drop or impute them."
-        )
-    if any(isinstance(item, (str, bytes)) or not hasattr(item, "__float__") for item in items):
-        return _Column(name, np.array([str(item) for item in items]), declared)
-    return _Column(name, np.array(items or values, dtype=float), declared)
-
-
-def _is_missing(item: object) -> bool:
-    if isinstance(item, str):
-        return not item.strip()
-    return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item
-
-
-def _as_text(column: _Column) -> np.ndarray:
-    return (
-        column.values if column.is_text else np.array([f"{value:.12g}" for value in column.values], dtype=str)
-    )
-
-
-def _categories(column: _Column, declared: bool) -> list[str]:
-    values = _as_text(column)
-    distinct: list[str] = np.unique(values).tolist()
-    spellings: dict[str, str] = {}
-    if not declared:
-        if np.mean([bool(_NUMBER.fullmatch(text)) for text in values]) > 0.5:
-            raise ValueError(
-                f"Column {column.name!r} holds numbers that were read as text, such as {_oddest(values)!r}. "
-                "Read "
-                "the file with decimal=, thousands= or na_values=, or name the column in categorical=."
-            )
-        if np.mean([bool(re.match(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}", text)) for text in values]) > 0.5:
-            raise ValueError(
-                f"Column {column.name!r} holds dates, such as {distinct[0]!r}. Convert it to a number, "
-                "such as "
-                "days since a start, or name it in categorical=."
-            )
-    for text in distinct:
-        if spellings.setdefault(_folded(text), text) != text and not declared:
-            raise _spelling_error(column.name, text, spellings[_folded(text)])
-    return distinct
-
-
-def _oddest(values: np.ndarray) -> str:
-    """A value that shows why the column was not read as numbers."""
-    return next((text for text in values.tolist() if not re.fullmatch(r"-?\d*\.?\d+", text)), str(values[0]))
-
-
-def _folded(text: str) -> str:
-    return "".join(text.split()).casefold()
-
-
-def _spelling_error(name: str, text: str, known: str) -> ValueError:
-    return ValueError(
-        f"In column {name!r}, {text!r} differs from the category {known!r} only in case or spaces. "
-        "Spell them "
-        "alike, or give them distinct names."
-    )
+def _read(columns: dict[str, Any], name: str, argument: str) -> Series:
+    return read_series(columns[name], f"Column {name!r} of {argument}")

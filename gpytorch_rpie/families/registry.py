@@ -4,6 +4,7 @@ from importlib import import_module
 
 from torch.nn import Module
 
+from ..data.alignment import warn_if_reordered
 from ..errors import UnsupportedModelError
 from .base import Family, Request, family_of
 
@@ -14,6 +15,8 @@ for _name in ("exact", "kronecker", "mixture", "sparse", "model_list", "held_out
 
 def read_model(model: Module, request: Request) -> Family:
     """A private, checked view of `model`. One that we cannot leave out from can still use a holdout."""
+    training = ("The model's train_x", getattr(model, "rpie_index", None))
+    warn_if_reordered({"groups": request.groups}, training)
     fallback = Family.kinds["held out"]
     try:
         return family_of(model, request).read(model, request)

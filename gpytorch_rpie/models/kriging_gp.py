@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -16,7 +17,9 @@ from ..adapter.botorch.outcome import FittedWarp, Log
 from ..adapter.exact.cholesky_strategy import CholeskyStrategy
 from ..adapter.exact.trend import Basis, BasisMean, call_basis
 from ..adapter.layout import Layout, named_columns
-from ..data.tables import is_frame, read_frame
+from ..data.alignment import index_labels, warn_if_reordered
+from ..data.tables import holds_times, is_frame, read_frame
+from ..data.types import ArrayLike, Table
 from ..runtime.tensors import as_tensor, list_rows, require_finite
 from .kernels import ExchangeableKernel, continuous_kernel, log_scale
 
@@ -75,6 +78,7 @@ class KrigingGP(ExactGP):
     Args:
         train_x: (n, d) or (n,) inputs, as a tensor, an array or a data frame. A frame's columns and
             categories are matched by name at prediction, and its text and category columns are categorical.
+            Dates, lengths of time and ISO 8601 text are read as a number of days.
         train_y: (n,) targets. The model is float32 if both are, else float64.
         kernel: "matern12", "matern32", "matern52", "rbf" or "powerexp", with one lengthscale a column;
             any of them with "_product" for the tensor product; or a GPyTorch kernel, which is copied.
@@ -95,15 +99,16 @@ class KrigingGP(ExactGP):
     outcome_transform: Any
     rpie_columns: list[str] | None
     rpie_categories: dict[str, list[str]] | None
+    rpie_times: dict[str, dict[str, Any]] | None
 
     def __init__(
         self,
-        train_x: object,
-        train_y: object,
+        train_x: ArrayLike | Table,
+        train_y: ArrayLike,
         *,
         kernel: str | Kernel = "matern52",
         trend: str | Basis = "constant",
-        noise: object = None,
+        noise: ArrayLike | None = None,
         categorical: Sequence[int | str] = (),
         transform: str | None = None,
         standardise: bool = True,
@@ -113,7 +118,9 @@ class KrigingGP(ExactGP):
                 f"trend must be one of {_TRENDS} or a function that gives a basis, got {trend!r}."
             )
         table, categorical = None, [categorical] if isinstance(categorical, str) else categorical
-        if is_frame(train_x):
+        warn_if_reordered({"train_x": train_x, "train_y": train_y, "noise": noise})
+        index = index_labels(train_x)
+        if is_frame(train_x) or holds_times(train_x):
             train_x, table, categorical = read_frame(train_x, categorical, "train_x")
         x, raw_y = _read_data(train_x, train_y)
         y = _transformed(raw_y, transform)
@@ -133,6 +140,8 @@ class KrigingGP(ExactGP):
             "standardise": bool(standardise),
         }
         self.rpie_columns, self.rpie_categories = (table.names, table.categories) if table else (None, None)
+        self.rpie_times = {name: asdict(axis) for name, axis in table.times.items()} if table else None
+        self.rpie_index = index  # to check the order of groups= against
         columns = [j for j in range(x.shape[1]) if j not in codes]
         varying = [j for j, varies in enumerate((x.amax(0) > x.amin(0)).tolist()) if varies and j in columns]
         centre, scale = torch.zeros_like(x[0]), torch.ones_like(x[0])
@@ -157,7 +166,7 @@ class KrigingGP(ExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         return _Normal(self.mean_module(x), self.covar_module((x - self.input_centre) / self.input_scale))
 
-    def __call__(self, x: object) -> MultivariateNormal:
+    def __call__(self, x: ArrayLike | Table) -> MultivariateNormal:
         like = self.train_inputs[0]
         if not (isinstance(x, Tensor) and x.shape[-1:] == like.shape[-1:] and x.ndim > 1):
             x = Layout((like,), torch.Size(), 1, named_columns(self)).read_inputs(x)[0][0]
@@ -172,6 +181,7 @@ class KrigingGP(ExactGP):
     ) -> None:
         """As for any `ExactGP`. With a transform, `targets` are transformed ones."""
         super().set_train_data(inputs, targets, strict)
+        self.rpie_index = None
         if targets is not None and hasattr(self, "raw_targets"):
             warp = self.outcome_transform.warp
             self.raw_targets = targets if warp is None else warp.inverse(targets)

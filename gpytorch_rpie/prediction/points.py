@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..data.alignment import warn_if_reordered
 from ..families.base import Family, Output, Points
 
 
@@ -13,6 +14,7 @@ def read_points(
     points, shape = read_bare_points(family, x, name)
     given: list[Tensor | None] = [None] * len(points)
     if noise is not None:
+        warn_if_reordered({name: x, "noise": noise})
         if all(output.known_noise is None for output in family.outputs):
             raise ValueError(
                 f"{how} is for a model that was given its noise, but this one learned it, and the bounds "

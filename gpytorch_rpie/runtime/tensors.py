@@ -19,6 +19,8 @@ def as_tensor(value: object, name: str) -> Tensor:
     try:
         # The copy accepts read-only arrays and negative strides.
         array = np.array(value, order="C")
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            array = np.where(value.mask, np.nan, array)
         # Bool and nullable columns beside floats come as objects.
         if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
             missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]

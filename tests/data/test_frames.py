@@ -78,9 +78,9 @@ def test_an_unseen_category_is_new_and_cautious():
         (lambda f: f.assign(depth=f.depth.mask(f.index == 4)), "'depth'.*row 4", True),
         (lambda f: f.assign(site=f.site.mask(f.index == 4)), "'site'.*row 4", True),
         (lambda f: f.convert_dtypes().assign(wet=lambda g: g.wet.mask(g.index == 4)), "'wet'.*row 4", True),
-        (lambda f: f.assign(depth=pandas.date_range("2020", periods=60)), "'depth'.*dates", True),
+        (lambda f: f.assign(depth=pandas.date_range("2020", periods=60)), "'depth'.*dates", False),
         (
-            lambda f: f.assign(depth=[f"2020-01-{1 + i % 28:02}" for i in range(60)]),
+            lambda f: f.assign(depth=[f"{1 + i % 28:02}/01/2020" for i in range(60)]),
             "'depth'.*(dates|text)",
             True,
         ),

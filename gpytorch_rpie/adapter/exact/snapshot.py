@@ -41,6 +41,7 @@ def snapshot(frozen: FrozenModel) -> State:
         "recipe": getattr(module, "rpie_recipe", None),
         "columns": getattr(module, "rpie_columns", None),
         "categories": getattr(module, "rpie_categories", None),
+        "times": getattr(module, "rpie_times", None),
         "trainable": [param.raw_name for param in frozen.params.values() if param.trainable],
         "inputs": list(frozen.point_inputs if isinstance(frozen, StackedModel) else frozen.inputs),
         "targets": module.train_targets,
@@ -92,6 +93,7 @@ def restore(saved: State, model: Any, device: torch.device) -> FrozenModel:
     for name, parameter in module.named_parameters():
         parameter.requires_grad_(name in saved["trainable"])
     module.rpie_columns, module.rpie_categories = saved["columns"], saved.get("categories")
+    module.rpie_times = saved.get("times")
     module.train_inputs = tuple(x.to(device, copy=True) for x in saved["inputs"])
     module.train_targets = saved["targets"].to(device, copy=True)
     with matching(saved, model):
