@@ -9,6 +9,7 @@ from torch.nn import Module
 from .adapter.copying.wrappers import attach
 from .adapter.exact.trend import TrendSpec
 from .adapter.requirements import result_like
+from .data.types import Labels, Observations
 from .families.base import Request
 from .families.data_warnings import warn_about_jitter
 from .families.registry import read_model
@@ -42,8 +43,8 @@ def loo(
     model: Module,
     *,
     trend: TrendSpec = "auto",
-    groups: object = None,
-    data: object = None,
+    groups: Labels | None = None,
+    data: Observations | None = None,
     likelihood: Module | None = None,
     progress: bool | None = None,
 ) -> LeftOut:
@@ -59,8 +60,8 @@ def loo(
         model: A GPyTorch or BoTorch model. It is not changed.
         trend: "auto", "none", "constant", "linear", or a function from inputs to an (n, p) basis.
         groups: (n,) labels; rows with the same label are left out together.
-        data: For a variational GP, the rows that it was trained on. Results are in the order in which they
-            were read, so do not shuffle a loader.
+        data: For a variational GP, the rows that it was trained on. Results are in the order of the
+            dataset, also from a loader that shuffles.
         likelihood: The likelihood of a model that holds none.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """

@@ -1,12 +1,14 @@
 """Reading rows from tensors or from a loader, a chunk at a time."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..runtime.tensors import as_tensor, list_rows
+from .alignment import warn_if_reordered
+from .loaders import count_loader_rows
 
 
 class Batch(NamedTuple):
@@ -26,15 +28,22 @@ def is_pair(data: object) -> bool:
     )
 
 
-def count_rows(data: object) -> int | None:
-    """How many rows there are, if that is known without reading them."""
-    sized = data[0] if isinstance(data, (tuple, list)) and is_pair(data) else getattr(data, "sampler", None)
-    return len(sized) if sized is not None and hasattr(sized, "__len__") else None
+def is_whole(holdout: tuple[Any, ...] | list[Any]) -> bool:
+    """Whether `holdout` is one `(x, y)` or `(x, y, noise)`, where x may be a tuple of inputs."""
+    return len(holdout) in (2, 3) and (
+        is_pair(holdout) or len(holdout[0]) != len(holdout[1]) or hasattr(holdout[1], "shape")
+    )
+
+
+def count_rows(data: Any) -> int | None:
+    """How many rows a result of `each_row_once` has, if that is known without reading them."""
+    if is_pair(data):
+        return len(data[0]) if hasattr(data[0], "__len__") else None
+    return count_loader_rows(data)
 
 
 def read_batches(data: object, size: int, name: str = "data") -> Iterator[Batch]:
     """The rows of `(x, y)`, or of a loader of such batches, in checked chunks of `size` rows but the last."""
-    data = data.tensors if isinstance(data, torch.utils.data.TensorDataset) else data
     if is_pair(data):
         whole = _checked(data, name)
         for start in range(0, len(whole.y), size):
@@ -56,7 +65,7 @@ def read_batches(data: object, size: int, name: str = "data") -> Iterator[Batch]
         batch = _finite(_checked(given, label), label, 0)
         if waiting and [part.shape[1:] for part in batch] != [part.shape[1:] for part in waiting[0]]:
             raise ValueError(f"{label} has other columns than the batches before it: {tuple(batch.x.shape)}.")
-        waiting.append(batch)
+        waiting.append(Batch(batch.x.clone(), batch.y.clone()))  # the source may refill these tensors
         count += len(batch.y)
         if count >= size:
             x, y = map(torch.cat, zip(*waiting, strict=True))
@@ -73,6 +82,7 @@ def _checked(batch: object, label: str) -> Batch:
         raise TypeError(
             f"{label} must be (x, y), got a {type(batch).__name__}{size}. Give the loader a collate_fn."
         )
+    warn_if_reordered({f"The x of {label}": batch[0], "its y": batch[1]})
     x, y = (as_tensor(part, label).detach() for part in batch)
     if not x.ndim or not y.ndim or len(x) != len(y):
         raise ValueError(f"{label} must hold x (b, d) and y (b,), got {tuple(x.shape)} and {tuple(y.shape)}.")

@@ -27,6 +27,7 @@ from ..adapter.sparse.low_rank import (
 )
 from ..adapter.tasks import is_hadamard
 from ..data.batches import Batch, count_rows, is_pair, read_batches
+from ..data.loaders import each_row_once
 from ..errors import FactorisationError
 from ..files.records import State
 from ..runtime.chunks import chunk_size
@@ -89,7 +90,7 @@ class Sparse(Family, kind="sparse"):
             features = feature_map(
                 _copy_without_data(pair, device), None if own_rows is None else to_double(own_rows[0], device)
             )
-        data = request.data if own_rows is None else own_rows[:2]
+        data = each_row_once(request.data) if own_rows is None else own_rows[:2]
         if data is None:
             if request.holdout is not None:
                 refuse(pair.model, "its training rows were not given.")

@@ -1,6 +1,5 @@
 """Finding the model, its likelihood, its data and the weights that count, in a Lightning run."""
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ from torch.nn import Module
 
 from ..adapter.copying.wrappers import bare_modules
 from ..adapter.requirements import known_noise
+from ..data.loaders import each_row_once
 
 
 def find_model(module: Module, attribute: str | None) -> tuple[str, Any]:
@@ -100,13 +100,5 @@ class Batches:
         self._read_batch = read_batch
 
     def __iter__(self) -> Iterator[object]:
-        loader, generator = self._loader, getattr(self._loader, "generator", None)
-        if isinstance(loader, torch.utils.data.DataLoader):
-            loader = copy.copy(loader)
-            vars(loader)["_iterator"] = None  # persistent workers would be shared with the training loop
-        state = None if generator is None else generator.get_state()
-        try:
-            yield from map(self._read_batch, loader) if self._read_batch else loader
-        finally:
-            if generator is not None:
-                generator.set_state(state)
+        loader = each_row_once(self._loader)
+        yield from map(self._read_batch, loader) if self._read_batch else loader
