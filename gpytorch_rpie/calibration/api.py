@@ -8,17 +8,19 @@ from torch.nn import Module
 from ..adapter.copying.wrappers import attach
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.requirements import result_like
+from ..data.types import Labels, Observations, Probabilities, Support
 from ..errors import warn
 from ..families.base import Family, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
 from ..families.registry import read_model
 from ..prediction.calibrated import CalibratedGP, Calibration
 from ..prediction.levels import read_levels
+from ..prediction.support import read_support, require_inside
 from ..runtime.arguments import require_count
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers
-from .arguments import read_strata, read_support, require_extras, require_inside, whole_holdout
+from .arguments import read_strata, require_extras, whole_holdout
 from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
 from .conformal.holdout import conformalise, read_holdout
@@ -35,20 +37,20 @@ _SAMPLE, _TAIL_ROWS, _LARGEST_SAMPLE = 10_000, 50, 50_000
 
 def calibrate(
     model: Module,
-    coverage: object = None,
+    coverage: Probabilities | None = None,
     *,
-    quantiles: object = None,
+    quantiles: Probabilities | None = None,
     method: str | Calibrator = "rpie+",
     trend: TrendSpec = "auto",
-    groups: object = None,
-    holdout: object = None,
+    groups: Labels | None = None,
+    holdout: Observations | None = None,
     seed: int = 0,
     progress: bool | None = None,
     process_group: "ProcessGroup | None" = None,
     joint: bool = False,
     strata: int | str | None = None,
-    support: tuple[float | None, float | None] | None = None,
-    data: object = None,
+    support: Support | None = None,
+    data: Observations | None = None,
     likelihood: Module | None = None,
 ) -> CalibratedGP:
     """Calibrate the prediction intervals of a trained model on its own training data.
@@ -75,7 +77,9 @@ def calibrate(
         strata: The number or the name of an input column whose values must each be covered. A task column
             is the default.
         support: The least and the greatest value of the target, such as `(0, None)`. Bounds stay inside.
-        data: For a variational GP, the rows that it was trained on: `(x, y)` or a `DataLoader` of batches.
+            With "counts" they are whole numbers, at least 0.
+        data: For a variational GP, the rows that it was trained on: `(x, y)`, a dataset or a `DataLoader`.
+            They are in the user's units, as is a holdout. Each row is read once, whatever the sampler.
         likelihood: The likelihood of a model that holds none.
 
     Raises:
@@ -104,6 +108,7 @@ def calibrate(
             check_targets=partial(require_inside, support=limits, name="The targets"),
         )
         family = read_model(model, request)
+        family.layout.require_common_inputs()
         require_extras(calibrator, family)
         calibrator = OwnDistribution() if family.is_held_out else calibrator
         unseen = None if points is None else read_holdout(points, family, levels)

@@ -16,13 +16,14 @@ from ..adapter.copying.wrappers import bare_modules
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.sparse.low_rank import variational_layers
 from ..calibration.api import calibrate, read_method
-from ..calibration.arguments import read_support
 from ..calibration.calibrator import Calibrator
+from ..data.types import Labels, Observations, Probabilities, Support
 from ..errors import UnsupportedModelError, needs_extra, warn
 from ..files.format import FORMAT
 from ..files.records import State
 from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import read_probabilities
+from ..prediction.support import read_support
 from ..runtime.arguments import require_count
 from ..runtime.tensors import map_tensors
 from .checkpoints import checkpoint_entry, load_calibrated
@@ -68,13 +69,13 @@ class RPIECallback(_Callback):
 
     def __init__(
         self,
-        coverage: object = None,
+        coverage: Probabilities | None = None,
         *,
-        quantiles: object = None,
+        quantiles: Probabilities | None = None,
         method: str | Calibrator = "rpie+",
         trend: TrendSpec = "auto",
-        groups: object = None,
-        holdout: object = None,
+        groups: Labels | None = None,
+        holdout: Observations | None = None,
         seed: int = 0,
         attribute: str | None = None,
         every_n_epochs: int | None = None,
@@ -82,8 +83,8 @@ class RPIECallback(_Callback):
         prefix: str = "rpie_",
         joint: bool = False,
         strata: int | str | None = None,
-        support: tuple[float | None, float | None] | None = None,
-        data: object = None,
+        support: Support | None = None,
+        data: Observations | str | None = None,
         likelihood: Module | None = None,
     ) -> None:
         if isinstance(data, str) and data not in ("train", "validation"):
@@ -150,7 +151,7 @@ class RPIECallback(_Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if dataloader_idx == 0 and self._due(trainer, validating=True):
-            self._batches.append(map_tensors(Tensor.detach, batch))
+            self._batches.append(map_tensors(lambda part: part.detach().clone(), batch))
 
     on_test_batch_end = on_validation_batch_end
 

@@ -17,7 +17,9 @@ from ..adapter.exact.trend import Basis
 from ..adapter.layout import named_columns
 from ..adapter.requirements import check_architecture, result_like
 from ..calibration.api import METHODS, calibrate
-from ..data.tables import is_frame, read_labels
+from ..data.batches import is_whole
+from ..data.tables import read_labels
+from ..data.types import Observations
 from ..errors import FileFormatError, UnsupportedModelError
 from ..families.model_list import Members, members_of
 from ..files.format import FORMAT, current, header, on_host
@@ -59,9 +61,10 @@ def _plain_settings(model: Any, settings: State) -> State:
         "groups": groups if groups is None or isinstance(groups, Tensor) else read_labels(groups, "groups"),
         "holdout": None,
     }
-    if isinstance(holdout, (tuple, list)):
+    holdout = holdout.tensors if isinstance(holdout, torch.utils.data.TensorDataset) else holdout
+    if isinstance(holdout, (tuple, list)) and is_whole(holdout):
         x, columns = holdout[0], named_columns(model)
-        x = columns.encode(x, "holdout") if columns and is_frame(x) else x
+        x = columns.encode(x, "holdout") if columns else x
         several = len(getattr(model, "train_inputs", None) or ()) > 1
         inputs = [as_tensor(part, "holdout") for part in x] if several else as_tensor(x, "holdout")
         plain["holdout"] = [inputs, *(as_tensor(part, "holdout") for part in holdout[1:])]
@@ -131,8 +134,8 @@ def load_calibrated(
     attribute: str | None = None,
     trend: Basis | None = None,
     likelihood: Module | None = None,
-    data: object = None,
-    holdout: object = None,
+    data: Observations | None = None,
+    holdout: Observations | None = None,
 ) -> CalibratedGP:
     """The calibrated predictor for the weights in a checkpoint that was written with an `RPIECallback`.
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from .. import metrics
+from ..data.types import ArrayLike, InputsLike
 from ..prediction.base import Interval
 from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import tails
@@ -27,7 +28,7 @@ def left_out_scores(calibrated: CalibratedGP) -> Sums:
 
 
 def batch_scores(
-    calibrated: CalibratedGP, stage: str, x: object, y: torch.Tensor, noise: object = None
+    calibrated: CalibratedGP, stage: str, x: InputsLike, y: torch.Tensor, noise: ArrayLike | None = None
 ) -> Sums:
     """The same on one batch of new points."""
     sums: Sums = {}

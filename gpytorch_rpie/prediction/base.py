@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ..adapter.copying.replicas import without_priors
+from ..data.alignment import warn_if_reordered
+from ..data.types import ArrayLike, InputsLike, Probabilities
 from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
 from ..files.format import from_bytes, header, on_host, to_bytes, write
@@ -53,7 +55,9 @@ class Predictor(torch.nn.Module):
         """
         return self._present_rows(output.targets for output in self._family.outputs)
 
-    def interval(self, x: object, coverage: float | None = None, *, noise: object = None) -> Interval:
+    def interval(
+        self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
+    ) -> Interval:
         """The central interval, each end (m,).
 
         Args:
@@ -63,30 +67,33 @@ class Predictor(torch.nn.Module):
         """
         return Interval(*self.quantile(x, self._tails(coverage), noise=noise).unbind(-1))
 
-    def quantile(self, x: object, level: object, *, noise: object = None) -> Tensor:
+    def quantile(self, x: InputsLike, level: Probabilities, *, noise: ArrayLike | None = None) -> Tensor:
         """The quantile (m,) at `level`, or (m, L) for a list of levels. Quantiles never cross."""
         levels, single = read_probabilities(level, "level")
         points, shape = read_points(self._family, x, noise)
-        quantiles = self._supported(self._in_user_units(self._quantiles(points, levels)))
+        quantiles = self._bounds(points, levels)
         columns = [self._present(column, shape) for column in quantiles.unbind(-1)]
         return columns[0] if single else torch.stack(columns, -1)
 
-    def cdf(self, x: object, y: object, *, noise: object = None) -> Tensor:
+    def cdf(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
         """The largest level whose quantile is at most `y`, (m,). It holds no graph.
 
         On new data it is uniform if every level is calibrated.
         """
+        warn_if_reordered({"x": x, "y": y})
         with torch.no_grad():
             points, shape = read_points(self._family, x, noise)
             levels = self._cdf(points, self._family.layout.read_values(y, shape, "y", scalar=True))
             return self._present(torch.stack(levels), shape)
 
-    def predict(self, x: object) -> Tensor:
+    def predict(self, x: InputsLike) -> Tensor:
         """The point prediction (m,): the mean, which is the median once a log transform is undone."""
         points, shape = read_bare_points(self._family, x)
         return self._present(self._in_user_units(self._centres(points)), shape)
 
-    def forward(self, x: object, coverage: float | None = None, *, noise: object = None) -> Interval:
+    def forward(
+        self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
+    ) -> Interval:
         """The same as `interval`."""
         return self.interval(x, coverage, noise=noise)
 
@@ -137,9 +144,9 @@ class Predictor(torch.nn.Module):
         """(m,) for each output, from `y` (B, m) in the user's units."""
         raise NotImplementedError
 
-    def _supported(self, values: Tensor) -> Tensor:
-        """Quantiles in the user's units, moved inside any support."""
-        return values
+    def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
+        """The quantiles (B, m, L) in the user's units."""
+        return self._in_user_units(self._quantiles(points, levels))
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
         """(m,) for each output, in the model's units."""

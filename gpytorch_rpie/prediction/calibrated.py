@@ -7,6 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from ..data.types import ArrayLike, InputsLike
 from ..errors import warn
 from ..families.base import Family, Points
 from ..files.records import Record
@@ -18,7 +19,11 @@ from .levels import position, require_position
 from .points import read_bare_points, read_points
 from .report import Report
 from .summary import Summary
+from .support import Limits, clamp, round_inwards
 from .unusual import Tally
+
+# Scores on both sides of the median. A band of fixed levels answers with its innermost pair.
+_MIDDLE = [[-1e-6, 1e-6]]
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Calibration(Record, kind="calibration"):
     coverages: list[float]
     bands: list[Band]
     summaries: list[Summary]
-    support: list[float | None] = field(default_factory=lambda: [None, None])
+    support: Limits = field(default_factory=lambda: [None, None])
     box: Box | None = None
 
 
@@ -99,18 +104,20 @@ class CalibratedGP(Predictor):
             result.method, self.levels, result.summaries, family.layout.batch_shape, jitter, notes, table
         )
 
-    def interval(self, x: object, coverage: float | None = None, *, noise: object = None) -> Interval:
+    def interval(
+        self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
+    ) -> Interval:
         box = self._result.box
         if box is None:
             return super().interval(x, coverage, noise=noise)
         (points, shape), score = read_points(self._family, x, noise), box.score(self._coverage(coverage))
         scores = points[0].noise.new_tensor([[-score, score]])
-        ends = self._over_curves(
-            points, 2, lambda index, rows, curve: curve.continuous(scores), bands=box.bands
-        )
-        return Interval(
-            *(self._present(end, shape) for end in self._supported(self._in_user_units(ends)).unbind(-1))
-        )
+
+        def corners(index: int, rows: slice, curve: Curve) -> Tensor:
+            return self._in_support(index, curve.continuous)(scores)
+
+        ends = torch.stack(self._over_curves(points, 2, corners, bands=box.bands))
+        return Interval(*(self._present(end, shape) for end in ends.unbind(-1)))
 
     def loo_interval(self, coverage: float | None = None) -> Interval:
         """Each training point's left-out interval, before any holdout step. Compare it with `train_y`.
@@ -122,10 +129,11 @@ class CalibratedGP(Predictor):
             index = require_position(level, self.levels)
             ends.append(self._present_rows(o.targets - summary.bounds[index].excess for o, summary in pairs))
         if isinstance(ends[0], list):  # the outputs have rows of their own
-            return Interval(*([self._supported(own) for own in end] for end in ends))  # type: ignore[arg-type]
-        return Interval(*self._supported(torch.stack(ends).sort(0).values))  # type: ignore[arg-type]
+            each = [self._left_out_interval(*pair) for pair in zip(*ends, strict=True)]
+            return Interval(*map(list, zip(*each, strict=True)))  # type: ignore[arg-type]
+        return self._left_out_interval(*ends)  # type: ignore[arg-type]
 
-    def outside(self, x: object) -> Tensor:
+    def outside(self, x: InputsLike) -> Tensor:
         """Whether each point is unlike the left-out ones, (m,), so that their residuals say little about it.
 
         That is so where the model is less sure than at 95% of them, far from every training input, between
@@ -164,7 +172,7 @@ class CalibratedGP(Predictor):
     def _centres(self, points: list[Points]) -> list[Tensor]:
         return [output.mean(own) for output, own in zip(self._family.outputs, points, strict=True)]
 
-    def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
+    def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
         self._check_levels(levels)
         # A level that went through float32 is still the calibrated one.
         places = [position(level, self.levels) for level in levels]
@@ -173,7 +181,11 @@ class CalibratedGP(Predictor):
             for level, place in zip(levels, places, strict=True)
         ]
         scores = normal_scores(levels, points[0].noise)
-        return self._over_curves(points, len(levels), lambda index, rows, curve: curve.at(scores))
+
+        def bounds(index: int, rows: slice, curve: Curve) -> Tensor:
+            return self._in_support(index, curve.at)(scores)
+
+        return torch.stack(self._over_curves(points, len(levels), bounds))
 
     def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
         if any(band.only_levels is not None for band in self._result.bands):
@@ -183,15 +195,28 @@ class CalibratedGP(Predictor):
             )
 
         def level(index: int, rows: slice, curve: Curve) -> Tensor:
-            units = self._family.outputs[index].units
-            score = score_of(lambda scores: self._supported(units.to_user(curve.at(scores))), y[index, rows])
+            score = score_of(self._in_support(index, curve.at), y[index, rows])
             return torch.special.ndtr(score)[:, None]
 
         return [column[:, 0] for column in self._over_curves(points, 1, level)]
 
-    def _supported(self, values: Tensor) -> Tensor:
-        lower, upper = self._result.support
-        return values if lower is None and upper is None else values.clamp(lower, upper)
+    def _in_support(self, index: int, quantiles: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """The quantile function of output `index`, in the user's units and inside the support."""
+        output, support = self._family.outputs[index], self._result.support
+
+        def continuous(scores: Tensor) -> Tensor:
+            return clamp(output.units.to_user(quantiles(scores)), support)
+
+        if support != "counts":
+            return continuous
+        middle = continuous(output.targets.new_tensor(_MIDDLE)).mean(1, keepdim=True)
+        return lambda scores: round_inwards(continuous(scores), scores < 0, middle)
+
+    def _left_out_interval(self, lower: Tensor, upper: Tensor) -> Interval:
+        ends = clamp(torch.stack([lower, upper], -1).sort(-1).values, self._result.support)
+        if self._result.support == "counts":
+            ends = round_inwards(ends, ends.new_tensor([1, 0]).bool(), ends.mean(-1, keepdim=True))
+        return Interval(*ends.unbind(-1))
 
     def _check_levels(self, levels: list[float]) -> None:
         new = [level for level in levels if position(level, self.levels) is None]
