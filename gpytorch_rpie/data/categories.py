@@ -2,14 +2,18 @@
 
 import math
 import re
+import unicodedata
 
 import numpy as np
 
+from ..errors import warn
 from .dates import looks_like_time, read_time
 from .series import Series
 
 # A number as a spreadsheet may write it: with a decimal comma, separators, a currency or a percent sign.
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d\s'’.,]*|[.,]\d+)([eE][-+]?\d+)?\s*[-%€)]?\s*")
+# Text that hardly ever repeats is an identifier or a misread number, unless the rows are too few to tell.
+_MOSTLY_DISTINCT, _FEW_ROWS = 0.9, 10
 
 
 def list_categories(series: Series, declared: bool) -> list[str]:
@@ -18,6 +22,8 @@ def list_categories(series: Series, declared: bool) -> list[str]:
     distinct: list[str] = np.unique(texts).tolist()
     if declared:
         return distinct
+    if re.search(r";|\\t", series.subject) and all(re.search(r"[;\t]", text) for text in distinct):
+        raise ValueError(f"{series.subject} holds several columns in one. Read the file with sep=.")
     if np.mean([looks_like_time(text) for text in texts]) > 0.5:
         odd = next(text for text in texts.tolist() if read_time(text) is None)
         raise ValueError(
@@ -34,6 +40,12 @@ def list_categories(series: Series, declared: bool) -> list[str]:
     for text in distinct:
         if spellings.setdefault(folded(text), text) != text:
             raise _spelling_error(series, text, spellings[folded(text)], "in case or spaces")
+    if len(distinct) > max(_MOSTLY_DISTINCT * len(texts), _FEW_ROWS):
+        warn(
+            f"{series.subject} is text with {len(distinct)} values in {len(texts)} rows, such as "
+            f"{distinct[0]!r}, so as categories they teach nothing. Drop it, convert it to numbers, or name "
+            "it in categorical=."
+        )
     return distinct
 
 
@@ -67,8 +79,8 @@ def oddest(texts: np.ndarray) -> str:
 
 
 def folded(text: str) -> str:
-    """`text` without case or spaces."""
-    return "".join(text.split()).casefold()
+    """`text` without case or spaces, and in one Unicode form."""
+    return "".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
 def _code_of_number(series: Series, value: float, known: list[str], numbers: np.ndarray) -> int:

@@ -111,3 +111,24 @@ def test_a_pyarrow_table_is_a_frame():
 def test_a_masked_value_is_missing():
     with pytest.raises(ValueError, match="row 2"):
         rpie.KrigingGP(X, np.ma.masked_array(Y.numpy(), np.arange(40) == 2))
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_a_file_with_another_separator_is_refused_and_sep_works(separator):
+    text = FRAME.to_csv(index=False, sep=separator)
+    with pytest.raises(ValueError, match="several columns in one"):
+        rpie.KrigingGP(pandas.read_csv(io.StringIO(text)), Y)
+    assert rpie.KrigingGP(pandas.read_csv(io.StringIO(text), sep=separator), Y).rpie_columns == ["a", "k"]
+
+
+def test_text_that_never_repeats_warns_unless_it_is_named():
+    table = FRAME.assign(a=[f"{value:.4f} kg" for value in FRAME.a])
+    with pytest.warns(rpie.RPIEWarning, match=r"40 values in 40 rows.*categorical="):
+        rpie.KrigingGP(table, Y)
+    assert read_frame(table, ["a"], "x")[2] == [0]
+
+
+def test_another_unicode_form_is_not_an_unseen_category():
+    columns = read_frame(pandas.DataFrame({"site": ["S\u00e3o"]}), (), "x")[1]
+    with pytest.raises(ValueError, match="Spell them alike"):
+        columns.encode(pandas.DataFrame({"site": ["Sa\u0303o"]}), "x")
