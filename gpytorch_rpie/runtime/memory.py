@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from pathlib import Path
 
 import torch
@@ -11,6 +12,8 @@ from ..errors import NotEnoughMemoryError
 # The environment variable in which a user can state the free gigabytes.
 OVERRIDE = "GPYTORCH_RPIE_FREE_GB"
 _IF_WRONG = f"If more is free, set the environment variable {OVERRIDE}."
+# The limits of `ulimit -v` and `ulimit -d`, each with the usage that counts against it.
+_PROCESS_LIMITS = {"Max address space": "VmSize:", "Max data size": "VmData:"}
 # The limit, the usage, and the keys in memory.stat of file cache that can be dropped: cgroup v2, then v1.
 _CGROUP_FILES = (
     ("", "memory.max", "memory.current", ("active_file", "inactive_file")),
@@ -39,10 +42,15 @@ def free_bytes(device: torch.device) -> float:
 
 
 def host_free_bytes(root: Path) -> float:
-    """The least of what Linux and each control group above this process have left."""
+    """The least of what Linux, this process's `ulimit` and each control group above it have left."""
     free = _table(root / "proc/meminfo").get("MemAvailable:", math.inf) * 1024
-    own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(root / "proc/self/cgroup").splitlines()]
-    for group in {Path(), *own, *(parent for path in own for parent in path.parents)}:
+    limits, usage = _read(root / "proc/self/limits"), _table(root / "proc/self/status")
+    for name, used in _PROCESS_LIMITS.items():
+        if found := re.search(rf"^{name}\s+(\d+)", limits, re.MULTILINE):
+            free = min(free, int(found[1]) - usage.get(used, 0) * 1024)
+    lines = _read(root / "proc/self/cgroup").splitlines()
+    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in lines]
+    for group in {Path(), *groups, *(parent for path in groups for parent in path.parents)}:
         for controller, limit_file, usage_file, cache_keys in _CGROUP_FILES:
             folder = root / "sys/fs/cgroup" / controller / group
             limit = _read(folder / limit_file).strip()
@@ -83,4 +91,4 @@ def _read(path: Path) -> str:
 
 def _table(path: Path) -> dict[str, float]:
     rows = (line.split() for line in _read(path).splitlines())
-    return {row[0]: float(row[1]) for row in rows if len(row) > 1}
+    return {row[0]: float(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}

@@ -164,6 +164,17 @@ def test_a_problem_too_large_is_refused_before_the_copy(call, monkeypatch):
         call(matern(*data(100_000)))
 
 
+@pytest.mark.parametrize(("limit", "usage"), [("Max address space", "VmSize"), ("Max data size", "VmData")])
+def test_a_limit_on_the_process_counts(limit, usage, tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/status").write_text(f"Name:\tpython\n{usage}:\t 2 kB\n")
+    for soft, free in (("5000", 2952), ("unlimited", float("inf"))):
+        (tmp_path / "proc/self/limits").write_text(
+            f"Limit  Soft  Hard\n{limit}   {soft}   unlimited  bytes\n"
+        )
+        assert memory.host_free_bytes(tmp_path) == free
+
+
 def test_a_containers_limit_counts(tmp_path):
     files = {
         "proc/meminfo": "MemTotal: 9000 kB\nMemAvailable: 8000 kB\n",
