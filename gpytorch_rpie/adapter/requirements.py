@@ -8,6 +8,7 @@ from gpytorch import kernels, likelihoods
 
 from ..errors import UnsupportedModelError
 from ..runtime.tensors import require_finite
+from .botorch.held_data import raw_train_inputs
 from .botorch.outcome import transform_chain
 from .botorch.relevance_pursuit import has_outlier_noise
 from .tasks import is_hadamard
@@ -119,8 +120,7 @@ def check_data(model: Any, allow_missing: bool = False) -> None:
     if n < _FEWEST_POINTS:
         raise ValueError(f"Leaving points out needs at least {_FEWEST_POINTS} training points, got {n}.")
     # A learned input transform spreads one NaN over every row, so look at the inputs as they were given.
-    given = getattr(model, "_original_train_inputs", None)
-    for x in inputs if given is None or not model._has_transformed_inputs else [given]:
+    for x in raw_train_inputs(model):
         require_finite(x, "The training inputs", -2)
     _check_targets(y, allow_missing or y.numel() > n or hasattr(model, "_task_feature"))
     noise = known_noise(model)

@@ -15,10 +15,19 @@ def is_hadamard(likelihood: Any) -> bool:
     return isinstance(likelihood, getattr(likelihoods, "HadamardGaussianLikelihood", ()))
 
 
+def declared_task_column(model: Any, width: int) -> int | None:
+    """The column that a BoTorch model, or else its `StratifiedStandardize`, takes for the task."""
+    for attribute in ("_task_feature", "_stratification_idx"):
+        for module in model.modules():
+            if getattr(module, attribute, None) is not None:
+                return int(getattr(module, attribute)) % width
+    return None
+
+
 def find_tasks(model: Any, inputs: Inputs, indexed: list[Tensor]) -> Tasks | None:
     """The column of all `inputs` side by side that names the task. `indexed` is what index kernels saw."""
     x = torch.cat([part.reshape(-1, *part.shape[-2:])[0].double() for part in inputs], -1)
-    column = getattr(model, "_task_feature", None)
+    column = declared_task_column(model, x.shape[1])
     if column is None and is_hadamard(model.likelihood):
         column = (getattr(model.likelihood, "task_feature_index", None) or 0) % inputs[0].shape[-1]
     for seen in indexed if column is None else ():

@@ -7,6 +7,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.botorch.outcome import Units, read_units
 from ..adapter.copying.private_copy import copy_model
 from ..adapter.copying.wrappers import paired
@@ -17,6 +18,7 @@ from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, take_rows
 from ..adapter.requirements import known_noise, refuse, result_like
 from ..adapter.sparse.predictive import Predictive, is_regression
+from ..adapter.tasks import declared_task_column
 from ..files.records import State
 from ..kriging.groups import Residuals
 from ..runtime.chunks import MODEL_ROWS
@@ -33,6 +35,8 @@ class HeldOutOutput(Output):
         super().__init__(self.features_of(inputs), units.to_model(targets), units=units)
         self._predictive, self._column, self._inputs = predictive, column, inputs
         self.known_noise = None if predictive.in_user_units else known_noise(predictive.pair)
+        if _has_all_columns(predictive.pair.model, inputs):
+            self.task_column = declared_task_column(predictive.pair.model, self.features.shape[1])
         self.chunk_size = MODEL_ROWS  # the model may build the whole covariance of a chunk
 
     @cached_property
@@ -53,6 +57,12 @@ class HeldOutOutput(Output):
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         mean, latent, noise = (part[:, self._column] for part in self._predictive(points.inputs))
         return Prediction(mean, latent, noise + points.noise)
+
+
+def _has_all_columns(model: Module, inputs: Inputs) -> bool:
+    """Whether `inputs` are as wide as an exact GP's training inputs, and so hold any task column."""
+    trained = raw_train_inputs(model) if isinstance(model, ExactGP) else ()
+    return [x.shape[-1] for x in trained] == [x.shape[-1] for x in inputs]
 
 
 class HeldOut(Family, kind="held out"):
@@ -111,14 +121,7 @@ class HeldOut(Family, kind="held out"):
     def state(self) -> State:
         pair = self._predictive.pair
         data = {
-            name: [
-                list(
-                    m._original_train_inputs[None]
-                    if getattr(m, "_has_transformed_inputs", False)
-                    else m.train_inputs
-                ),
-                m.train_targets,
-            ]
+            name: [list(raw_train_inputs(m)), m.train_targets]
             for name, m in pair.named_modules()
             if isinstance(m, ExactGP) and m.train_inputs is not None
         }

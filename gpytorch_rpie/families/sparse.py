@@ -1,6 +1,5 @@
 """Variational GPs with a Gaussian likelihood, and SGPR and SKI models, from one pass over their rows."""
 
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +8,8 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.botorch.outcome import read_units
+from ..adapter.botorch.held_data import are_held_targets, raw_train_inputs, undo_held_inputs
+from ..adapter.botorch.outcome import Units, read_units
 from ..adapter.copying.private_copy import copy_model
 from ..adapter.copying.wrappers import WithLikelihood, paired
 from ..adapter.exact.freezing import trying
@@ -26,7 +26,7 @@ from ..adapter.sparse.low_rank import (
     variational_layers,
 )
 from ..adapter.tasks import is_hadamard
-from ..data.batches import Batch, count_rows, is_pair, read_batches
+from ..data.batches import count_rows, is_pair, read_batches
 from ..data.loaders import each_row_once
 from ..errors import FactorisationError
 from ..files.records import State
@@ -99,7 +99,9 @@ class Sparse(Family, kind="sparse"):
                 "DataLoader, or pass holdout=(x, y) with points that it never saw."
             )
         labels = _read_groups(request.groups, data, workers if own_rows is None else workers.alone())
-        rows_read = _chunks(features, data, None if own_rows is None else own_rows[2], labels, request)
+        rows_read = _chunks(
+            pair.model, features, data, None if own_rows is None else own_rows[2], labels, request
+        )
         workers.bar.total = count_rows(data)
         # A loader draws from the global generator, to shuffle and to seed its workers.
         with private_random_state(device, request.seed):
@@ -141,13 +143,7 @@ def _own_rows(model: Any, request: Request) -> tuple[Tensor, Tensor, Tensor | No
         raise ValueError("data= is for a variational GP. This model holds its own data, so leave it out.")
     check_likelihood(model)
     check_data(model, request.allow_missing)
-    # In eval mode BoTorch keeps the raw inputs aside.
-    x = (
-        model._original_train_inputs
-        if getattr(model, "_has_transformed_inputs", False)
-        else model.train_inputs[0]
-    )
-    y, noise = model.train_targets, known_noise(model)
+    x, y, noise = raw_train_inputs(model)[0], model.train_targets, known_noise(model)
     if len(model.train_inputs) > 1 or x.ndim != 2 or y.ndim != 1 or is_hadamard(model.likelihood):
         refuse(model, "it is a sparse model with several inputs, outputs or tasks.")
     if y.isnan().any():
@@ -173,25 +169,35 @@ def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | Non
 
 
 def _chunks(
-    features: FeatureMap, data: object, noise: Tensor | None, labels: Tensor | None, request: Request
+    model: Module,
+    features: FeatureMap,
+    data: object,
+    noise: Tensor | None,
+    labels: Tensor | None,
+    request: Request,
 ) -> Iterator[Rows]:
-    """The rows in float64 on the model's device. The first of them put the features to the test."""
+    """The rows in float64 on the model's device. The first of them put the features to the test.
+
+    A loader that trains a BoTorch model holds the targets that the model has already transformed. They are
+    recognised, and not transformed again.
+    """
     (units,), device, start = read_units(features.pair.model, torch.Size(), 1), features.device, 0
-    for index, batch in zip(itertools.count(), read_batches(data, chunk_size(features.rank))):
+    are_transformed = False
+    for batch in read_batches(data, chunk_size(features.rank)):
         if batch.x.ndim != 2 or batch.y.ndim != 1:
             raise ValueError(
                 f"data must hold x (n, d) and y (n,), got rows of shape {tuple(batch.x.shape[1:])} and "
                 f"{tuple(batch.y.shape[1:])}."
             )
-        x, y, rows = (
-            to_double(batch.x, device),
-            units.to_model(batch.y.to(device).double()),
-            slice(start, start + len(batch.y)),
-        )
+        x, given = to_double(batch.x, device), batch.y.to(device).double()
+        if not start:
+            _check_first(features, x)
+            are_transformed = _are_transformed(model, units, given)
+        y, rows = given if are_transformed else units.to_model(given), slice(start, start + len(given))
         require_finite(y, "The targets, after the model's outcome transform,", 0)
-        request.check_targets(batch.y)
-        if not index:
-            _check_first(features, Batch(x, y))
+        if not start:
+            _require_raw_inputs(model, features, x, y)
+        request.check_targets(units.to_user(y) if are_transformed else given)
         known = torch.zeros_like(y) if noise is None else to_double(noise[rows].detach(), device)
         yield Rows(
             x, y, known, torch.zeros_like(y, dtype=torch.long) if labels is None else labels[rows].to(device)
@@ -199,19 +205,34 @@ def _chunks(
         start = rows.stop
 
 
-def _check_first(features: FeatureMap, batch: Batch) -> None:
+def _are_transformed(model: Module, units: Units, y: Tensor) -> bool:
+    """Whether `y` is among the model's transformed targets as it is, and not once it is transformed."""
+    return are_held_targets(model, y) and not are_held_targets(model, units.to_model(y))
+
+
+def _require_raw_inputs(model: Module, features: FeatureMap, x: Tensor, y: Tensor) -> None:
+    """Raw inputs can equal transformed ones, as on a unit grid, so the predictions must confirm it."""
+    raw = undo_held_inputs(model, features.pair.model, x)
+    if raw is not None and 2 * (y - features.mean(raw)).abs().mean() < (y - features.mean(x)).abs().mean():
+        raise ValueError(
+            "data must be in the user's units, but holds inputs that the model's input transform has already "
+            "changed. Pass the inputs that the model was built from."
+        )
+
+
+def _check_first(features: FeatureMap, x: Tensor) -> None:
     try:
-        features(batch.x[:1])
+        features(x[:1])
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, IndexError) as error:
         raise ValueError(
-            f"The model failed on data with {batch.x.shape[1]} input columns ({error}). "
+            f"The model failed on data with {x.shape[1]} input columns ({error}). "
             "Pass the rows that it was "
             "trained on, and keep its forward free of casts to a fixed dtype."
         ) from error
     with trying(features.pair.model, features.device):
-        features.check(batch.x[:6])
+        features.check(x[:6])
 
 
 def _add(features: FeatureMap, total: Tensor, rows: Rows) -> None:

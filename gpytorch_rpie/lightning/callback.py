@@ -12,6 +12,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.botorch.held_data import has_swapped_inputs
 from ..adapter.copying.wrappers import bare_modules
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.sparse.low_rank import variational_layers
@@ -129,9 +130,7 @@ class RPIECallback(_Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: object, batch_idx: int
     ) -> None:
         parts = find_model(pl_module, self.attribute)[1].modules()
-        if not self._warned_of_mode and any(
-            m.training and getattr(m, "_has_transformed_inputs", False) for m in parts
-        ):
+        if not self._warned_of_mode and any(m.training and has_swapped_inputs(m) for m in parts):
             self._warned_of_mode = True
             warn(
                 "After validation Lightning left this BoTorch model with transformed training inputs, so "

@@ -11,6 +11,7 @@ from gpytorch.models import GP, ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.copying.wrappers import bare_modules
 from ..adapter.requirements import known_noise
 from ..data.loaders import each_row_once
@@ -65,13 +66,7 @@ def weights_of(model: Module) -> list[Tensor]:
     tensors: list[Tensor | None] = [*model.parameters(), *model.buffers()]
     for part in model.modules():
         if isinstance(part, ExactGP):
-            # BoTorch swaps its inputs for transformed ones in eval mode, which is no change.
-            swapped = getattr(part, "_has_transformed_inputs", False)
-            tensors += [
-                *([part._original_train_inputs] if swapped else part.train_inputs or ()),
-                part.train_targets,
-                known_noise(part),
-            ]
+            tensors += [*raw_train_inputs(part), part.train_targets, known_noise(part)]
     return [tensor for tensor in tensors if tensor is not None]
 
 

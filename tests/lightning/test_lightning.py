@@ -10,8 +10,8 @@ import pytest
 import several_models
 import sparse_models
 import torch
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
+from botorch.models import SingleTaskGP, SingleTaskVariationalGP
+from botorch.models.transforms import Normalize, Standardize
 from torch.utils.data import DataLoader, TensorDataset
 from zoo import GP, QUICK, bounds, data
 
@@ -344,3 +344,23 @@ def test_a_variational_model_is_calibrated_from_the_trainers_loaders(source, tmp
             bounds(load_calibrated(path, Minibatched(), **needed), held[0]), expected, atol=1e-4, rtol=0
         )
     torch.testing.assert_close(bounds(callback.calibrated, held[0]), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.BotorchWarning")
+def test_counts_from_a_loader_of_standardised_targets_that_oversamples(tmp_path):
+    pl, x = importlib.import_module("lightning.pytorch"), data(200)[0]
+    y = torch.poisson(10 + 20 * x[:, 0])
+    gp = SingleTaskVariationalGP(x, y[:, None], inducing_points=10, outcome_transform=Standardize(1))
+    module, elbo = module_of(pl, gp), gpytorch.mlls.VariationalELBO(gp.likelihood, gp.model, 200)
+    module.training_step = lambda batch: -elbo(gp(batch[0]), batch[1])
+    sampler = torch.utils.data.WeightedRandomSampler(y, 200)
+    loader = DataLoader(TensorDataset(x, gp.model.train_targets), 50, sampler=sampler)
+    callback = RPIECallback(support="counts")
+    trainer = trainer_of(pl, tmp_path, callback)
+    trainer.fit(module, loader)
+    expected = bounds(rpie.calibrate(gp, data=(x, y), support="counts"), x)
+    assert bounds(callback.calibrated, x).equal(expected) and expected.equal(expected.round())
+    checkpoint = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)
+    assert bounds(load_calibrated(checkpoint, module), x).equal(expected)
+    checkpoint["gpytorch_rpie"][""]["kind"] = "pending"
+    assert bounds(load_calibrated(checkpoint, module, data=loader), x).equal(expected)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...errors import UnsupportedModelError
 from ...kriging.warp import Warp
 
-_TRANSFORMS = ("Standardize", "Log", "Bilog")
+_TRANSFORMS = ("Standardize", "StratifiedStandardize", "Log", "Bilog", "Power")
 
 
 class Log(torch.nn.Module):
@@ -56,19 +56,33 @@ def transform_chain(model: Any) -> list[Any]:
                 f"The outcome transform must be one of {', '.join(_TRANSFORMS)} or a chain of them, got "
                 f"{name}. Transform the targets yourself, and map the bounds back."
             )
+        if name == "Power" and transform.power <= 0:
+            raise UnsupportedModelError(
+                f"The outcome transform must be increasing, got a Power of {transform.power:g}. Use Log."
+            )
         return [transform]
 
     transform = getattr(model, "outcome_transform", None)
-    return [] if transform is None else flatten(transform)
+    chain = [] if transform is None else flatten(transform)
+    if "StratifiedStandardize" in map(transform_kind, chain[:-1]):
+        raise UnsupportedModelError("StratifiedStandardize must be the last outcome transform. Put it there.")
+    return chain
+
+
+def stratified_transform(model: Any) -> Any:
+    """The model's `StratifiedStandardize`, or `None`."""
+    chain = transform_chain(model)
+    return chain[-1] if chain and transform_kind(chain[-1]) == "StratifiedStandardize" else None
 
 
 class Step(NamedTuple):
-    """One transform of one output. `shift` and `scale` are those of a "Standardize"."""
+    """One transform of one output. `shift` and `scale` are those of a "Standardize", `power` a "Power"'s."""
 
     kind: str
     shift: Tensor | float = 0.0
     scale: Tensor | float = 1.0
     warp: Warp | None = None
+    power: float = 1.0
 
 
 class Units:
@@ -90,6 +104,8 @@ class Units:
         for step in reversed(self._steps):
             if step.kind == "Standardize":
                 slope = slope * step.scale
+            elif step.kind == "Power":
+                slope = slope * values.abs() ** (1 / step.power - 1) / step.power
             elif step.warp is not None:
                 slope = slope / step.warp.slope(step.warp.inverse(values))
             else:
@@ -99,9 +115,11 @@ class Units:
 
     def to_model(self, values: Tensor) -> Tensor:
         """The inverse of `to_user`."""
-        for kind, shift, scale, warp in self._steps:
+        for kind, shift, scale, warp, power in self._steps:
             if kind == "Standardize":
                 values = (values - shift) / scale
+            elif kind == "Power":
+                values = values**power
             elif warp is not None:
                 values = warp(values)
             else:
@@ -112,29 +130,43 @@ class Units:
 def _undo(step: Step, values: Tensor) -> Tensor:
     if step.kind == "Standardize":
         return step.shift + step.scale * values
+    if step.kind == "Power":
+        # Only an odd power has negative values. For the others a bound below zero is zero.
+        values = values if step.power % 2 == 1 else values.clamp_min(0)
+        return values.sign() * values.abs().clamp_min(1e-300) ** (1 / step.power)
     if step.warp is not None:
         return step.warp.inverse(values)
     return values.exp() if step.kind == "Log" else values.sign() * values.abs().expm1()
 
 
-def read_units(model: Any, batch_shape: torch.Size, columns: int) -> list[Units]:
-    """The units of each output of `batch_shape`, whose last dimension holds any several `columns`."""
+def read_units(
+    model: Any, batch_shape: torch.Size, columns: int, strata_are_undone: bool = False
+) -> list[Units]:
+    """The units of each output of `batch_shape`, whose last dimension holds any several `columns`.
+
+    Units do not depend on the point, so a caller must undo a `StratifiedStandardize` itself.
+    """
     steps: list[list[Step]] = [[] for _ in range(batch_shape.numel())]
     for transform in transform_chain(model):
         kind = transform_kind(transform)
-        if kind == "Standardize":
+        if kind == "StratifiedStandardize":
+            if not strata_are_undone:
+                raise UnsupportedModelError("StratifiedStandardize needs a dense exact GP. Use Standardize.")
+        elif kind == "Standardize":
             shifts, scales = (
                 (part[..., 0, :] if columns > 1 else part[..., 0, 0]).expand(batch_shape).flatten()
                 for part in (transform.means, transform.stdvs)
             )
-            for own, shift, scale in zip(steps, shifts, scales, strict=True):
-                own.append(Step(kind, shift, scale))
+            for chain, shift, scale in zip(steps, shifts, scales, strict=True):
+                chain.append(Step(kind, shift, scale))
         elif kind == "FittedWarp":
-            steps[0] += [Step(kind, warp=transform.warp)] * (transform.warp is not None)
+            if transform.warp is not None:
+                steps[0].append(Step(kind, warp=transform.warp))
         else:
             chosen = (
                 range(columns) if transform._outputs is None else [i % columns for i in transform._outputs]
             )
-            for output, own in enumerate(steps):
-                own += [Step(kind)] * (output % columns in chosen)
-    return [Units(own) for own in steps]
+            for output, chain in enumerate(steps):
+                if output % columns in chosen:
+                    chain.append(Step(kind, power=float(getattr(transform, "power", 1.0))))
+    return [Units(chain) for chain in steps]

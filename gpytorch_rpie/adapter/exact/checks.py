@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...kriging.factor import Factor
 from ...runtime.tensors import to_double
+from ..botorch.held_data import has_swapped_inputs
 from ..copying.private_copy import copy_model
 from ..layout import take_rows
 from ..requirements import is_botorch, known_noise, refuse
@@ -34,7 +35,7 @@ _OTHER_POSTERIOR = (
 
 def check_restored_inputs(model: Any, duplicate: Any) -> None:
     """A BoTorch model in eval mode keeps its raw inputs aside, and `set_train_data` does not update them."""
-    if not getattr(model, "_has_transformed_inputs", False):
+    if not has_swapped_inputs(model):
         return
     raw, transform = duplicate.train_inputs[0], copy.deepcopy(duplicate.input_transform)
     held = to_double(model.train_inputs[0], raw.device)
@@ -64,7 +65,8 @@ def check_pointwise(frozen: FrozenModel) -> None:
         refuse(frozen.module, "it gives several values a point. Give it a MultitaskGaussianLikelihood.")
     k = min(3, frozen.n - 1)
     among = frozen.flatten(whole.lazy_covariance_matrix[..., :k, :k].to_dense(), 2)
-    alone = frozen.train_prior({}, torch.arange(k, device=frozen.device))
+    # As `whole` is, this is the model's own prior, before a subclass changes its units.
+    alone = FrozenModel.train_prior(frozen, {}, torch.arange(k, device=frozen.device))
     if not (among.isfinite().all() and whole.mean.isfinite().all()):
         raise ValueError(
             "The model's prior is NaN or infinite at its training inputs. Check its parameters, and use "

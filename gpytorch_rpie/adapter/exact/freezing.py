@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ...errors import RPIEError
+from ...errors import NotEnoughMemoryError, RPIEError
 from ...runtime.memory import require_matrices
 from ...runtime.tensors import algebra_device, private_random_state
 from ..botorch.relevance_pursuit import fix_outlier_noise
@@ -61,6 +61,10 @@ def trying(model: Any, device: torch.device) -> Iterator[None]:
         except (RPIEError, torch.OutOfMemoryError):
             raise
         except (RuntimeError, TypeError, IndexError, AttributeError) as error:
+            if "can't allocate memory" in str(error):  # torch's CPU allocator has no error class
+                raise NotEnoughMemoryError(
+                    f"Calling the model ran out of memory ({error}). Train it on fewer rows."
+                ) from error
             refuse(
                 model,
                 f"calling a float64 copy on some of its inputs failed with {type(error).__name__}: {error}. "

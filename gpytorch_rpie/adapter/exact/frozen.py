@@ -11,7 +11,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ...runtime.chunks import chunk_size, chunks
-from ..botorch.outcome import read_units
+from ..botorch.outcome import Units, read_units
 from ..copying.parameters import Values, find_params, substitute
 from ..copying.replicas import Replica, Replicas
 from ..layout import Inputs, Layout, named_columns, take_rows
@@ -96,7 +96,10 @@ class FrozenModel:
         indexed = list(self.inputs_of(dict(enumerate(index_kernels(self.module))), None).values())
         tasks = find_tasks(self.module, self.inputs, indexed)
         self.layout = Layout(self.inputs, batch_shape, columns, named_columns(self.module), tasks)
-        self.units = read_units(self.module, batch_shape, columns)
+        self.units = self._read_units(columns)
+
+    def _read_units(self, columns: int) -> list[Units]:
+        return read_units(self.module, self.batch_shape, columns)
 
     def _kernels_that_cache(self) -> list[Any]:
         """Other libraries' kernels may keep results in eval mode, which changed parameters would not reach.

@@ -14,7 +14,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from ..botorch.outcome import read_units
+from ..botorch.outcome import read_units, stratified_transform
+from ..botorch.stratified import StratifiedModel
 from ..copying.parameters import Values
 from ..copying.replicas import Replica
 from ..layout import Inputs, Layout, take_rows
@@ -36,7 +37,7 @@ def task_noise(likelihood: Any) -> Tensor:
 def freeze_copy(module: Any) -> FrozenModel:
     """The frozen view that suits `module`, a result of `copy_model`."""
     if not is_multitask(module):
-        return FrozenModel(module)
+        return FrozenModel(module) if stratified_transform(module) is None else StratifiedModel(module)
     trainable = [(parameter, parameter.requires_grad) for parameter in module.parameters()]
     stacked = StackedModel(module)
     if not stacked.is_independent:

@@ -111,6 +111,12 @@ class FeatureMap(ABC):
     def check(self, x: Tensor) -> None:
         """Refuse the model unless this map reproduces it at a few points."""
 
+    def mean(self, x: Tensor) -> Tensor:
+        """A variational GP's predictive mean (m,) at raw inputs."""
+        assert self.trained is not None
+        phi, prior_mean, _ = self(x)
+        return prior_mean + phi @ self.trained.mean
+
     def _require_room(self, rank: int, grid: int, what: str) -> None:
         needed = 8 * (_SQUARES * rank + grid) * rank
         require_bytes(

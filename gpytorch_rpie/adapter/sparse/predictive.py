@@ -1,6 +1,6 @@
 """The mean and the variance of any GPyTorch regression model's own predictive distribution."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from gpytorch import likelihoods, settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import GridKernel, InducingPointKernel
 from gpytorch.likelihoods.gaussian_likelihood import _GaussianLikelihoodBase
 from gpytorch.models import GP, ExactGP
 from gpytorch.models.deep_gps import DeepGPLayer
@@ -15,15 +16,22 @@ from gpytorch.models.deep_gps.dspp import DSPPLayer
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ...errors import NotEnoughMemoryError
 from ...runtime.arguments import seeded
+from ...runtime.memory import require_bytes
 from ...runtime.tensors import private_random_state
 from ..copying.replicas import Replicas
 from ..copying.wrappers import WithLikelihood
-from ..layout import Inputs
+from ..exact.frozen import call_prior
+from ..layout import Inputs, take_rows
 from ..requirements import is_botorch, known_noise, refuse
 from .low_rank import call_variational, variational_layers
 
 _NODES, _DRAWS = 24, 10
+# The n×n matrices of a dense prediction: the distances, the covariance, and its factor or a temporary.
+_MATRICES = 3
+# A prime that is unlikely to be the rank of a kernel too.
+_PROBE_ROWS = 37
 _FOR_CLASSES = (
     likelihoods.BernoulliLikelihood,
     likelihoods.SoftmaxLikelihood,
@@ -54,6 +62,7 @@ class Predictive:
         self._layers = [m for m in pair.model.modules() if isinstance(m, DeepGPLayer)]
         self._replicas = Replicas(pair)
         if any(isinstance(module, ExactGP) for module in pair.modules()):
+            _require_room(pair)
             self._moments(pair, example)  # replicas then share its factorisation
 
     def __call__(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
@@ -75,9 +84,7 @@ class Predictive:
         model, m = pair.model, len(inputs[0])
         if self.in_user_units:
             noisy = model.posterior(inputs[0], observation_noise=True)
-            mean, variance = (
-                getattr(noisy, f"mixture_{name}", getattr(noisy, name)) for name in ("mean", "variance")
-            )
+            mean, variance = _posterior_moments(noisy)
             return self._checked(mean, m), self._checked(variance, m), torch.zeros_like(mean)
         latent = call_variational(model, inputs[0]) if len(inputs) == 1 else model(*inputs)
         latent = getattr(latent, "rpie_undrawn", latent)
@@ -104,6 +111,52 @@ class Predictive:
                 "Pass one model of a batch at a time.",
             )
         return values.reshape(m, -1)
+
+
+def _require_room(pair: WithLikelihood) -> None:
+    """Refuse a private copy of an exact GP whose own prediction would build a matrix that cannot fit."""
+    for model in pair.modules():
+        if not isinstance(model, ExactGP) or not model.train_inputs:
+            continue
+        inputs, n = model.train_inputs, model.train_inputs[0].shape[-2]
+        try:
+            require_bytes(
+                8 * _MATRICES * n * model.train_targets.numel(),
+                inputs[0].device,
+                f"The model's own prediction from {n:,} rows",
+                "Train it on fewer rows, or use a variational GP.",
+            )
+        except NotEnoughMemoryError:
+            if _is_dense(model):
+                raise
+
+
+def _is_dense(model: Any) -> bool:
+    """Whether the prior covariance holds a number for each pair of points, unlike one of low rank."""
+    if any(isinstance(part, (GridKernel, InducingPointKernel)) for part in model.modules()):
+        return False
+    replica = Replicas(model).make().root
+    prior = call_prior(replica, take_rows(replica.train_inputs, slice(_PROBE_ROWS)))
+    parts = prior.lazy_covariance_matrix.evaluate_kernel().representation()
+    return any(part.shape[-2:] == (_PROBE_ROWS, _PROBE_ROWS) for part in parts)
+
+
+def _posterior_moments(posterior: Any) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of a BoTorch posterior.
+
+    After a transform that has no formula for them, they are the median and the square of half the distance
+    between the quantiles at ±1 standard deviation.
+    """
+    if hasattr(posterior, "mixture_mean"):
+        return posterior.mixture_mean, posterior.mixture_variance
+    with suppress(NotImplementedError):
+        return posterior.mean, posterior.variance
+    mean, variance = _posterior_moments(posterior._posterior)
+    # A root of a negative value is NaN, and stands for the edge of the targets' range.
+    low, centre, high = (
+        posterior._sample_transform(mean + k * variance.sqrt()).nan_to_num(0) for k in (-1, 0, 1)
+    )
+    return centre, ((high - low) / 2).square().clamp_min(1e-300)
 
 
 def _observed(

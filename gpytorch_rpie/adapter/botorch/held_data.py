@@ -1,0 +1,47 @@
+"""The training rows that a BoTorch model holds, which it may have transformed."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# A few units in the last place of float32.
+_ROUNDING = 5e-7
+
+
+def has_swapped_inputs(model: Any) -> bool:
+    """Whether `train_inputs` are transformed ones. In eval mode BoTorch keeps the raw ones aside."""
+    return bool(getattr(model, "_has_transformed_inputs", False))
+
+
+def raw_train_inputs(model: Any) -> tuple[Tensor, ...]:
+    """An exact GP's training inputs as the user gave them, in either mode; none if it has no data."""
+    return (model._original_train_inputs,) if has_swapped_inputs(model) else tuple(model.train_inputs or ())
+
+
+def undo_held_inputs(model: Any, duplicate: Any, x: Tensor) -> Tensor | None:
+    """The raw form of `x`, if it is among the inputs that a variational model transformed when it was built.
+
+    `duplicate` is the model's private copy.
+    """
+    held = getattr(getattr(model, "model", None), "train_inputs", None)
+    if not hasattr(model, "input_transform") or not held or not _all_among(x, held[0]):
+        return None
+    try:
+        return duplicate.input_transform.untransform(x)  # type: ignore[no-any-return]
+    except NotImplementedError:
+        return None
+
+
+def are_held_targets(model: Any, y: Tensor) -> bool:
+    """Whether `y` is among the targets that a variational model transformed when it was built."""
+    held = getattr(getattr(model, "model", None), "train_targets", None)
+    return hasattr(model, "outcome_transform") and held is not None and _all_among(y, held)
+
+
+def _all_among(values: Tensor, held: Tensor) -> bool:
+    """Whether each value is a held one, to the rounding of float32, which either may have gone through."""
+    values, held = values.cpu().double().flatten(), held.detach().cpu().double().flatten().sort().values
+    above = torch.searchsorted(held, values).clamp(1, len(held) - 1)
+    gap = torch.minimum((values - held[above]).abs(), (values - held[above - 1]).abs())
+    return bool((gap <= _ROUNDING * held.abs().max()).all())
