@@ -20,12 +20,13 @@ from ..runtime.arguments import require_count
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers
+from .agreement import warn_if_off
 from .arguments import read_strata, require_extras, whole_holdout
 from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
 from .conformal.holdout import conformalise, read_holdout
 from .conformal.jackknife import JackknifePlus
-from .conformal.own_distribution import OwnDistribution
+from .holdout_only import described_on_holdout, holdout_calibrator
 from .joint import check_joint, fit_box
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
@@ -109,8 +110,8 @@ def calibrate(
         )
         family = read_model(model, request)
         family.layout.require_common_inputs()
+        calibrator = holdout_calibrator(calibrator, request) if family.is_held_out else calibrator
         require_extras(calibrator, family)
-        calibrator = OwnDistribution() if family.is_held_out else calibrator
         unseen = None if points is None else read_holdout(points, family, levels)
         for output in family.outputs:
             require_inside(output.units.to_user(output.targets), limits, "The targets")
@@ -120,6 +121,7 @@ def calibrate(
             check_joint(family, coverages, unseen is not None)
         _require_same_everywhere(workers, family, (levels, calibrator.name, vars(calibrator), seed))
         family.warn_about_data()
+        warn_if_off(family.outputs, unseen, holds_its_rows=data is None and not family.is_held_out)
         warn_about_groups(family.outputs[0])
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
         goals = [goal._replace(strata=read_strata(strata, family, output)) for output in family.outputs]
@@ -128,6 +130,11 @@ def calibrate(
         if unseen is not None:
             solutions = [
                 conformalise(*each) for each in zip(family.outputs, solutions, unseen, goals, strict=True)
+            ]
+        if unseen is not None and family.is_held_out:
+            solutions = [
+                described_on_holdout(*each, levels)
+                for each in zip(family.outputs, solutions, unseen, strict=True)
             ]
         bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
         result = Calibration(calibrator.name, levels, coverages, bands, summaries, limits, box)

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import torch
+from torch import Tensor
 
 from ..adapter.exact.scales import typical_values
 from ..adapter.layout import take_rows
@@ -18,8 +19,16 @@ _CLEARLY = 3.0
 
 
 def warn_about_repeats(output: Output) -> None:
-    """Warn about repeated inputs."""
-    n = output.n
+    """Warn about repeated inputs, or about the rounding that made them so."""
+    n, rounded = output.n, _rounded_column(output.features)
+    if rounded is not None:
+        column = output.features[:, rounded]
+        warn(
+            f"Input column {rounded} has lost its precision: float32 is so coarse near "
+            f"{column[0].item():.3g} that its {n} values fall on {len(column.unique())}. Subtract a starting "
+            "value before converting it, or keep it in float64."
+        )
+        return
     place = torch.unique(output.features, dim=0, return_inverse=True)[1]
     # Repeats inside one group are left out together, and so do no harm.
     repeats = len(torch.unique(place * n + output.groups.labels)) - len(torch.unique(place))
@@ -28,6 +37,18 @@ def warn_about_repeats(output: Output) -> None:
             f"{repeats} of {n} training inputs repeat another. Such twins flatter leave-one-out, so bounds "
             "at new inputs may be too narrow. Pass groups= with one label for each distinct input."
         )
+
+
+def _rounded_column(features: Tensor) -> int | None:
+    """A column with many repeats, whose distinct values are often next to each other in float32."""
+    ordered = features.cpu().sort(0).values
+    gaps, single = ordered.diff(dim=0), ordered.float()
+    step = (torch.nextafter(single, single.new_tensor(torch.inf)) - single)[:-1].double()
+    # Where the step is 1, neighbours are just consecutive whole numbers.
+    adjacent, repeats = ((gaps == step) & (step != 1)).sum(0), (gaps == 0).sum(0)
+    is_rounded = (single == ordered).all(0) & (repeats >= _MANY_REPEATS * len(ordered))
+    is_rounded &= adjacent > _MANY_REPEATS * (len(gaps) - repeats)
+    return int(is_rounded.nonzero()[0]) if is_rounded.any() else None
 
 
 def warn_about_scales(system: System) -> None:

@@ -43,6 +43,8 @@ class ModelList(Family, kind="list"):
                 architecture, "a member of the list is a batch of models. Calibrate each member by itself."
             )
         outputs = [output for member in members for output in member.outputs]
+        self.notes = list(dict.fromkeys(note for member in members for note in member.notes))
+        self.cautions = [caution for member in members for caution in member.cautions]
         super().__init__(architecture, JoinedLayout([member.layout for member in members]), outputs)
 
     @classmethod
