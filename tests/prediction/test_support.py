@@ -27,6 +27,7 @@ def pair(rate=6.0, noise=2.0, **options):
         {"method": "rpie", "noise": 0.3},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*(predicts much worse|is at its limit)")
 def test_an_interval_holds_just_the_counts_that_the_continuous_one_does(options):
     whole, continuous = pair(**options)
     x, candidates = counts(200, 1)[0], torch.arange(60)[:, None]
