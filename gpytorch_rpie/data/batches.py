@@ -1,6 +1,6 @@
 """Reading rows from tensors or from a loader, a chunk at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..runtime.tensors import as_tensor, list_rows
 from .alignment import warn_if_reordered
-from .loaders import count_loader_rows
 
 
 class Batch(NamedTuple):
@@ -37,9 +36,8 @@ def is_whole(holdout: tuple[Any, ...] | list[Any]) -> bool:
 
 def count_rows(data: Any) -> int | None:
     """How many rows a result of `each_row_once` has, if that is known without reading them."""
-    if is_pair(data):
-        return len(data[0]) if hasattr(data[0], "__len__") else None
-    return count_loader_rows(data)
+    rows = data[0] if is_pair(data) else getattr(getattr(data, "batch_sampler", None), "sampler", None)
+    return len(rows) if isinstance(rows, Sized) else None
 
 
 def read_batches(data: object, size: int, name: str = "data") -> Iterator[Batch]:

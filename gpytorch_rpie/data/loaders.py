@@ -56,12 +56,6 @@ def each_row_once(data: Any) -> Any:
     return loader
 
 
-def count_loader_rows(loader: Any) -> int | None:
-    """How many rows a result of `each_row_once` yields, if that is known."""
-    rows = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
-    return len(rows) if rows is not None and hasattr(rows, "__len__") else None
-
-
 def _in_order(sampler: Any, dataset: Any) -> Any:
     """A sampler of the same shape, of indices or of batches of them, that gives each row once."""
     if type(sampler) is BatchSampler:

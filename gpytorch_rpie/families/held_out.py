@@ -10,7 +10,7 @@ from torch.nn import Module
 from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.botorch.outcome import Units, read_units
 from ..adapter.copying.private_copy import copy_model
-from ..adapter.copying.wrappers import paired
+from ..adapter.copying.wrappers import paired, require_likelihood
 from ..adapter.exact.checks import NOT_POINTWISE
 from ..adapter.exact.freezing import trying
 from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
@@ -18,6 +18,7 @@ from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, take_rows
 from ..adapter.requirements import known_noise, refuse, result_like
 from ..adapter.sparse.predictive import Predictive, is_regression
+from ..adapter.sparse.rows import put_rows, rows_by_module
 from ..adapter.tasks import declared_task_column
 from ..files.records import State
 from ..kriging.groups import Residuals
@@ -73,7 +74,7 @@ class HeldOut(Family, kind="held out"):
     def __init__(self, predictive: Predictive, inputs: Inputs, y: Tensor, seed: int) -> None:
         self._predictive, self._inputs, self._y, self._seed = predictive, inputs, y, seed
         t, model = predictive(take_rows(inputs, slice(2)))[0].shape[1], predictive.pair.model
-        layout = Layout(inputs, torch.Size([t] * (t > 1)), t)
+        layout = Layout(inputs, torch.Size([t] if t > 1 else []), t)
         targets = layout.read_values(y, inputs[0].shape[:1], "The holdout's y")
         units = [Units()] * t if predictive.in_user_units else read_units(model, layout.batch_shape, t)
         outputs = [HeldOutOutput(predictive, j, inputs, targets[j], units[j]) for j in range(t)]
@@ -93,11 +94,7 @@ class HeldOut(Family, kind="held out"):
 
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:
-        pair, device = paired(model), algebra_device(result_like(model).device)
-        if pair.likelihood is None:
-            raise ValueError(
-                "The model holds no likelihood. Pass the one that it was trained with as likelihood=."
-            )
+        pair, device = require_likelihood(model), algebra_device(result_like(model).device)
         assert isinstance(request.holdout, (tuple, list))
         x, y = request.holdout[:2]
         several = isinstance(pair.model, ExactGP) and len(pair.model.train_inputs or ()) > 1
@@ -120,11 +117,7 @@ class HeldOut(Family, kind="held out"):
 
     def state(self) -> State:
         pair = self._predictive.pair
-        data = {
-            name: [list(raw_train_inputs(m)), m.train_targets]
-            for name, m in pair.named_modules()
-            if isinstance(m, ExactGP) and m.train_inputs is not None
-        }
+        data = rows_by_module(pair)
         model = module_state(pair) | {
             "fingerprint": list(self._predictive(take_rows(self._inputs, slice(4))))
         }
@@ -132,14 +125,10 @@ class HeldOut(Family, kind="held out"):
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        pair, saved, inputs = paired(model), state["model"], tuple(state["inputs"])
-        if pair.likelihood is None:
-            raise ValueError("The model holds no likelihood. Pass one of the same kind as likelihood=.")
+        pair, saved, inputs = require_likelihood(model), state["model"], tuple(state["inputs"])
         module, few = restore_module(saved, pair, device), take_rows(inputs, slice(4))
         with matching(saved, pair.model):
-            for name, (x, y) in state["data"].items():
-                exact = module.get_submodule(name)
-                exact.train_inputs, exact.train_targets = tuple(x), y
+            put_rows(module, state["data"])
             predictive = Predictive(module, state["seed"], few)
             ours = list(predictive(few))
         require_same(saved, pair.model, ours, tolerance=0.02)  # the slack is for iterative solvers

@@ -1,23 +1,21 @@
 """Variational GPs with a Gaussian likelihood, and SGPR and SKI models, from one pass over their rows."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.botorch.held_data import are_held_targets, raw_train_inputs, undo_held_inputs
+from ..adapter.botorch.held_data import are_held_targets, undo_held_inputs
 from ..adapter.botorch.outcome import Units, read_units
-from ..adapter.copying.private_copy import copy_model
-from ..adapter.copying.wrappers import WithLikelihood, paired
+from ..adapter.copying.wrappers import require_likelihood
 from ..adapter.exact.freezing import trying
 from ..adapter.exact.problem import read_labels_of
 from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
-from ..adapter.requirements import check_data, check_likelihood, known_noise, refuse, result_like
+from ..adapter.requirements import known_noise, refuse, result_like
 from ..adapter.sparse.low_rank import (
     FeatureMap,
     Weights,
@@ -25,7 +23,7 @@ from ..adapter.sparse.low_rank import (
     feature_map,
     variational_layers,
 )
-from ..adapter.tasks import is_hadamard
+from ..adapter.sparse.rows import copy_without_rows, stored_rows
 from ..data.batches import count_rows, is_pair, read_batches
 from ..data.loaders import each_row_once
 from ..errors import FactorisationError
@@ -54,9 +52,12 @@ class Sparse(Family, kind="sparse"):
         (units,) = read_units(features.pair.model, torch.Size(), 1)
         output = SparseOutput(features, optimal, sample, units, known_noise(features.pair) is not None)
         super().__init__(features.pair, Layout((sample.x,), torch.Size()), [output])
-        self.notes = [f"The residuals are those of {output.n:,} of the {count:,} rows, drawn at random."] * (
-            output.n < count
-        )
+        notes = []
+        if output.n < count:
+            notes.append(f"The residuals are those of {output.n:,} of the {count:,} rows, drawn at random.")
+        if features.trained is not None:
+            notes.append("Rows are left out by the leverages of the optimal variational distribution.")
+        self.notes = notes
         weights = sum(param.value.numel() for param in features.network)
         if count < _ROWS_A_WEIGHT * weights:
             self.cautions = [
@@ -64,8 +65,6 @@ class Sparse(Family, kind="sparse"):
                 "so the bounds may be too "
                 "narrow on new data. Pass holdout=(x, y) with points that the model never saw."
             ]
-        if features.trained is not None:
-            self.notes.append("Rows are left out by the leverages of the optimal variational distribution.")
 
     @classmethod
     def accepts(cls, model: Module, request: Request) -> bool:
@@ -75,22 +74,22 @@ class Sparse(Family, kind="sparse"):
 
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:
-        pair, device = paired(model), algebra_device(result_like(model).device)
+        pair, device = require_likelihood(model), algebra_device(result_like(model).device)
         workers = request.workers or Workers(None, progress_bar(False, ""))
         if request.trend not in ("auto", "none"):
             raise ValueError(
                 f'A sparse model keeps its own mean, so trend must be "none", got {request.trend!r}.'
             )
-        if pair.likelihood is None:
-            raise ValueError(
-                "The model holds no likelihood. Pass the one that it was trained with as likelihood=."
-            )
-        own_rows = _own_rows(pair.model, request) if isinstance(pair.model, ExactGP) else None
+        data, noise, inputs = each_row_once(request.data), None, None
+        if isinstance(pair.model, ExactGP):
+            if data is not None:
+                raise ValueError(
+                    "data= is for a variational GP. This model holds its own data, so leave it out."
+                )
+            x, y, noise = stored_rows(pair.model, request.allow_missing)
+            data, inputs = (x, y), to_double(x, device)
         with trying(pair.model, device):
-            features = feature_map(
-                _copy_without_data(pair, device), None if own_rows is None else to_double(own_rows[0], device)
-            )
-        data = each_row_once(request.data) if own_rows is None else own_rows[:2]
+            features = feature_map(copy_without_rows(pair, device), inputs)
         if data is None:
             if request.holdout is not None:
                 refuse(pair.model, "its training rows were not given.")
@@ -98,10 +97,10 @@ class Sparse(Family, kind="sparse"):
                 "A variational GP holds no data. Pass the rows that it was trained on, as data=(x, y) or a "
                 "DataLoader, or pass holdout=(x, y) with points that it never saw."
             )
-        labels = _read_groups(request.groups, data, workers if own_rows is None else workers.alone())
-        rows_read = _chunks(
-            pair.model, features, data, None if own_rows is None else own_rows[2], labels, request
-        )
+        # Every rank holds all the rows of an exact GP, but only its shard of `data`.
+        sharing = workers if inputs is None else workers.alone()
+        labels = _read_groups(request.groups, data, sharing)
+        rows_read = _chunks(pair.model, features, data, noise, labels, request)
         workers.bar.total = count_rows(data)
         # A loader draws from the global generator, to shuffle and to seed its workers.
         with private_random_state(device, request.seed):
@@ -111,12 +110,12 @@ class Sparse(Family, kind="sparse"):
                 features.noise.new_zeros(features.rank + 1, features.rank),
                 request.rows,
                 request.seed,
-                workers if own_rows is None else workers.alone(),
+                sharing,
                 0 if labels is None else int(labels.max()) + 1,
             )
         if labels is None:
-            own = torch.arange(len(summed.sample.y), device=device)
-            summed = summed._replace(sample=summed.sample._replace(labels=own))
+            one_each = torch.arange(len(summed.sample.y), device=device)
+            summed = summed._replace(sample=summed.sample._replace(labels=one_each))
         return cls(features, summed)
 
     def state(self) -> State:
@@ -126,38 +125,13 @@ class Sparse(Family, kind="sparse"):
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        pair, saved, sample = paired(model), state["model"], Rows(*state["sample"])
-        if pair.likelihood is None:
-            raise ValueError("The model holds no likelihood. Pass one of the same kind as likelihood=.")
-        module = restore_module(saved, _copy_without_data(pair, device), device)
+        pair, saved, sample = require_likelihood(model), state["model"], Rows(*state["sample"])
+        module = restore_module(saved, copy_without_rows(pair, device), device)
         with matching(saved, pair.model):
             features = feature_map(module)
             ours = _fingerprint(features, sample)
         require_same(saved, pair.model, ours)
         return cls(features, Summed(state["total"], state["count"], sample))
-
-
-def _own_rows(model: Any, request: Request) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The checked inputs, targets and known noise that an SGPR or SKI model holds."""
-    if request.data is not None:
-        raise ValueError("data= is for a variational GP. This model holds its own data, so leave it out.")
-    check_likelihood(model)
-    check_data(model, request.allow_missing)
-    x, y, noise = raw_train_inputs(model)[0], model.train_targets, known_noise(model)
-    if len(model.train_inputs) > 1 or x.ndim != 2 or y.ndim != 1 or is_hadamard(model.likelihood):
-        refuse(model, "it is a sparse model with several inputs, outputs or tasks.")
-    if y.isnan().any():
-        refuse(model, "it is a sparse model with missing targets. Drop those rows.")
-    (units,) = read_units(model, torch.Size(), 1)
-    return x.detach(), units.to_user(to_double(y.detach(), algebra_device(y.device))), noise
-
-
-def _copy_without_data(pair: WithLikelihood, device: torch.device) -> WithLikelihood:
-    duplicate = copy_model(pair, device, data=False)
-    noise = known_noise(duplicate)
-    if noise is not None:
-        duplicate.likelihood.noise_covar.noise = noise[..., :1].clone()
-    return duplicate  # type: ignore[no-any-return]
 
 
 def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | None:

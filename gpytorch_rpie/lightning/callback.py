@@ -15,6 +15,7 @@ from torch.nn import Module
 from ..adapter.botorch.held_data import has_swapped_inputs
 from ..adapter.copying.wrappers import bare_modules
 from ..adapter.exact.trend import TrendSpec
+from ..adapter.lightning import saves_at_step, saves_by_time
 from ..adapter.sparse.low_rank import variational_layers
 from ..calibration.api import calibrate, read_method
 from ..calibration.calibrator import Calibrator
@@ -136,8 +137,7 @@ class RPIECallback(_Callback):
                 "After validation Lightning left this BoTorch model with transformed training inputs, so "
                 "training transforms them twice. Call the model's train() at the start of training_step."
             )
-        periods = [getattr(other, "_every_n_train_steps", 0) for other in self._monitors(trainer, "loo")]
-        if any(period and trainer.global_step % period == 0 for period in periods):
+        if any(saves_at_step(other, trainer.global_step) for other in self._monitors(trainer, "loo")):
             _log_directly(trainer, self._evaluate(trainer, self._saved(trainer, pl_module), []))
 
     def on_validation_batch_end(
@@ -221,13 +221,12 @@ class RPIECallback(_Callback):
         periods = [self.every_n_epochs, *(getattr(c, "every_n_epochs", 1) for c in self._monitors(trainer))]
         # A checkpoint that goes by steps or by time takes the latest figure, so that must be fresh.
         for other in self._monitors(trainer):
-            by_time = getattr(other, "_train_time_interval", None) is not None
             by_validation = (
                 validating
                 and other in self._monitors(trainer, "val")
                 and not getattr(other, "every_n_epochs", 1)
             )
-            periods.append(int(by_time or by_validation))
+            periods.append(int(saves_by_time(other) or by_validation))
         last = done == trainer.max_epochs or trainer.global_step == trainer.max_steps
         return last or any(period and done % period == 0 for period in periods)
 

@@ -10,7 +10,7 @@ from torch.nn import Module
 
 from ..adapter.botorch.relevance_pursuit import fix_outlier_noise
 from ..adapter.copying.private_copy import copy_model, tensor_homes, to_training
-from ..adapter.copying.wrappers import attach, unwrap
+from ..adapter.copying.wrappers import attach, bare_name, unwrap
 from ..adapter.exact.multitask import freeze_copy
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Basis
@@ -72,26 +72,21 @@ def _plain_settings(model: Any, settings: State) -> State:
 
 
 def _saved_weights(checkpoint: State, path: str) -> dict[str, Tensor]:
-    """The checkpoint's tensors of the module at `path`, by their names in it and without torch.compile's."""
-    named = ((name.replace("_orig_mod.", ""), value) for name, value in checkpoint["state_dict"].items())
-    return {name.removeprefix(f"{path}."): value for name, value in named if name.startswith(f"{path}.")}
+    """The checkpoint's tensors of the module at `path`, by their names in that module."""
+    return _below({bare_name(name): value for name, value in checkpoint["state_dict"].items()}, path)
+
+
+def _below(weights: dict[str, Tensor], path: str) -> dict[str, Tensor]:
+    return {
+        name.removeprefix(f"{path}."): value for name, value in weights.items() if name.startswith(f"{path}.")
+    }
 
 
 def _is_current(entry: State, weights: dict[str, Tensor]) -> bool:
     """Whether no other callback, such as one that averages weights, replaced those that were calibrated."""
     if "members" in entry:
-        prefixes = (f"models.{index}." for index in range(len(entry["members"])))
-        return all(
-            _is_current(
-                member,
-                {
-                    name.removeprefix(prefix): value
-                    for name, value in weights.items()
-                    if name.startswith(prefix)
-                },
-            )
-            for member, prefix in zip(entry["members"], prefixes, strict=True)
-        )
+        members = enumerate(entry["members"])
+        return all(_is_current(member, _below(weights, f"models.{index}")) for index, member in members)
     saved = entry.get("model", {})
     # The families that pair a model with its likelihood put the model's names under "model".
     prefix = "" if "inputs" in saved else "model."
@@ -107,13 +102,10 @@ def _with_weights(entry: State, model: Any, weights: dict[str, Tensor], device: 
     """A private copy of `model` with the entry's data, if it holds them, and with `weights`."""
     members = members_of(model)
     if members:
-        prefixes = (f"models.{index}." for index in range(len(members)))
         return Members(
             [
-                _with_weights(
-                    own, member, {name.removeprefix(prefix): value for name, value in weights.items()}, device
-                )
-                for own, member, prefix in zip(entry["members"], members, prefixes, strict=True)
+                _with_weights(saved, member, _below(weights, f"models.{index}"), device)
+                for index, (saved, member) in enumerate(zip(entry["members"], members, strict=True))
             ]
         )
     saved = entry.get("model", {})

@@ -13,6 +13,7 @@ from torch.nn import Module
 
 from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.copying.wrappers import bare_modules
+from ..adapter.lightning import averaged_module
 from ..adapter.requirements import known_noise
 from ..data.loaders import each_row_once
 
@@ -77,9 +78,10 @@ def saved_module(trainer: Any, pl_module: Module, asking: object, validating: bo
     """
     callbacks = trainer.callbacks if trainer.state.fn == "fit" else []
     for index, other in enumerate(callbacks):
-        if hasattr(other, "_swap_models") and getattr(other, "_average_model", None) is not None:
+        average = averaged_module(other)
+        if average is not None:
             still_swapped = validating and index > callbacks.index(asking)
-            return pl_module if still_swapped else other._average_model.module  # type: ignore[no-any-return]
+            return pl_module if still_swapped else average
     return pl_module
 
 

@@ -17,6 +17,11 @@ def unwrap(model: Any) -> Any:
     return model if inner is None else unwrap(inner)
 
 
+def bare_name(name: str) -> str:
+    """A key of a `state_dict` as it would be without `torch.compile`."""
+    return name.replace("_orig_mod.", "")
+
+
 def bare_modules(model: Module, path: str = "") -> Iterator[tuple[str, Any]]:
     """Each module with the dotted name that it would have without wrappers; a shared one under each name."""
     model = unwrap(model)
@@ -48,6 +53,16 @@ def attach(model: Any, likelihood: Any = None) -> Any:
     if own is not None:
         raise ValueError("The model has a likelihood of its own, and likelihood= is another. Leave it out.")
     return WithLikelihood(model, likelihood)
+
+
+def require_likelihood(model: Any) -> WithLikelihood:
+    """`model` as a pair. Raises if it has no likelihood."""
+    pair = paired(model)
+    if pair.likelihood is None:
+        raise ValueError(
+            "The model holds no likelihood. Pass the one that it was trained with as likelihood=."
+        )
+    return pair
 
 
 def paired(model: Any) -> WithLikelihood:
