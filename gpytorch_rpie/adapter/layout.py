@@ -135,7 +135,7 @@ class JoinedLayout(Layout):
 
     def __init__(self, layouts: list[Layout]) -> None:
         first, count = layouts[0], sum(layout.batch_shape.numel() for layout in layouts)
-        super().__init__(first._inputs, torch.Size([count] * (count > 1)), count, first.table)
+        super().__init__(first._inputs, torch.Size([count] if count > 1 else []), count, first.table)
         self._layouts = layouts
 
     def table_of(self, output: int) -> Columns | None:
@@ -160,7 +160,7 @@ class JoinedLayout(Layout):
             raise ValueError(
                 f"The members of the list read {name} as different points. Give it the task column."
             )
-        return [inputs for own, _ in each for inputs in own], each[0][1]
+        return [inputs for per_output, _ in each for inputs in per_output], each[0][1]
 
 
 def _for_each_task(x: Tensor, column: int, tasks: list[float]) -> Tensor:
@@ -179,8 +179,7 @@ def _check_tasks(inputs: Inputs, tasks: Tasks, name: str) -> None:
             if unseen.any():
                 raise ValueError(
                     f"{name} holds the task {given[unseen][0].item():g}, which was never seen in training; "
-                    "the "
-                    f"tasks are {', '.join(f'{task:g}' for task in tasks.seen)}. Leave it out, "
-                    "or train on it."
+                    f"the tasks are {', '.join(f'{task:g}' for task in tasks.seen)}. Leave it out, or train "
+                    "on it."
                 )
         column -= x.shape[-1]

@@ -115,8 +115,8 @@ def calibrate(
         unseen = None if points is None else read_holdout(points, family, levels)
         for output in family.outputs:
             require_inside(output.units.to_user(output.targets), limits, "The targets")
-        for output, own in zip(family.outputs, unseen or (), strict=False):
-            require_inside(output.units.to_user(own.targets), limits, "The holdout's targets")
+        for output, held_out in zip(family.outputs, unseen or (), strict=False):
+            require_inside(output.units.to_user(held_out.targets), limits, "The holdout's targets")
         if joint:
             check_joint(family, coverages, unseen is not None)
         _require_same_everywhere(workers, family, (levels, calibrator.name, vars(calibrator), seed))

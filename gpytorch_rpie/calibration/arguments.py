@@ -36,18 +36,16 @@ def read_strata(strata: Any, family: Family, output: Output) -> Strata | None:
         column = int(strata) % width
     elif strata is not None:
         raise TypeError(
-            f"strata must be the number or the name of an input column, got {type(strata).__name__}. "
-            "New points "
-            "need their label too, so make it an input."
+            f"strata must be the number or the name of an input column, got {type(strata).__name__}. New "
+            "points need their label too, so make it an input."
         )
     if column is None:
         return None
     values = torch.unique(output.features[:, column])
     if strata is not None and len(values) > min(output.n / 2, _MOST_STRATA):
         raise ValueError(
-            "strata must be a column of a few labels, "
-            f"but column {column} has {len(values)} values in {output.n} "
-            "rows. Bin it, or choose another."
+            f"strata must be a column of a few labels, but column {column} has {len(values)} values in "
+            f"{output.n} rows. Bin it, or choose another."
         )
     return Strata(column, values)
 

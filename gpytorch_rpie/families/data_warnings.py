@@ -12,9 +12,13 @@ from ..kriging.variant import Variant
 from .base import Output
 from .system import System
 
+# The share of repeated rows from which they can fill both tails of a 90% interval.
 _MANY_REPEATS = 0.1
+# A neighbour with this correlation explains 0.04% of the variance.
 _UNCORRELATED = 0.02
+# With fewer groups, each fold lacks a third of the rows or more.
 _FEWEST_GROUPS = 4
+# A gain in log-likelihood that is a likelihood ratio of 20.
 _CLEARLY = 3.0
 
 

@@ -67,7 +67,7 @@ def _has_all_columns(model: Module, inputs: Inputs) -> bool:
 
 
 class HeldOut(Family, kind="held out"):
-    """It is never chosen by itself, but where another family refuses a model and there is a holdout."""
+    """The fallback for a model that its family refuses, where there is a holdout. It accepts no model."""
 
     is_held_out = True
 

@@ -64,9 +64,12 @@ class ModelList(Family, kind="list"):
             )
         )
         labels = list(groups) if each and isinstance(groups, (list, tuple)) else [groups] * len(models)
-        requests = [request._replace(groups=own, allow_missing=True) for own in labels]
+        requests = [request._replace(groups=member_labels, allow_missing=True) for member_labels in labels]
         return cls(
-            [family_of(member, own).read(member, own) for member, own in zip(models, requests, strict=True)]
+            [
+                family_of(member, asked).read(member, asked)
+                for member, asked in zip(models, requests, strict=True)
+            ]
         )
 
     def state(self) -> State:
@@ -77,14 +80,13 @@ class ModelList(Family, kind="list"):
         models, saved = members_of(model) or [], state["members"]
         if len(models) != len(saved):
             raise FileFormatError(
-                f"The file holds a list of {len(saved)} models, "
-                f"and the given {type(model).__name__} has another "
-                "architecture. Build the model as it was built for training."
+                f"The file holds a list of {len(saved)} models, and the given {type(model).__name__} has "
+                "another architecture. Build the model as it was built for training."
             )
         return cls(
             [
-                family_named(own["family"]).restore(own, member, trend, device)
-                for own, member in zip(saved, models, strict=True)
+                family_named(entry["family"]).restore(entry, member, trend, device)
+                for entry, member in zip(saved, models, strict=True)
             ]
         )
 

@@ -14,7 +14,7 @@ for _name in ("exact", "kronecker", "mixture", "sparse", "model_list", "held_out
 
 
 def read_model(model: Module, request: Request) -> Family:
-    """A private, checked view of `model`. One that we cannot leave out from can still use a holdout."""
+    """A private, checked view of `model`. If no row can be left out of it, a holdout takes their place."""
     training = ("The model's train_x", getattr(model, "rpie_index", None))
     warn_if_reordered({"groups": request.groups}, training)
     fallback = Family.kinds["held out"]

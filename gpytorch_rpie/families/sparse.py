@@ -61,9 +61,8 @@ class Sparse(Family, kind="sparse"):
         weights = sum(param.value.numel() for param in features.network)
         if count < _ROWS_A_WEIGHT * weights:
             self.cautions = [
-                f"A network's {weights:,} weights were trained on these {count:,} rows, "
-                "so the bounds may be too "
-                "narrow on new data. Pass holdout=(x, y) with points that the model never saw."
+                f"A network's {weights:,} weights were trained on these {count:,} rows, so the bounds may "
+                "be too narrow on new data. Pass holdout=(x, y) with points that the model never saw."
             ]
 
     @classmethod
@@ -201,8 +200,7 @@ def _check_first(features: FeatureMap, x: Tensor) -> None:
         raise
     except (RuntimeError, IndexError) as error:
         raise ValueError(
-            f"The model failed on data with {x.shape[1]} input columns ({error}). "
-            "Pass the rows that it was "
+            f"The model failed on data with {x.shape[1]} input columns ({error}). Pass the rows that it was "
             "trained on, and keep its forward free of casts to a fixed dtype."
         ) from error
     with trying(features.pair.model, features.device):

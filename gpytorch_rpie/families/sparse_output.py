@@ -17,7 +17,7 @@ from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Points, Prediction, Resampleable
 from .streaming import Rows
 
-# With more rows than this, one row has too little say in another's residual to matter.
+# With more rows than this, leaving out one row barely changes another's residual.
 _FEW_ROWS = 3000
 # Under the ELBO at most about half of the variance is latent. Between these shares it is taken to be fitted.
 _LATENT, _FITTED = 0.6, 0.8
@@ -62,16 +62,16 @@ class SparseOutput(Correctable, Resampleable):
 
     def _leave_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For groups (g, s): the errors, the variances, the blocks (K̄_GG)⁻¹, and 1 / noise."""
-        own = self._sample.take(rows.flatten())
-        features = self._map(own.x)
+        sample = self._sample.take(rows.flatten())
+        features = self._map(sample.x)
         mean, latent = self._moments(features)
-        noise = (self._map.noise + own.noise + features.rest * self._map.rest_is_noise).view_as(rows)
+        noise = (self._map.noise + sample.noise + features.rest * self._map.rest_is_noise).view_as(rows)
         phi = features.phi.view(*rows.shape, -1)
         explained = (features.phi @ self._optimal.covariance).view_as(phi) @ phi.mT
         C = invert(torch.diag_embed(1 / noise) - explained / noise[..., None] / noise[:, None])
         growth = (C - explained).diagonal(dim1=1, dim2=2) - noise
-        variance = (latent + self._map.noise + own.noise).view_as(rows) + growth.clamp_min(0)
-        return times(C, (own.y - mean).view_as(rows) / noise), variance, C, 1 / noise
+        variance = (latent + self._map.noise + sample.noise).view_as(rows) + growth.clamp_min(0)
+        return times(C, (sample.y - mean).view_as(rows) / noise), variance, C, 1 / noise
 
     def _moments(self, features: Features) -> tuple[Tensor, Tensor]:
         phi, (mean, covariance) = features.phi, self._weights

@@ -26,7 +26,7 @@ class Rows(NamedTuple):
 
 
 class Summed(NamedTuple):
-    """The `total` over all rows, their number, `size`,, and a random `sample` of them in their own order."""
+    """The `total` over all rows, their number `size`, and a random `sample` of them in the order read."""
 
     total: Tensor
     size: int
@@ -84,10 +84,10 @@ def stream(
         workers.bar.update(len(rows.y))
     reservoir.compact()
     pooled, counts = _Reservoir(size), []
-    for own_count, parts in workers.everyones(
+    for rank_count, parts in workers.everyones(
         (count, map_tensors(Tensor.cpu, reservoir.parts) if workers.size > 1 else reservoir.parts)
     ):
-        counts.append(own_count)
+        counts.append(rank_count)
         for keys, rows in parts:
             pooled.add(keys, map_tensors(lambda part: part.to(total.device), rows))
     if sum(counts) < 3:

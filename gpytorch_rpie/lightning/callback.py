@@ -32,7 +32,7 @@ from .checkpoints import checkpoint_entry, load_calibrated
 from .finding import Batches, find_likelihood, find_model, saved_module, weights_of
 from .scores import Sums, batch_scores, left_out_scores, pooled
 
-# They come from either of two packages.
+# These classes come from lightning.pytorch or from pytorch_lightning.
 Trainer = Any
 LightningModule = Any
 
@@ -267,7 +267,7 @@ class RPIECallback(_Callback):
         if self._data is not None or isinstance(model, ExactGP) or not variational_layers(model):
             sources = [{"data": self._data}]
         else:
-            sources = [{"data": training}] * (training is not None)
+            sources = [] if training is None else [{"data": training}]
         if validation is not None and self._settings["holdout"] is None:
             sources.append({"holdout": validation})
         return sources or [{}]
@@ -292,7 +292,9 @@ class RPIECallback(_Callback):
                 c.monitor: -_WORST if getattr(c, "mode", "min") == "max" else _WORST
                 for c in self._monitors(trainer)
             }
-        return {self.prefix + name: mean for name, mean in pooled([p for own in ranks for p in own]).items()}
+        return {
+            self.prefix + name: mean for name, mean in pooled([p for rank in ranks for p in rank]).items()
+        }
 
 
 def _log_directly(trainer: Trainer, figures: dict[str, float]) -> None:

@@ -72,4 +72,4 @@ def _interval_sums(
 
 
 def _name(calibrated: CalibratedGP, stage: str, what: str, coverage: float) -> str:
-    return f"{stage}_{what}" + f"_{100 * coverage:g}" * (len(calibrated.coverages) > 1)
+    return f"{stage}_{what}_{100 * coverage:g}" if len(calibrated.coverages) > 1 else f"{stage}_{what}"

@@ -64,10 +64,10 @@ class ExchangeableKernel(Kernel):
 def continuous_kernel(kernel: str | Kernel, columns: list[int], whole: bool) -> Kernel:
     """The kernel on `columns` of standardised inputs; `whole` says that there are no other columns."""
     if isinstance(kernel, Kernel):
-        own = copy.deepcopy(kernel)
-        if not whole and own.active_dims is None:
-            own.active_dims = torch.tensor(columns)
-        return own
+        duplicate = copy.deepcopy(kernel)
+        if not whole and duplicate.active_dims is None:
+            duplicate.active_dims = torch.tensor(columns)
+        return duplicate
     if kernel not in KERNELS:
         raise ValueError(f"kernel must be one of {KERNELS} or a GPyTorch kernel, got {kernel!r}.")
     family, start = kernel.removesuffix("_product"), math.sqrt(len(columns))

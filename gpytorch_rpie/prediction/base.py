@@ -182,9 +182,8 @@ class Predictor(torch.nn.Module):
         unexpected += [key for key in state_dict if key.startswith(prefix) and key != prefix + _STATE_KEY]
         if prefix + _STATE_KEY not in state_dict:
             warn(
-                "This state holds no calibration, as none from the first release does, "
-                "so the predictor keeps "
-                "its own. Calibrate again, or use load() on a file that save() wrote."
+                "This state holds no calibration, as none from the first release does, so the predictor "
+                "keeps its own. Calibrate again, or use load() on a file that save() wrote."
             )
             return
         trend = self._family.trend if callable(self._family.trend) else None

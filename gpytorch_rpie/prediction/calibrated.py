@@ -95,7 +95,8 @@ class CalibratedGP(Predictor):
         missing = sum(
             int(row.isnan().sum()) for row in family.by_point([output.targets for output in family.outputs])
         )
-        notes += [f"{missing:,} missing values were left out."] * (missing > 0)
+        if missing:
+            notes.append(f"{missing:,} missing values were left out.")
         for coverage in result.coverages if result.box else ():
             assert result.box is not None
             each = 2 * NormalDist().cdf(result.box.score(coverage)) - 1
@@ -144,7 +145,7 @@ class CalibratedGP(Predictor):
         def flags(index: int, rows: slice, curve: Curve) -> Tensor:
             if curve.outside is None:
                 raise ValueError(
-                    "This predictor does not know the reach of its residuals. Calibrate it again."
+                    "This predictor's method does not record which points are outside. Calibrate it again."
                 )
             return curve.outside[:, None].double()
 
@@ -170,7 +171,7 @@ class CalibratedGP(Predictor):
         return self.coverages[0]
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
-        return [output.mean(own) for output, own in zip(self._family.outputs, points, strict=True)]
+        return [output.mean(new) for output, new in zip(self._family.outputs, points, strict=True)]
 
     def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
         self._check_levels(levels)
@@ -240,14 +241,14 @@ class CalibratedGP(Predictor):
     ) -> list[Tensor]:
         """For each output (m, `width`): `function` of its number, a chunk of the points and their curve."""
         results = []
-        for index, (output, band, own) in enumerate(
+        for index, (output, band, new) in enumerate(
             zip(self._family.outputs, self._result.bands, points, strict=True)
         ):
             # Both are made beforehand, because small pieces that outlive a chunk would fragment the heap.
-            result = own.noise.new_empty(len(own.noise), width)
-            outside, judged = torch.zeros_like(own.noise, dtype=torch.bool), False
-            for rows in tracked(output.chunks(own), "Predicting"):
-                curve = (bands[index] if bands else band).curve(output, own.take(rows))
+            result = new.noise.new_empty(len(new.noise), width)
+            outside, judged = torch.zeros_like(new.noise, dtype=torch.bool), False
+            for rows in tracked(output.chunks(new), "Predicting"):
+                curve = (bands[index] if bands else band).curve(output, new.take(rows))
                 result[rows] = function(index, rows, curve)
                 if curve.outside is not None:
                     outside[rows], judged = curve.outside, True

@@ -25,7 +25,7 @@ def read_points(
             raise ValueError(f"noise is a variance and must not be negative, got {values.min().item():g}.")
         given = list(values)
     triples = zip(family.outputs, points, given, strict=True)
-    return [_with_noise(output, own, variance, how) for output, own, variance in triples], shape
+    return [_with_noise(output, new, variance, how) for output, new, variance in triples], shape
 
 
 def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:

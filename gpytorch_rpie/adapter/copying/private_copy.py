@@ -80,12 +80,18 @@ def _copy_modules(model: Any, modules: list[Any], memo: dict[int, Any]) -> Any:
         vars(memo[key]).update(copy.deepcopy(vars(module), memo))
     copies = {id(module): memo[id(module)] for module in modules if id(module) in memo}
     for module in (module for module in modules if id(module) in copies):
-        own = vars(copies[id(module)])
-        own.update({name: relink(value, copies) for name, value in own.items() if name not in _TRAINING_DATA})
-        if "_jitter_val" in own:  # the default depends on the dtype, and is part of what was trained
-            own["_jitter_val"] = module.jitter_val
-        if "dtype" in own and isinstance(own["dtype"], torch.dtype) and own["dtype"].is_floating_point:
-            own["dtype"] = torch.float64
+        attributes = vars(copies[id(module)])
+        attributes.update(
+            {name: relink(value, copies) for name, value in attributes.items() if name not in _TRAINING_DATA}
+        )
+        if "_jitter_val" in attributes:  # the default depends on the dtype, and is part of what was trained
+            attributes["_jitter_val"] = module.jitter_val
+        if (
+            "dtype" in attributes
+            and isinstance(attributes["dtype"], torch.dtype)
+            and attributes["dtype"].is_floating_point
+        ):
+            attributes["dtype"] = torch.float64
     return duplicate
 
 

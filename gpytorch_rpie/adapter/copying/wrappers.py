@@ -45,12 +45,12 @@ def attach(model: Any, likelihood: Any = None) -> Any:
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"model must be a GPyTorch or BoTorch model, got {type(model).__name__}.")
     model, likelihood = unwrap(model), unwrap(likelihood)
-    own = getattr(model, "likelihood", None)
-    if likelihood is None or likelihood is own or isinstance(likelihood, LikelihoodList):
+    held = getattr(model, "likelihood", None)
+    if likelihood is None or likelihood is held or isinstance(likelihood, LikelihoodList):
         return model
     if not isinstance(likelihood, Likelihood):
         raise TypeError(f"likelihood must be a GPyTorch likelihood, got {type(likelihood).__name__}.")
-    if own is not None:
+    if held is not None:
         raise ValueError("The model has a likelihood of its own, and likelihood= is another. Leave it out.")
     return WithLikelihood(model, likelihood)
 

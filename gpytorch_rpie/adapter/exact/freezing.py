@@ -34,7 +34,7 @@ def freeze(
         duplicate = copy_model(model, device)
         check_restored_inputs(model, duplicate)
         if hasattr(model, "input_transform") and not getattr(model, "_has_transformed_inputs", True):
-            to_training(duplicate.eval())  # its own first prediction would teach the transform as much
+            to_training(duplicate.eval())  # the transform learns its bounds, as at a first prediction
         fix_outlier_noise(duplicate)
         if not is_multitask(model):
             _drop_missing_rows(duplicate)
@@ -53,7 +53,7 @@ def require_room(frozen: FrozenModel, purpose: str, matrices: Callable[[int, int
 
 @contextmanager
 def trying(model: Any, device: torch.device) -> Iterator[None]:
-    """A block of first calls to a copy of `model`, in which its failure becomes a refusal that quotes it."""
+    """A block for the first calls to a copy of `model`. An error in it becomes an `UnsupportedModelError`."""
     # A forward pass that draws random numbers must not advance the user's stream.
     with private_random_state(device):
         try:
@@ -68,9 +68,8 @@ def trying(model: Any, device: torch.device) -> Iterator[None]:
             refuse(
                 model,
                 f"calling a float64 copy on some of its inputs failed with {type(error).__name__}: {error}. "
-                "Check "
-                "that its forward takes any number of rows, needs no other argument, "
-                "and casts to no fixed dtype.",
+                "Check that its forward takes any number of rows, needs no other argument, and casts to no "
+                "fixed dtype.",
             )
 
 

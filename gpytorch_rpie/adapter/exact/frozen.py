@@ -260,8 +260,8 @@ class FrozenModel:
         if is_hadamard(likelihood):
             tasks = inputs[0][..., getattr(likelihood, "task_feature_index", None) or 0]
             # As in the likelihood itself, a label that is no task's number gets no noise.
-            own = tasks.long()[..., None] == torch.arange(likelihood.num_tasks, device=self.device)
-            return self.flatten((own * likelihood.noise[..., None, :]).sum(-1))
+            is_task = tasks.long()[..., None] == torch.arange(likelihood.num_tasks, device=self.device)
+            return self.flatten((is_task * likelihood.noise[..., None, :]).sum(-1))
         source = likelihood.noise_covar if self.known_noise is None else likelihood.second_noise_covar
         if source is None:
             return self.targets.new_zeros(self.outputs, m)

@@ -77,8 +77,8 @@ class StackedModel(FrozenModel):
         if prior.event_shape != targets.shape or self.module.likelihood.num_tasks != targets.shape[1]:
             raise ValueError(
                 f"The model gives {tuple(prior.event_shape)} values and its likelihood has "
-                f"{self.module.likelihood.num_tasks} tasks, "
-                f"but the targets have shape {tuple(targets.shape)}."
+                f"{self.module.likelihood.num_tasks} tasks, but the targets have shape "
+                f"{tuple(targets.shape)}."
             )
         self.observed, self.width = ~targets.isnan(), targets.shape[1]
         self.points, self.row_outputs = self.observed.nonzero().unbind(1)
@@ -127,15 +127,15 @@ class StackedModel(FrozenModel):
         new, covariance = torch.arange(len(outputs), device=self.device), prior.lazy_covariance_matrix
         columns = self._flat(self.points, self.row_outputs, n + len(new))
         if self.is_interleaved and isinstance(covariance, LazyEvaluatedKernelTensor):
-            own = new * t + outputs
+            places = new * t + outputs
             cross, variance = (
-                covariance[n * t :, : n * t].to_dense()[own],
-                diagonal(covariance[n * t :, n * t :])[own],
+                covariance[n * t :, : n * t].to_dense()[places],
+                diagonal(covariance[n * t :, n * t :])[places],
             )
         else:
-            own = self._flat(n + new, outputs, n + len(new))
-            cross = covariance.to_dense()[own]
-            variance = cross[new, own]
+            places = self._flat(n + new, outputs, n + len(new))
+            cross = covariance.to_dense()[places]
+            variance = cross[new, places]
         noise = task_noise(model.likelihood).diagonal()[outputs]
         return NewPrior(
             prior.mean[n + new, outputs][None], cross[:, columns][None], variance[None], noise[None]
@@ -156,8 +156,8 @@ class StackedModel(FrozenModel):
         if isinstance(covariance, LazyEvaluatedKernelTensor):
             factors = self._factors(covariance[n * t :, : n * t])
             assert factors is not None
-            own = diagonal(covariance[n * t :, n * t :]).view(-1, t).sum(1) / factors[1].trace()
-            return prior.mean[n:], factors[0], own
+            variance = diagonal(covariance[n * t :, n * t :]).view(-1, t).sum(1) / factors[1].trace()
+            return prior.mean[n:], factors[0], variance
         whole = covariance.linear_ops[0].to_dense()  # lazy evaluation is switched off
         return prior.mean[n:], whole[n:, :n], whole.diagonal()[n:]
 

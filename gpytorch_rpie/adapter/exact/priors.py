@@ -48,9 +48,8 @@ def require_own_priors(frozen: FrozenModel) -> None:
         if any(argument.requires_grad for _, argument in prior_arguments(frozen, {})):
             refuse(
                 frozen.module,
-                "a prior's closure reads a parameter of its own, "
-                "and not that of the module which it is given. "
-                "Write it as lambda module: module.lengthscale.",
+                "a prior's closure reads a parameter of its own, and not that of the module which it is "
+                "given. Write it as lambda module: module.lengthscale.",
             )
 
 

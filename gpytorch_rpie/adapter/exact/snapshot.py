@@ -116,9 +116,9 @@ def matching(saved: State, model: Any) -> Iterator[None]:
 
 def require_same(saved: State, model: Any, ours: list[Tensor], tolerance: float = 1e-6) -> None:
     """Raise unless `ours` is the saved fingerprint."""
-    for own, theirs in zip(ours, saved["fingerprint"], strict=True):
-        theirs = theirs.to(own.device)
-        if own.shape != theirs.shape or not ((own - theirs).abs() <= tolerance * theirs.abs().max()).all():
+    for part, theirs in zip(ours, saved["fingerprint"], strict=True):
+        theirs = theirs.to(part.device)
+        if part.shape != theirs.shape or not ((part - theirs).abs() <= tolerance * theirs.abs().max()).all():
             mismatch(saved, model, "with the saved parameters its mean, kernel, noise or transform differs")
 
 

@@ -175,9 +175,9 @@ class Variational(FeatureMap):
             prior, r = layer.forward(stack_rows(self._Z, inputs)), self.rank
             covariance = prior.lazy_covariance_matrix
             phi = covariance[..., r:, :r].to_dense() @ self._inverse_root
-            own = diagonal(covariance[..., r:, r:]) + self._jitter * self._whitened
-            found.append(Features(phi, prior.mean[..., r:], (own - phi.square().sum(-1)).clamp_min(0)))
-            return MultivariateNormal(found[0].mean, DiagLinearOperator(own))
+            variance = diagonal(covariance[..., r:, r:]) + self._jitter * self._whitened
+            found.append(Features(phi, prior.mean[..., r:], (variance - phi.square().sum(-1)).clamp_min(0)))
+            return MultivariateNormal(found[0].mean, DiagLinearOperator(variance))
 
         del layer._modules["variational_strategy"]
         vars(layer)["variational_strategy"] = strategy
@@ -189,15 +189,15 @@ class Variational(FeatureMap):
     def check(self, x: Tensor) -> None:
         assert self.trained is not None
         phi, mean, rest = self(x)
-        own = call_variational(self._replicas.make().root.model, x)
+        expected = call_variational(self._replicas.make().root.model, x)
         variance = rest + (phi @ self.trained.covariance * phi).sum(1)
         size = 100 * (rest + phi.square().sum(1) + self.noise)
         if differ(self(x[:1]).phi, phi[:1], size[0].sqrt()):
             refuse(self.pair.model, NOT_POINTWISE)
         if (
-            not isinstance(own, MultivariateNormal)
-            or differ(mean + phi @ self.trained.mean, own.mean, size.sqrt())
-            or differ(variance, own.variance, size)
+            not isinstance(expected, MultivariateNormal)
+            or differ(mean + phi @ self.trained.mean, expected.mean, size.sqrt())
+            or differ(variance, expected.variance, size)
         ):
             refuse(self.pair.model, "its own predictions differ from those that its inducing points imply.")
 
@@ -236,11 +236,11 @@ class _Approximate(FeatureMap):
 
     def check(self, x: Tensor) -> None:
         phi, model = self(x).phi, self._replicas.make().root.model
-        own = call_prior(model, encode(model, (x,))).lazy_covariance_matrix.to_dense()
-        size = 100 * own.diagonal().max()
+        expected = call_prior(model, encode(model, (x,))).lazy_covariance_matrix.to_dense()
+        size = 100 * expected.diagonal().max()
         if differ(self(x[:1]).phi, phi[:1], size.sqrt()):
             refuse(self.pair.model, NOT_POINTWISE)
-        if differ((phi @ phi.T).triu(1), own.triu(1), size):
+        if differ((phi @ phi.T).triu(1), expected.triu(1), size):
             refuse(self.pair.model, "its prior is not that of its approximate kernel alone.")
 
 
@@ -294,8 +294,8 @@ class Grid(_Approximate):
         require_bytes(
             32 * math.prod(sizes), self.device, f"A grid of {math.prod(sizes):,} points", "Use a smaller one."
         )
-        for own, _ in pairs:
-            values = torch.outer(values, own.clamp_min(0)).flatten()
+        for axis_values, _ in pairs:
+            values = torch.outer(values, axis_values.clamp_min(0)).flatten()
         kept = (values > _NEGLIGIBLE * values.max()).nonzero()[:, 0]
         self.rank = len(kept)
         self._require_room(self.rank, 2 * len(values), f"a grid of {len(values):,} points")

@@ -107,8 +107,8 @@ class Predictive:
         if values.ndim > 2 or len(values) != m:
             refuse(
                 self.pair.model,
-                f"it gives the shape {tuple(values.shape)} for {m} points. "
-                "Pass one model of a batch at a time.",
+                f"it gives the shape {tuple(values.shape)} for {m} points. Pass one model of a batch at a "
+                "time.",
             )
         return values.reshape(m, -1)
 
