@@ -64,6 +64,19 @@ def loo(
             dataset, also from a loader that shuffles.
         likelihood: The likelihood of a model that holds none.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
+
+    Returns:
+        The left-out means, variances and standardised residuals.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> x, y = rpie.testfunctions.sample_wing_weight(60)
+        >>> rpie.loo(rpie.KrigingGP(x, y)).z.shape
+        torch.Size([60])
+
+    References:
+        The formulas are those of Dubrule (1983), as given by Acharki, Bertoncello and Garnier (2023),
+        Computational Statistics & Data Analysis 178, 107597.
     """
     model = attach(model, likelihood)
     with own_autograd(), Workers(None, progress_bar(progress, "Leaving out")) as workers:

@@ -36,6 +36,19 @@ def load(
             is on its device. A `KrigingGP` with a named kernel needs none, and loads on the CPU.
         trend: The basis function, if one was given as `trend` to `calibrate` or to the `KrigingGP`.
         likelihood: An instance of the likelihood, for a model that holds none.
+
+    Returns:
+        The predictor, which gives the same bounds as the one that was saved.
+
+    Examples:
+        >>> import tempfile
+        >>> import gpytorch_rpie as rpie
+        >>> x, y = rpie.testfunctions.sample_wing_weight(60)
+        >>> calibrated = rpie.calibrate(rpie.KrigingGP(x, y), 0.8, method="jackknife+")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     calibrated.save(f"{folder}/wing.pt")
+        ...     rpie.load(f"{folder}/wing.pt").coverages
+        [0.8]
     """
     return from_contents(read(path), None if model is None else attach(model, likelihood), trend)
 

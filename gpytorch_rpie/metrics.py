@@ -46,52 +46,122 @@ class NormalityTest(NamedTuple):
 
 
 def q2(y: ArrayLike, mean: ArrayLike) -> float:
-    """Q² = 1 − Σ(y − mean)² / Σ(y − ȳ)². One is perfect; zero is no better than the average."""
+    """Q² = 1 − Σ(y − mean)² / Σ(y − ȳ)². One is perfect; zero is no better than the average.
+
+    Returns:
+        A number of at most 1.
+
+    Examples:
+        >>> q2([1, 2, 3], [1, 2, 4])
+        0.5
+    """
     y, mean = _read(y=y, mean=mean)
     return 1 - ((y - mean).square().sum() / (y - y.mean()).square().sum()).item()
 
 
 def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:
-    """The share of points with lower ≤ y ≤ upper."""
+    """The share of points with lower ≤ y ≤ upper.
+
+    Returns:
+        A float that also has a `confidence_interval`.
+
+    Examples:
+        >>> coverage([1, 2, 3, 4], [0, 0, 0, 0], [3, 3, 3, 3])
+        75.0% (95% CI 19.4% to 99.4%)
+    """
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     return Coverage(((lower <= y) & (y <= upper)).double().mean().item(), y.numel())
 
 
 def joint_coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:
-    """The share of points (m, t) whose outputs are all inside."""
+    """The share of points (m, t) whose outputs are all inside.
+
+    Returns:
+        The share, as a `Coverage`.
+
+    Examples:
+        >>> float(joint_coverage([[1, 1], [1, 5]], [[0, 0], [0, 0]], [[2, 2], [2, 2]]))
+        0.5
+    """
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     inside = ((lower <= y) & (y <= upper)).reshape(len(y), -1).all(1)
     return Coverage(inside.double().mean().item(), len(y))
 
 
 def loo_coverage(z: ArrayLike, coverage: float = 0.9) -> Coverage:
-    """The share of standardised left-out residuals, `loo(model).z`, inside the central Gaussian interval."""
+    """The share of standardised left-out residuals, `loo(model).z`, inside the central Gaussian interval.
+
+    Returns:
+        The share, as a `Coverage`.
+
+    Examples:
+        >>> float(loo_coverage([-0.5, 0.1, 1.0, 2.0], 0.9))
+        0.75
+    """
     (z,) = _read(z=z)
     edge = scipy.stats.norm.ppf((1 + _probability(coverage, "coverage")) / 2)
     return Coverage((z.abs() <= edge).double().mean().item(), z.numel())
 
 
 def mean_width(lower: ArrayLike, upper: ArrayLike) -> float:
-    """The mean of upper − lower: the paper's MPIW."""
+    """The mean of upper − lower: the paper's MPIW.
+
+    Returns:
+        A width in the units of y.
+
+    Examples:
+        >>> mean_width([0, 0], [1, 3])
+        2.0
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
+    """
     lower, upper = _read(lower=lower, upper=upper)
     return (upper - lower).mean().item()
 
 
 def width_std(lower: ArrayLike, upper: ArrayLike) -> float:
-    """The standard deviation of upper − lower, dividing by n: the paper's SdPIW."""
+    """The standard deviation of upper − lower, dividing by n: the paper's SdPIW.
+
+    Returns:
+        A width in the units of y.
+
+    Examples:
+        >>> width_std([0, 0], [1, 3])
+        1.0
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
+    """
     lower, upper = _read(lower=lower, upper=upper)
     return (upper - lower).std(correction=0).item()
 
 
 def interval_score(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, coverage: float = 0.9) -> float:
-    """The mean Winkler score: the width, plus 2 / (1 − coverage) times any miss. Lower is better."""
+    """The mean Winkler score: the width, plus 2 / (1 − coverage) times any miss. Lower is better.
+
+    Returns:
+        A score in the units of y.
+
+    Examples:
+        >>> interval_score([3], [0], [2], coverage=0.5)
+        6.0
+    """
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     miss = (lower - y).clamp_min(0) + (y - upper).clamp_min(0)
     return (upper - lower + 2 / (1 - _probability(coverage, "coverage")) * miss).mean().item()
 
 
 def pinball_loss(y: ArrayLike, quantile: ArrayLike, level: float) -> float:
-    """The mean of max(a·d, (a − 1)·d), with d = y − quantile and a = `level`. Lower is better."""
+    """The mean of max(a·d, (a − 1)·d), with d = y − quantile and a = `level`. Lower is better.
+
+    Returns:
+        A loss in the units of y.
+
+    Examples:
+        >>> pinball_loss([3], [1], level=0.75)
+        1.5
+    """
     y, quantile = _read(y=y, quantile=quantile)
     return pinball(y - quantile, _probability(level, "level")).mean().item()
 
@@ -101,6 +171,13 @@ def crps(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
 
     `quantiles` is (..., L) for `y` (...), as `quantile(x, levels)` gives it. Each level stands for the part
     of (0, 1) that is nearest to it, so use some twenty or more, evenly spread.
+
+    Returns:
+        A score in the units of y.
+
+    Examples:
+        >>> crps([1], [[0, 2]], levels=[0.25, 0.75])
+        0.5
     """
     (y,), (quantiles,), (levels,) = _read(y=y), _read(quantiles=quantiles), _read(levels=levels)
     if (
@@ -122,7 +199,16 @@ def crps(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
 def coverage_by_label(
     y: ArrayLike, lower: ArrayLike, upper: ArrayLike, labels: Labels
 ) -> dict[Any, Coverage]:
-    """The coverage among the points of each label. `labels` (m,) are numbers, text or dates."""
+    """The coverage among the points of each label. `labels` (m,) are numbers, text or dates.
+
+    Returns:
+        A `Coverage` for each label, in the order in which they first appear.
+
+    Examples:
+        >>> shares = coverage_by_label([1, 5, 1], [0, 0, 0], [2, 2, 2], ["north", "north", "south"])
+        >>> float(shares["north"]), float(shares["south"])
+        (0.5, 1.0)
+    """
     warn_if_reordered({"y": y, "labels": labels})
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
     names = _label_list(labels)
@@ -166,6 +252,14 @@ def worst_slab_coverage(
         share: The least share of the points that a slab holds.
         directions: How many random v to try, besides the axes.
         seed: Seeds the halves and the directions.
+
+    Returns:
+        The coverage of the scoring half's points in that slab.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 100)
+        >>> float(worst_slab_coverage(x, x, x * 0, x * 0 + 0.5))  # every miss is at a large x
+        0.0
     """
     warn_if_reordered({"x": x, "y": y})
     if is_frame(x) or holds_times(x):
@@ -213,13 +307,29 @@ def pinball(excess: Tensor, level: float | Tensor) -> Tensor:
 
 
 def predictive_variance_adequacy(y: ArrayLike, mean: ArrayLike, variance: ArrayLike) -> float:
-    """|log mean((y − mean)² / variance)|. Zero means that the variances are right on average."""
+    """|log mean((y − mean)² / variance)|. Zero means that the variances are right on average.
+
+    Returns:
+        A number of at least 0.
+
+    Examples:
+        >>> predictive_variance_adequacy([2, -2], [0, 0], [4, 4])
+        0.0
+    """
     y, mean, variance = _read(y=y, mean=mean, variance=variance)
     return ((y - mean).square() / variance).mean().log().abs().item()
 
 
 def integrated_coverage_error(z: ArrayLike) -> float:
-    """∫₀¹ |observed(c) − c| dc over central Gaussian intervals, exactly, from standardised residuals."""
+    """∫₀¹ |observed(c) − c| dc over central Gaussian intervals, exactly, from standardised residuals.
+
+    Returns:
+        A number from 0, which is best, to 0.5.
+
+    Examples:
+        >>> integrated_coverage_error([0.0, 0.0])
+        0.5
+    """
     (z,) = _read(z=z)
     entries = torch.erf(z.flatten().abs() / math.sqrt(2)).sort().values
     edges = torch.cat([entries.new_zeros(1), entries, entries.new_ones(1)])
@@ -229,7 +339,15 @@ def integrated_coverage_error(z: ArrayLike) -> float:
 
 
 def shapiro_wilk(z: ArrayLike) -> NormalityTest:
-    """The Shapiro-Wilk test on left-out residuals. They are correlated, so the p-value is only a guide."""
+    """The Shapiro-Wilk test on left-out residuals. They are correlated, so the p-value is only a guide.
+
+    Returns:
+        The statistic and its p-value.
+
+    Examples:
+        >>> shapiro_wilk([-1.0, 0.0, 0.1, 0.2, 0.3, 30.0]).p_value < 0.01
+        True
+    """
     (z,) = _read(z=z)
     return NormalityTest(*map(float, scipy.stats.shapiro(z.flatten().tolist())))
 

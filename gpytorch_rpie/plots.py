@@ -32,6 +32,15 @@ def residual_distribution(
     """The distribution of left-out residuals before and after calibration at `level`, against the normal.
 
     `level` defaults to the highest. The calibrated curve passes through the marked point.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> x, y = rpie.testfunctions.sample_wing_weight(60)
+        >>> calibrated = rpie.calibrate(rpie.KrigingGP(x, y), 0.8, method="jackknife+")
+        >>> ax = residual_distribution(calibrated, 0.9)
     """
     level = calibrated.levels[-1] if level is None else level
     row, ax = calibrated.report[level], _axes(ax)
@@ -47,7 +56,14 @@ def residual_distribution(
 def wasserstein_curve(
     calibrated: "CalibratedGP", level: float | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """W₂²(λ) with its minimum, for `level` or for every level, from `method="rpie"`. Gaps have no root."""
+    """W₂²(λ) with its minimum, for `level` or for every level, from `method="rpie"`. Gaps have no root.
+
+    Returns:
+        The axes that were drawn on.
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
+    """
     report = calibrated.report
     rows = {a: report[a] for a in (calibrated.levels if level is None else [level])}
     rows = {a: row for a, row in rows.items() if row.wasserstein_curve is not None}
@@ -73,7 +89,14 @@ def wasserstein_curve(
 
 
 def sorted_intervals(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
-    """Intervals (m,) against the truth, sorted by their centres, with the misses marked."""
+    """Intervals (m,) against the truth, sorted by their centres, with the misses marked.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> ax = sorted_intervals([1, 5], [0, 1], [2, 4])
+    """
     covered = metrics.coverage(y, lower, upper)
     order = np.argsort(_array(lower) + _array(upper))
     y, lower, upper = (_array(part)[order] for part in (y, lower, upper))
@@ -91,7 +114,14 @@ def calibration_curve(
     label: str = "observed",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Observed against nominal coverage, with 95% bars. `intervals` maps a coverage to (lower, upper)."""
+    """Observed against nominal coverage, with 95% bars. `intervals` maps a coverage to (lower, upper).
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> ax = calibration_curve([1, 5], {0.5: ([0, 1], [2, 4]), 0.9: ([0, 0], [3, 6])})
+    """
     nominal = sorted(intervals)
     observed = [metrics.coverage(y, *intervals[share]) for share in nominal]
     bars = np.abs(np.array([share.confidence_interval() for share in observed]).T - np.array(observed))
@@ -116,6 +146,16 @@ def band(
 
     `data` is an optional `(x, y)` to draw, with the points outside the band marked. Of several outputs,
     `output` says which to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> days = np.arange("2024-03-01", "2024-04-01", dtype="datetime64[D]")
+        >>> y = np.sin(np.arange(31) / 5)
+        >>> calibrated = rpie.calibrate(rpie.KrigingGP(days, y), 0.8, method="jackknife+")
+        >>> ax = band(calibrated, days, data=(days, y))
     """
     grid, axis = _along(x)
     x, order = x if axis or is_frame(x) else as_tensor(x, "x"), np.argsort(grid)
@@ -143,6 +183,12 @@ def pit_histogram(levels: ArrayLike, *, bins: int = 10, ax: "Axes | None" = None
 
     A U shape means bounds that are too narrow, a hump too wide, and a slope a bias. Each bar of a calibrated
     predictor stays in the grey band 95% of the time.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> ax = pit_histogram(np.linspace(0, 1, 50))
     """
     values, ax = _array(levels), _axes(ax)
     if not len(values) or not ((values >= 0) & (values <= 1)).all():
@@ -169,6 +215,12 @@ def coverage_along(
     """The coverage, with 95% bars, along one input `x` (m,): by label, or in `bins` of equal counts.
 
     Text is a label, and so are numbers or dates with at most `bins` values. `name` labels the axis.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> ax = coverage_along(["north", "south"], [1, 5], [0, 1], [2, 4], name="site")
     """
     name, ax = str(getattr(x, "name", None) or "input") if name is None else name, _axes(ax)
     warn_if_reordered({"x": x, "y": y})

@@ -44,7 +44,19 @@ def zhou(x: Tensor) -> Tensor:
 
 
 def sample_wing_weight(n: int, *, noise: float = 25.0, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """Uniform inputs (n, 10) over the paper's ranges, and outputs (n,) with noise of variance `noise`."""
+    """Uniform inputs (n, 10) over the paper's ranges, and outputs (n,) with noise of variance `noise`.
+
+    Returns:
+        The inputs and the outputs.
+
+    Examples:
+        >>> x, y = sample_wing_weight(5)
+        >>> x.shape, y.shape
+        (torch.Size([5, 10]), torch.Size([5]))
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
+    """
     generator = seeded(seed)
     low, high = torch.tensor(_WING_RANGES, dtype=torch.float64).T
     x = low + (high - low) * torch.rand(n, 10, generator=generator, dtype=torch.float64)
@@ -52,7 +64,19 @@ def sample_wing_weight(n: int, *, noise: float = 25.0, seed: int = 0) -> tuple[T
 
 
 def sample_morokoff_caflisch(n: int, *, noise: float = 1e-4, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """Inputs (n, 10) from the paper's Gaussian copula, and outputs (n,) with noise of variance `noise`."""
+    """Inputs (n, 10) from the paper's Gaussian copula, and outputs (n,) with noise of variance `noise`.
+
+    Returns:
+        The inputs and the outputs.
+
+    Examples:
+        >>> x, y = sample_morokoff_caflisch(5)
+        >>> x.shape, y.shape
+        (torch.Size([5, 10]), torch.Size([5]))
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
+    """
     generator = seeded(seed)
     C = torch.eye(10, dtype=torch.float64)
     for (i, j), correlation in _MOROKOFF_CORRELATIONS.items():
@@ -64,7 +88,19 @@ def sample_morokoff_caflisch(n: int, *, noise: float = 1e-4, seed: int = 0) -> t
 
 
 def sample_zhou(n: int, *, noise: float = 0.0, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """Uniform inputs (n, 10), and outputs (n,) with noise of variance `noise`."""
+    """Uniform inputs (n, 10), and outputs (n,) with noise of variance `noise`.
+
+    Returns:
+        The inputs and the outputs.
+
+    Examples:
+        >>> x, y = sample_zhou(5)
+        >>> x.shape, y.shape
+        (torch.Size([5, 10]), torch.Size([5]))
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
+    """
     generator = seeded(seed)
     x = torch.rand(n, 10, generator=generator, dtype=torch.float64)
     return x, _observe(zhou(x), noise, generator)

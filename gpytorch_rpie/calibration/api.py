@@ -83,9 +83,24 @@ def calibrate(
             They are in the user's units, as is a holdout. Each row is read once, whatever the sampler.
         likelihood: The likelihood of a model that holds none.
 
+    Returns:
+        A predictor with `interval`, `quantile`, `cdf` and a `report`. It holds a copy of the model.
+
     Raises:
         CalibrationError: The method has no solution.
         UnsupportedModelError: Rows cannot be left out of the model, and there is no holdout.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> x, y = rpie.testfunctions.sample_wing_weight(60)
+        >>> model = rpie.KrigingGP(x[:50], y[:50])
+        >>> result = rpie.fit(model)
+        >>> lower, upper = rpie.calibrate(model, 0.8).interval(x[50:])
+        >>> lower.shape
+        torch.Size([10])
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
     """
     with own_autograd(), Workers(process_group, progress_bar(progress, "Calibrating")) as workers:
         model = attach(model, likelihood)

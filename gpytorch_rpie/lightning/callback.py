@@ -67,6 +67,13 @@ class RPIECallback(_Callback):
         read_batch: Maps a batch to `(x, y)` or `(x, y, noise)`. By default a batch is the model's inputs,
             then the targets, then any known noise.
         prefix: The start of the logged names.
+
+    Examples:
+        >>> from lightning.pytorch import Trainer
+        >>> callback = RPIECallback(0.9, support="counts", every_n_epochs=10)
+        >>> trainer = Trainer(callbacks=[callback], logger=False)
+        >>> callback.calibrated is None  # until trainer.fit has run
+        True
     """
 
     def __init__(

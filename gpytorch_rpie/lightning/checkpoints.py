@@ -141,6 +141,9 @@ def load_calibrated(
         likelihood: For a model that holds none, unless its LightningModule is given.
         data: A variational GP's training rows, which are needed only if its weights were not calibrated.
         holdout: The same for a holdout that came from a loader.
+
+    Returns:
+        The predictor, on the model's device.
     """
     if not isinstance(checkpoint, dict):
         checkpoint = dict(torch.load(checkpoint, map_location="cpu", weights_only=True))

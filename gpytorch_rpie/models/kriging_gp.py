@@ -90,6 +90,16 @@ class KrigingGP(ExactGP):
             quantiles are in the units of y, and a known noise v counts as v / y² on the log scale. With
             "auto", `fit` finds a shifted power of y in the same way, or none where that does not help.
         standardise: `False` gives the kernel the raw inputs.
+
+    Examples:
+        >>> import pandas
+        >>> when = ["2024-03-01", "2024-03-02", "2024-03-08"]
+        >>> table = pandas.DataFrame({"when": when, "site": ["north", "south", "north"]})
+        >>> KrigingGP(table, [1.2, 0.7, 2.1]).train_inputs[0].tolist()
+        [[0.0, 0.0], [1.0, 1.0], [7.0, 0.0]]
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
     """
 
     input_centre: Tensor

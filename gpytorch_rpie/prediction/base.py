@@ -64,11 +64,18 @@ class Predictor(torch.nn.Module):
             x: The new inputs.
             coverage: A share such as 0.9. It may be left out where only one was calibrated.
             noise: The noise variance at `x`, for a model that was given per-point noise.
+
+        Returns:
+            The `lower` and the `upper` end.
         """
         return Interval(*self.quantile(x, self._tails(coverage), noise=noise).unbind(-1))
 
     def quantile(self, x: InputsLike, level: Probabilities, *, noise: ArrayLike | None = None) -> Tensor:
-        """The quantile (m,) at `level`, or (m, L) for a list of levels. Quantiles never cross."""
+        """The quantile (m,) at `level`, or (m, L) for a list of levels. Quantiles never cross.
+
+        Returns:
+            Values that a new observation lies below with those probabilities, in the user's units.
+        """
         levels, single = read_probabilities(level, "level")
         points, shape = read_points(self._family, x, noise)
         quantiles = self._bounds(points, levels)
@@ -79,6 +86,9 @@ class Predictor(torch.nn.Module):
         """The largest level whose quantile is at most `y`, (m,). It holds no graph.
 
         On new data it is uniform if every level is calibrated.
+
+        Returns:
+            Levels from 0 to 1.
         """
         warn_if_reordered({"x": x, "y": y})
         with torch.no_grad():

@@ -63,6 +63,17 @@ class CalibratedGP(Predictor):
 
     It holds its own copy of the model, so further training does not change it. `predict` is the fitted
     model's mean, with the trend estimated by generalised least squares.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> x, y = rpie.testfunctions.sample_wing_weight(60)
+        >>> calibrated = rpie.calibrate(rpie.KrigingGP(x, y), 0.8, method="jackknife+")
+        >>> lower, upper = calibrated.interval(x[:3])
+        >>> quartiles = calibrated.quantile(x[:3], [0.25, 0.75])
+        >>> bool((lower <= quartiles[:, 0]).all())
+        True
+        >>> calibrated.cdf(x[:3], y[:3]).shape
+        torch.Size([3])
     """
 
     _kind = "calibrated"
@@ -124,6 +135,9 @@ class CalibratedGP(Predictor):
         """Each training point's left-out interval, before any holdout step. Compare it with `train_y`.
 
         It is each output's own, also where `interval` is a joint box.
+
+        Returns:
+            The `lower` and the `upper` end, each in the shape of `train_y`.
         """
         pairs, ends = list(zip(self._family.outputs, self._result.summaries, strict=True)), []
         for level in self._tails(coverage):
@@ -139,6 +153,9 @@ class CalibratedGP(Predictor):
 
         That is so where the model is less sure than at 95% of them, far from every training input, between
         the levels of a grid, or in an unseen stratum. So a few ordinary points are flagged too.
+
+        Returns:
+            A boolean tensor in the shape of a prediction.
         """
         points, shape = read_bare_points(self._family, x)
 
