@@ -3,11 +3,16 @@
 import gpytorch
 import torch
 from gpytorch import kernels, likelihoods, means
+from tqdm import tqdm
 
 import gpytorch_rpie as rpie
+from gpytorch_rpie.families.base import Request
+from gpytorch_rpie.families.registry import read_model
+from gpytorch_rpie.runtime.workers import Workers
 
 METHODS = ("rpie+", "rpie", "scale", "jackknife+")
-# Without refits, for tests that are about something else.
+ALONE = Workers(None, tqdm(disable=True))
+# Without the correction, for tests that are about something else.
 QUICK = rpie.RPIEPlus(correction=False)
 
 
@@ -60,6 +65,10 @@ def state(model):
     tensors = [*model.state_dict().values(), *model.train_inputs, model.train_targets]
     flags = [module.training for module in model.modules()] + [p.requires_grad for p in model.parameters()]
     return [(t.dtype, t.tolist()) for t in tensors], flags, torch.get_rng_state().tolist()
+
+
+def output_of(model, groups=None):
+    return read_model(model, Request("", lambda n: 1, groups=groups)).outputs[0]
 
 
 def bounds(predictor, x, *arguments, **options):

@@ -56,8 +56,8 @@ class Coordinates:
         }
 
     def flat_with_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """For `u` (B, P): all the parameters end to end, and each coordinate's d value / du (B, P)."""
-        whole = self._whole.repeat(len(u), 1).index_copy_(1, self._active, u)
+        """All the parameters at `u` end to end, and each coordinate's d value / du (P,)."""
+        whole = self._whole.index_put((self._active,), u)
         above = self._flat(whole, edge=False)
         slope = (above * (-whole).sigmoid()).where(self._boxed, self._span.where(self._free, above))
         return self._edge + above, self.active_part(slope)

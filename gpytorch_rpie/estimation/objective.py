@@ -1,25 +1,23 @@
 """A training criterion and its gradient, with one backward pass through the kernel."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
 from ..adapter.botorch.relevance_pursuit import has_outlier_noise
-from ..adapter.copying.parameters import Values
-from ..adapter.exact.fast_kernels import use_fast_matern
 from ..adapter.exact.freezing import freeze, require_room
-from ..adapter.exact.frozen import FrozenModel, TrainPrior
+from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.priors import log_prior, require_own_priors
 from ..adapter.exact.problem import Problem
 from ..adapter.requirements import is_mixture, refuse
 from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.objectives import CRITERIA
+from ..kriging.warp import Warps
 from .coordinates import Coordinates
-from .surface import Surface
+from .moments import Gaussian, moments_of
 
 # The jitter of problems that are searched widely. Jitter that came and went would make the criterion jump.
 FLOOR = JITTERS[1]
@@ -28,7 +26,10 @@ MATRICES = 16.0
 
 
 class Objective:
-    """u ↦ criterion − log prior + `penalty`(u), summed over `problems`."""
+    """u ↦ criterion − log prior + `penalty`(u), summed over `problems`.
+
+    With `warps` there is one problem, u ends in the two numbers of its warp, and the Jacobian is included.
+    """
 
     def __init__(
         self,
@@ -37,65 +38,51 @@ class Objective:
         criterion: str,
         *,
         penalty: Callable[[Tensor], Tensor] | None = None,
+        warps: Warps | None = None,
     ) -> None:
         self._problems, self._coordinates, self._criterion = problems, coordinates, criterion
-        self._frozen, self._penalty = problems[0].frozen, penalty
-        surfaces = (
-            [Surface.of(problem, coordinates) for problem in problems] if criterion != "loo_mse" else []
-        )
-        self._surfaces = surfaces if all(surface.is_closed_form for surface in surfaces) else []
+        self._frozen, self._penalty, self._warps = problems[0].frozen, penalty, warps
+        self._moments = moments_of(problems, coordinates)
 
-    def __call__(self, u: Tensor, with_gradient: bool = True) -> tuple[Tensor, Tensor]:
-        """The value and its gradient (P,), or zeros. Raises `FactorisationError` where there are none."""
+    def __call__(self, point: Tensor, with_gradient: bool = True) -> tuple[Tensor, Tensor]:
+        """The value and its gradient, or zeros. Raises `FactorisationError` where there are none."""
+        u, warp_point = point.detach().tensor_split([len(self._coordinates)])
+        total, gradient = self._penalties(u, with_gradient)
+        targets, rows = [problem.targets for problem in self._problems], self._problems[0].row_index
+        if self._warps is not None:
+            warped, log_slope = self._warps.apply(warp_point, rows)
+            targets, total = [warped], total - log_slope.sum()
+        gaussians, pull_back = self._moments.at(u, with_gradient)
+        slopes = []
+        for problem, y, (mean, K) in zip(self._problems, targets, gaussians, strict=True):
+            factor = Factor(K, y - mean, problem.F)
+            if with_gradient or self._criterion == "loo_mse":
+                value, in_K, in_y = CRITERIA[self._criterion](factor)
+                slopes.append(Gaussian(-in_y, in_K))
+            else:  # a likelihood alone needs no inverse
+                value = factor.negative_log_likelihood(restricted=self._criterion == "reml")
+            total = total + value
+        if not with_gradient:
+            return total, torch.zeros_like(point)
+        gradient = gradient + pull_back(slopes)
+        if self._warps is not None:
+            d_targets, d_log_slope = self._warps.derivatives(warp_point, rows)
+            gradient = torch.cat([gradient, d_targets @ in_y - d_log_slope.sum(1)])
+        return total, gradient
+
+    def _penalties(self, u: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
+        """The value and the gradient of −log prior + penalty."""
         with torch.set_grad_enabled(with_gradient):
             u = u.detach().requires_grad_()
-            needs_values = self._frozen.priors or not self._surfaces
-            values = self._coordinates.values(u) if needs_values else {}
             try:
-                extra = -log_prior(self._frozen, values)
+                total = -log_prior(self._frozen, self._coordinates.values(u) if self._frozen.priors else {})
             except ValueError as error:  # a prior that validates its argument
                 raise FactorisationError(f"A parameter left the support of its prior: {error}") from error
             if self._penalty is not None:
-                extra = extra + self._penalty(u)
-        total, gradient, pairs = extra.detach(), torch.zeros_like(u), [(extra, torch.ones_like(extra))]
-        for surface in self._surfaces:
-            patch = surface.at(u.detach()[None])
-            value, slopes = self._criterion_at(surface.problem, patch.K[0], patch.mean[0], with_gradient)
-            total = total + value
-            if slopes:
-                gradient = gradient + patch.pull_back(slopes[0][None], -slopes[1][None])[0]
-        for problem, (mean, S, noise) in self._traced(values, with_gradient):
-            K = S.detach().clone()
-            K.diagonal().mul_(1 + problem.jitter).add_(noise.detach())
-            value, slopes = self._criterion_at(problem, K, mean.detach(), with_gradient)
-            total = total + value
-            if slopes:
-                in_K, in_noise = slopes[0], slopes[0].diagonal().clone()
-                in_K.diagonal().mul_(1 + problem.jitter)
-                pairs += [(S, in_K), (noise, in_noise), (mean, -slopes[1])]
-        pairs = [(output, slope) for output, slope in pairs if output.requires_grad]
-        if pairs:
-            outputs, weights = zip(*pairs, strict=True)
-            gradient = gradient + torch.autograd.grad(outputs, u, weights, materialize_grads=True)[0]
-        return total, gradient
-
-    def _traced(self, values: Values, with_gradient: bool) -> list[tuple[Problem, TrainPrior]]:
-        """Each problem's prior from one pass through the model, unless all have a closed form."""
-        if self._surfaces:
-            return []
-        with torch.set_grad_enabled(with_gradient):
-            prior = self._frozen.train_prior(values, None, partial(use_fast_matern, self._frozen.params))
-            return [(problem, prior.of(problem.output)) for problem in self._problems]
-
-    def _criterion_at(
-        self, problem: Problem, K: Tensor, mean: Tensor, with_gradient: bool
-    ) -> tuple[Tensor, list[Tensor]]:
-        """The criterion and, if wanted, its derivatives in K and in y."""
-        factor = Factor(K, problem.targets - mean, problem.F)
-        if not with_gradient and self._criterion != "loo_mse":  # a likelihood needs no inverse
-            return factor.negative_log_likelihood(restricted=self._criterion == "reml"), []
-        value, *slopes = CRITERIA[self._criterion](factor)
-        return value, slopes if with_gradient else []
+                total = total + self._penalty(u)
+        if not total.requires_grad:
+            return total, torch.zeros_like(u)
+        return total.detach(), torch.autograd.grad(total, u, materialize_grads=True)[0]
 
 
 def freeze_to_estimate(

@@ -7,11 +7,9 @@ from ..adapter.exact.problem import Problem
 from ..kriging.factor import Factor
 from ..kriging.variant import Variant
 from ..kriging.warp import Warps
-from .refits import Likelihood, refit
-from .starts import data_starts
-from .surface import Surface
-
-_STEPS = 40
+from .coordinates import Coordinates
+from .objective import FLOOR, Objective
+from .starts import data_starts, refit
 
 
 def screen_warps(problem: Problem, factor: Factor) -> tuple[float, Variant]:
@@ -35,15 +33,14 @@ def screen_warps(problem: Problem, factor: Factor) -> tuple[float, Variant]:
     return gains.max().item(), Variant(warp=families[side].warp(grids[side][index]))
 
 
-def fit_warp(problem: Problem, surface: Surface, start: Variant) -> Variant:
+def fit_warp(problem: Problem, coordinates: Coordinates, start: Variant) -> Variant:
     """The warp and the hyper-parameters of greatest posterior density, near the warp of `start`."""
     assert start.warp is not None
     warps = Warps(problem.frozen.targets[problem.output], start.warp.side)
-    likelihood = Likelihood(surface.on(problem.under(start, problem.jitter)), warps)
-    origin, prior = likelihood.origin, likelihood.prior()
+    problem = problem.under(start, max(problem.jitter, FLOOR))
+    objective = Objective([problem], coordinates, "mle", warps=warps)
     # A fit to skewed targets can be far from any good fit to the warped ones.
-    fresh = torch.cat([data_starts(problem.frozen, surface.coordinates)[1], origin[likelihood.size :]])
-    curvature = torch.diag(torch.full_like(origin, problem.n / 10))
-    points, values = refit(likelihood, torch.stack([origin, fresh]), None, prior, 2, curvature)
-    best = points[values.argmin()][None]
-    return likelihood.variant(refit(likelihood, best, None, prior, _STEPS, curvature)[0][0])
+    guesses = [coordinates.locate(problem.values), *data_starts(problem.frozen, coordinates)]
+    best = refit(objective, [torch.cat([guess, warps.locate(start.warp)]) for guess in guesses])
+    u, warp_point = best.point.tensor_split([len(coordinates)])
+    return Variant(values=dict(coordinates.values(u)), warp=warps.warp(warp_point), jitter=FLOOR)

@@ -95,7 +95,7 @@ class ExactOutput(Refittable, Correctable, Resampleable):
         )
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
-        correction = self.system.corrected(seed, workers, thorough)
+        correction = self.system.corrected(seed, workers)
         return correction._replace(residuals=self._own(correction.residuals))
 
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
@@ -136,12 +136,12 @@ class ExactOutput(Refittable, Correctable, Resampleable):
             return "the outputs or tasks are modelled jointly"
         if self.known_noise is not None and self.known_noise.max() > _NO_NOISE * self.targets.var():
             return "the noise is given in the targets' own units"
-        return "there is no hyper-parameter to refit" if self.system.parameters.surface is None else None
+        return "there is no hyper-parameter to refit" if self.system.parameters.coordinates is None else None
 
     def fit_warp(self, least_gain: float) -> Variant | None:
-        problem, surface = self.system.problem, self.system.parameters.surface
+        problem, coordinates = self.system.problem, self.system.parameters.coordinates
         gain, start = screen_warps(problem, self.factor())
-        return None if surface is None or gain < least_gain else fit_warp(problem, surface, start)
+        return None if coordinates is None or gain < least_gain else fit_warp(problem, coordinates, start)
 
     def _own(self, residuals: Residuals) -> Residuals:
         return Residuals(residuals.error[self._rows], residuals.sd[self._rows])

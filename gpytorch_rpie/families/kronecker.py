@@ -7,6 +7,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from .. import thresholds
 from ..adapter.exact.multitask import StackedModel, is_multitask, task_noise
 from ..adapter.exact.problem import Problem, read_problems
 from ..adapter.exact.trend import TrendSpec
@@ -19,7 +20,7 @@ from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Points, Prediction, Request
 from .data_warnings import warn_about_repeats
 from .exact import Exact, restore_problems, state_of
-from .system import SAMPLE, System
+from .system import System
 
 
 class Kronecker(Family, kind="kronecker"):
@@ -51,7 +52,9 @@ class Kronecker(Family, kind="kronecker"):
     def read(cls, model: Module, request: Request) -> Family:
         frozen = Exact.freeze(model, request)
         factors = (
-            frozen.kronecker_factors() if isinstance(frozen, StackedModel) and frozen.n > SAMPLE else None
+            frozen.kronecker_factors()
+            if isinstance(frozen, StackedModel) and frozen.n > thresholds.SAMPLE_ROWS
+            else None
         )
         if factors is not None:
             (problem,) = read_problems(frozen, request.trend, None)
@@ -107,10 +110,10 @@ class KroneckerOutput(Correctable):
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
         sample = self._family.system.sample(seed)
-        part = sample.corrected(seed, workers, thorough=False)
+        part = sample.corrected(seed, workers)
         residuals = inflated(
             self.left_out(), sample.residuals, part.residuals, sample.problem.n / self._family.frozen.n
         )
         return part._replace(
-            residuals=residuals, note=f"{part.note[:-1]} on {sample.problem.n:,} of the values."
+            residuals=residuals, note=f"{part.note[:-1]}, on {sample.problem.n:,} of the values."
         )

@@ -103,7 +103,7 @@ class MixtureOutput(Correctable, Resampleable):
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
         """A few members cannot show all that a row did to them, so one member's own correction tops it up."""
-        one, weighted = self._first.corrected(seed, workers, thorough=False), self.left_out()
+        one, weighted = self._first.corrected(seed, workers), self.left_out()
         even = _mixed(
             [member.left_out() for member in self._members],
             torch.full_like(self._weights, 1 / len(self._members)),

@@ -5,8 +5,9 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
+from .. import thresholds
 from ..adapter.exact.problem import Problem
-from ..estimation.correction import Correction, Corrector, FittedParameters, inflated
+from ..estimation.correction import Correction, FittedParameters, correct, inflated
 from ..kriging.factor import Factor
 from ..kriging.groups import Residuals, invert
 from ..kriging.variant import Variant
@@ -18,9 +19,6 @@ from ..runtime.workers import Workers
 _SPARE_MATRICES = 4
 # Below this size a factor is not worth asking the system about.
 _SMALL_BYTES = 2**23
-# Refits and trials use at most this many rows, so that their cost stops growing there.
-SAMPLE = 600
-_PLENTY = 50
 
 
 class System:
@@ -31,8 +29,7 @@ class System:
         self._factor: Factor | None = None
         self._variants: WeakKeyDictionary[Variant, System] = WeakKeyDictionary()
         self._samples: dict[int, System] = {}
-        self._corrector: Corrector | None = None
-        self._refits: dict[int, Residuals | None] = {}
+        self._correction: Correction | None = None
         self.parameters = parameters or FittedParameters(problem)
 
     @property
@@ -81,40 +78,22 @@ class System:
         return self._variants[variant]
 
     def sample(self, seed: int) -> "System":
-        """The system on whole groups with about `SAMPLE` rows in all; itself if it has no more."""
-        if self.problem.n <= SAMPLE or self.problem.rows is not None:
+        """The system on whole groups with about `SAMPLE_ROWS` rows; itself if it has no more."""
+        if self.problem.n <= thresholds.SAMPLE_ROWS or self.problem.rows is not None:
             return self
         if seed not in self._samples:
-            part = self.problem.on(self.problem.scheme.sample(SAMPLE, seed))
+            part = self.problem.on(self.problem.scheme.sample(thresholds.SAMPLE_ROWS, seed))
             part.jitter = self.jitter
             self._samples[seed] = System(part, True, self.parameters)
         return self._samples[seed]
 
-    def corrected(self, seed: int, workers: Workers, thorough: bool) -> Correction:
-        """The residuals, corrected for the fitted hyper-parameters. If not `thorough`, without refits."""
-        surface, sample = self.parameters.surface, self.sample(seed)
-        # With this many rows a parameter, even those that are left alone change little.
-        caution = None if self.problem.n > _PLENTY * self.parameters.left_alone else self.parameters.caution
-        if surface is None:
-            return Correction(
-                self.residuals, None, "No correction: there is no hyper-parameter to refit.", caution
-            )
-        if sample is not self:
-            part = sample.corrected(seed, workers, thorough=False)
-            note = f"{part.note[:-1]} on {sample.problem.n:,} of the rows."
-            return Correction(
-                inflated(self.residuals, sample.residuals, part.residuals, sample.problem.n / self.problem.n),
-                part.kind,
-                note,
-                caution,
-            )
-        if self._corrector is None:
-            self._corrector = Corrector(self.problem, self.factor(), surface, workers)
-        caution = caution or self._corrector.caution
-        if thorough and seed not in self._refits:
-            self._refits[seed] = self._corrector.by_refits(seed)
-        refitted = self._refits[seed] if thorough else None
-        note = f"Residuals are corrected for {self._corrector.count} fitted hyper-parameters, by "
-        if refitted is None:
-            return Correction(self._corrector.by_newton_step, "newton", note + "one Newton step.", caution)
-        return Correction(refitted, "refits", note + "refits on folds.", caution)
+    def corrected(self, seed: int, workers: Workers) -> Correction:
+        """The residuals, corrected for the fitted hyper-parameters. A large system asks its sample."""
+        sample = self.sample(seed)
+        if sample is self:
+            if self._correction is None:
+                self._correction = correct(self.problem, self.factor(), self.parameters, workers)
+            return self._correction
+        part, size = sample.corrected(seed, workers), sample.problem.n
+        residuals = inflated(self.residuals, sample.residuals, part.residuals, size / self.problem.n)
+        return part._replace(residuals=residuals, note=f"{part.note[:-1]}, on {size:,} of the rows.")

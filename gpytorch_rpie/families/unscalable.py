@@ -60,7 +60,7 @@ class Unscalable(Resampleable, Correctable):
         return self._whole.left_out_models(points)
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
-        correction = self._whole.corrected(seed, workers, thorough)
+        correction = self._whole.corrected(seed, workers)
         error, sd = correction.residuals
         return correction._replace(
             residuals=Residuals(error, sd * self.left_out().sd / self._whole.left_out().sd)

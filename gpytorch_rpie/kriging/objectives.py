@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .factor import Factor
 
-# The value, its derivative in K (n, n), and its derivative in y (n,).
+# The value, its symmetric derivative in K (n, n), and its derivative in y (n,).
 Criterion = Callable[[Factor], tuple[Tensor, Tensor, Tensor]]
 
 
@@ -34,7 +34,7 @@ def log_loo_mse(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
     weight = r / (P.diagonal() * mse)
     in_y = P @ weight
     in_K = torch.addr((P * (weight * r)) @ P, in_y, factor.alpha, alpha=-1)
-    return len(r) / 2 * mse.log(), in_K, in_y
+    return len(r) / 2 * mse.log(), (in_K + in_K.T) / 2, in_y
 
 
 CRITERIA: dict[str, Criterion] = {

@@ -1,4 +1,4 @@
-"""Matérn and RBF covariances with closed-form derivatives, for a batch of lengthscales at once."""
+"""Matérn and RBF covariances with closed-form derivatives."""
 
 import math
 
@@ -9,6 +9,13 @@ from torch import Tensor
 def in_lengthscales(inputs: Tensor, lengthscales: Tensor, nu: float) -> Tensor:
     """The inputs a = √(2ν)·x/ℓ, or x/ℓ for the RBF, whose distances `correlation` takes."""
     return inputs * ((1.0 if math.isinf(nu) else math.sqrt(2 * nu)) / lengthscales)
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """‖aᵢ − bⱼ‖², (m, n), for `a` (m, d) and `b` (n, d). Centre both first, or digits are lost."""
+    return (
+        torch.addmm(b.square().sum(1), a, b.T, alpha=-2).add_(a.square().sum(1, keepdim=True)).clamp_min_(0)
+    )
 
 
 def correlation(squares: Tensor, nu: float) -> tuple[Tensor, Tensor]:
@@ -28,36 +35,23 @@ def correlation(squares: Tensor, nu: float) -> tuple[Tensor, Tensor]:
 
 
 class Correlations:
-    """R (B, n, n) of `inputs` (n, d) at `lengthscales` (B, d), for smoothness `nu` (infinite for the RBF).
+    """R (n, n) of `inputs` (n, d) at `lengthscales` (d,), for smoothness `nu` (infinite for the RBF).
 
     With a = inputs / lengthscales, ∂R/∂ log ℓⱼ = G ⊙ Dⱼ, where Dⱼ holds the squared differences of aⱼ.
     """
 
     def __init__(self, inputs: Tensor, lengthscales: Tensor, nu: float) -> None:
-        self._a = a = in_lengthscales(inputs, lengthscales[:, None], nu)
-        norms = a.square().sum(-1, keepdim=True)
-        squares = torch.baddbmm(norms, a, a.mT, alpha=-2).add_(norms.mT).clamp_min_(0)
-        squares.diagonal(dim1=1, dim2=2).zero_()
+        self._a = in_lengthscales(inputs, lengthscales, nu)
+        squares = squared_distances(self._a, self._a)
+        squares.diagonal().zero_()
         self.R, self._G = correlation(squares, nu)
 
     def pull_back(self, weights: Tensor) -> Tensor:
-        """Σ weights ⊙ ∂R/∂ log ℓⱼ, (B, d), for symmetric `weights` (B, n, n)."""
+        """Σ weights ⊙ ∂R/∂ log ℓⱼ, (d,), for symmetric `weights` (n, n)."""
         W, a = weights * self._G, self._a
-        return 2 * (a * (W.sum(-1, keepdim=True) * a - W @ a)).sum(1)
-
-    def times(self, vectors: Tensor) -> Tensor:
-        """(∂R/∂ log ℓⱼ) v, (B, n, d), for `vectors` (B, n)."""
-        a, v = self._a, vectors[..., None]
-        plain, once, twice = (self._G @ torch.cat([v, a * v, a * a * v], -1)).tensor_split(
-            [1, 1 + a.shape[-1]], -1
-        )
-        return a * (a * plain - 2 * once) + twice
+        return 2 * (a * (W.sum(1, keepdim=True) * a - W @ a)).sum(0)
 
     def derivative(self, columns: list[int]) -> Tensor:
-        """∂R/∂ log ℓ (n, n) of the first of the batch, for the lengthscale that `columns` share."""
-        total = None
-        for j in columns:
-            square = (self._a[0, :, j, None] - self._a[0, :, j]).square_()
-            total = square if total is None else total.add_(square)
-        assert total is not None
-        return total.mul_(self._G[0])
+        """∂R/∂ log ℓ (n, n), for the lengthscale that `columns` share."""
+        a = self._a[:, columns]
+        return squared_distances(a, a).mul_(self._G)

@@ -12,13 +12,15 @@ from .warp import Warp
 class Variant(Record, kind="variant"):
     """K = `variance` · S(λ = `stretch`) + N, with the parameters in `values` replaced first.
 
-    With a `warp`, it is a model of the warped targets.
+    With a `warp`, it is a model of the warped targets. `jitter` is the least share of its diagonal that is
+    added to S. `stretch` is the lengthscale factor, under the name that it has in files.
     """
 
     stretch: float = 1.0
     variance: float = 1.0
     values: dict[str, Tensor] = field(default_factory=dict)
     warp: Warp | None = None
+    jitter: float = 0.0
 
     @property
     def is_fitted(self) -> bool:

@@ -76,6 +76,8 @@ class Warps:
     typical gap between the least targets. The power lies between −1 and 1.
     """
 
+    PARAMETERS = 2
+
     def __init__(self, targets: Tensor, side: float) -> None:
         y = side * targets
         low, high, self._mean, self._sd = torch.stack([y.min(), y.max(), y.mean(), y.std()]).tolist()
@@ -103,11 +105,10 @@ class Warps:
         warped = self.side * (self._mean + scale * (h - h.mean(-1, keepdim=True))[..., rows])
         return torch.stack([warped, (scale / self._span).log() + (p - 1) * (self._u[rows] + shift).log()])
 
-    def with_derivatives(self, points: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """`apply` for `points` (B, 2), and its derivatives (2, B, r, 2) by central differences."""
-        steps = _STEP * points.new_tensor([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
-        values = self.apply(points[:, None] + steps, rows)
-        return values[:, :, 0], ((values[:, :, 1:3] - values[:, :, 3:]) / (2 * _STEP)).mT
+    def derivatives(self, point: Tensor, rows: Tensor | slice) -> Tensor:
+        """(2, 2, r): those of both parts of `apply` along the two numbers of `point`, by differences."""
+        steps = _STEP * torch.diag(torch.ones_like(point))
+        return (self.apply(point + steps, rows) - self.apply(point - steps, rows)) / (2 * _STEP)
 
     def warp(self, point: Tensor) -> Warp:
         """The warp at `point` (2,)."""

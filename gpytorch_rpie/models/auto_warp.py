@@ -20,11 +20,11 @@ _LEAST_GAIN = 3.0
 def best_warp(problem: Problem, values: Values) -> Variant | None:
     """The likeliest warp with its hyper-parameters, if it clearly beats the plain fit at `values`."""
     plain = problem.under(Variant(values=dict(values)), problem.jitter)
-    factor, surface = plain.fitted(), FittedParameters(problem).surface
-    if surface is None or len(problem.targets.unique()) < 5:
+    factor, coordinates = plain.fitted(), FittedParameters(problem).coordinates
+    if coordinates is None or len(problem.targets.unique()) < 5:
         return None
     start = screen_warps(plain, factor)[1]
-    warped = fit_warp(problem, surface, Variant(values=dict(values), warp=start.warp))
+    warped = fit_warp(problem, coordinates, Variant(values=dict(values), warp=start.warp))
     assert warped.warp is not None
     loss = problem.under(warped, problem.jitter).fitted().negative_log_likelihood(restricted=False)
     gain = (

@@ -1,37 +1,16 @@
-import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.stats
 import torch
-from gpytorch import kernels
 from reference import Kriging
-from tqdm import tqdm
-from zoo import GP, QUICK, bounds, data, matern
+from zoo import QUICK, bounds, data, matern, output_of
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie import metrics
+from gpytorch_rpie import metrics, thresholds
 from gpytorch_rpie.calibration import novelty as reach
-from gpytorch_rpie.estimation.refits import Likelihood
-from gpytorch_rpie.estimation.sensitivity import Effort, newton_step, refit_folds
-from gpytorch_rpie.estimation.surface import Surface
-from gpytorch_rpie.families import system
-from gpytorch_rpie.families.base import Request
-from gpytorch_rpie.families.registry import read_model
-from gpytorch_rpie.kriging.warp import Warps
-from gpytorch_rpie.runtime.workers import Workers
 from gpytorch_rpie.validation.quantiles import quantile_function
-
-ALONE = Workers(None, tqdm(disable=True))
-
-
-def output_of(model, groups=None):
-    return read_model(model, Request("", lambda n: 1, groups=groups)).outputs[0]
-
-
-def stepped(output):
-    return newton_step(Likelihood(output.system.parameters.surface, None), output.factor(), ALONE)
 
 
 def uneven(n, seed):
@@ -66,72 +45,6 @@ def test_new_points_are_covered_where_the_plain_interval_fails():
         plain.append(metrics.coverage(y[40:], *rpie.calibrate(model, 0.9, method=QUICK).interval(x[40:])))
     assert np.mean(plain) < 0.8
     assert 0.85 < np.mean(ours) < 0.96
-
-
-@pytest.mark.parametrize("groups", [None, torch.arange(80) // 2])
-@torch.no_grad()
-def test_the_newton_step_follows_real_refits(groups):
-    x, y = data(80)
-    model = matern(x, y)
-    rpie.fit(model, objective="reml")
-    output = output_of(model, groups)
-    moved = (stepped(output)[0].z - output.left_out().z).numpy()
-    labels, rows, expected = output.groups.labels.numpy(), np.argsort(-abs(moved))[:6], []
-    for row in rows:
-        out = labels == labels[row]
-        refit = matern(x[~out], y[~out])
-        rpie.fit(refit, objective="reml")
-        values = (refit.spread.base_kernel.lengthscale, refit.spread.outputscale, refit.likelihood.noise)
-        mean, variance = Kriging(x[~out], y[~out], *(v.item() for v in values)).predict(x[[row]])
-        expected.append((y[row].item() - mean[0]) / math.sqrt(variance[0]) - output.left_out().z[row].item())
-    assert np.linalg.norm(moved[rows] - expected) < 0.35 * np.linalg.norm(expected)
-
-
-@torch.no_grad()
-def test_the_newton_step_needs_no_second_derivative():
-    class Exponential(kernels.Kernel):
-        has_lengthscale = True
-
-        def forward(self, x1, x2, **_):
-            return torch.exp(-torch.cdist(x1 / self.lengthscale, x2 / self.lengthscale, p=1))
-
-    x, y = data(40, 1)
-    by_differences, by_autograd = (
-        stepped(output_of(GP(x, y, k).double()))[0] for k in (Exponential(), kernels.MaternKernel(0.5))
-    )
-    torch.testing.assert_close(by_differences.z, by_autograd.z, atol=1e-5, rtol=0)
-
-
-@torch.no_grad()
-def test_refits_do_not_finish_the_training_of_a_model_that_stopped_early():
-    output = output_of(matern(*data(100), noise=0.5))
-    plain, likelihood = output.left_out(), Likelihood(output.system.parameters.surface, None)
-    assert plain.z.std() < 0.5
-    refitted = refit_folds(likelihood, plain, stepped(output)[1], Effort(25, 10, 0.5), 0)
-    assert refitted.z.std().item() == pytest.approx(plain.z.std().item(), rel=0.1)
-
-
-@pytest.mark.parametrize("kernel", [kernels.RBFKernel, kernels.MaternKernel])
-@pytest.mark.parametrize("ard", [None, 2])
-@torch.no_grad()
-def test_the_closed_form_equals_the_models_own_code(kernel, ard):
-    x, y = data(30)
-    output = output_of(GP(x, y.exp(), kernels.ScaleKernel(kernel(ard_num_dims=ard))).double())
-    closed, warps = output.system.parameters.surface, Warps(output.targets, 1.0)
-    traced = Surface(closed.problem, closed.coordinates, None)
-    u, kept = (
-        torch.cat([closed.origin, warps.grid()[22]]) + torch.randn(3, len(closed.origin) + 2) / 3,
-        (torch.rand(3, 30) < 0.8).double(),
-    )
-    ours, theirs = (Likelihood(surface, warps)(u, kept) for surface in (closed, traced))
-    assert closed.is_closed_form
-    torch.testing.assert_close(ours[:2], theirs[:2])
-    step = 1e-5 * torch.randn_like(u)
-    ahead, behind = (Likelihood(closed, warps)(u + side * step, kept).value for side in (1, -1))
-    torch.testing.assert_close((ahead - behind) / 2, (ours.gradient * step).sum(1), atol=1e-9, rtol=1e-4)
-    torch.testing.assert_close(
-        *(newton_step(Likelihood(s, None), output.factor(), ALONE)[0] for s in (closed, traced))
-    )
 
 
 @pytest.mark.parametrize("n", [20, 40, 400])
@@ -205,7 +118,7 @@ def test_the_local_model_sees_residuals_that_never_saw_the_row(labels):
 
 
 def test_large_problems_use_samples_and_say_so(monkeypatch):
-    monkeypatch.setattr(system, "SAMPLE", 200)
+    monkeypatch.setattr(thresholds, "SAMPLE_ROWS", 200)
     monkeypatch.setattr(reach, "ANCHORS", 150)
     (x, y), (test_x, test_y) = uneven(400, 0), uneven(3000, 1)
     calibrated = rpie.calibrate(matern(x, y, noise=0.08))
@@ -213,7 +126,8 @@ def test_large_problems_use_samples_and_say_so(monkeypatch):
     assert metrics.coverage(test_y, *calibrated.interval(test_x)) == pytest.approx(0.9, abs=0.04)
 
 
-def test_the_seed_decides_the_result():
-    x, y = data(40)
+def test_the_seed_decides_the_result(monkeypatch):
+    monkeypatch.setattr(thresholds, "SAMPLE_ROWS", 40)
+    x, y = data(60)
     first, again, other = (bounds(rpie.calibrate(matern(x, y), seed=seed), x) for seed in (1, 1, 2))
     assert first.equal(again) and not first.equal(other)

@@ -11,8 +11,7 @@ from common import plain_intervals
 from gpytorch import kernels
 from hypothesis import given
 from hypothesis import strategies as st
-from test_rpie_plus import ALONE, output_of
-from zoo import GP, METHODS, bounds, data, matern
+from zoo import ALONE, GP, METHODS, bounds, data, matern, output_of
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics

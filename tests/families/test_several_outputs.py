@@ -16,8 +16,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from zoo import GP, QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie import metrics, plots
-from gpytorch_rpie.families import kronecker
+from gpytorch_rpie import metrics, plots, thresholds
 
 X, Y = zoo.simulate(36, 0)
 NEW = zoo.simulate(7, 1)[0]
@@ -78,7 +77,7 @@ def test_a_whole_point_left_out_equals_the_librarys_refit(name):
 def test_the_kronecker_algebra_equals_the_dense(monkeypatch, tmp_path):
     model, method = trained("Kronecker, noise of rank 1"), rpie.RPIEPlus(correction=False, search=False)
     dense, expected = rpie.loo(model), rpie.calibrate(model, method=method)
-    monkeypatch.setattr(kronecker, "SAMPLE", 0)
+    monkeypatch.setattr(thresholds, "SAMPLE_ROWS", 60)
     fast, calibrated = rpie.loo(model), rpie.calibrate(model, method=method)
     assert (expected._family.kind, calibrated._family.kind) == ("exact", "kronecker")
     torch.testing.assert_close((fast.mean, fast.variance), (dense.mean, dense.variance))

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-from ...kriging.stationary import correlation, in_lengthscales
+from ...kriging.stationary import correlation, in_lengthscales, squared_distances
 from ..copying.parameters import Param
 from ..copying.replicas import Replica
 
@@ -37,8 +37,7 @@ class _Matern(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, a: Tensor, b: Tensor, nu: float) -> Tensor:
-        squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2).add_(a.square().sum(1, True)).clamp_min_(0)
-        R, G = correlation(squares, nu)
+        R, G = correlation(squared_distances(a, b), nu)
         context.save_for_backward(a, b, G)
         return R
 

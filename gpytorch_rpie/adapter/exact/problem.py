@@ -80,8 +80,8 @@ class Problem:
     def under(self, variant: Variant, jitter: float) -> "Problem":
         """The problem whose own hyper-parameters and warp are those of `variant`."""
         other = copy.copy(self)
-        other.jitter, other.variance, other.warp = jitter, variant.variance, variant.warp
-        other.values = self.frozen.rescaled(variant.stretch, variant.values)
+        other.jitter, other.variance, other.warp = max(jitter, variant.jitter), variant.variance, variant.warp
+        other.values = self.frozen.rescaled(variant.stretch, {**self.values, **variant.values})
         targets = self.frozen.targets[self.output, self.row_index]
         other.targets = targets if variant.warp is None else variant.warp(targets)
         return other

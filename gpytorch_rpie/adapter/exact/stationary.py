@@ -108,7 +108,7 @@ def _reproduces(
         for part in frozen.train_prior({s.name: v for s, v in zip(params, values, strict=True)}, rows)
     )
     gaps = [
-        (own[-3] * Correlations(form.inputs[rows], own[None, :-3], form.nu).R[0] - S).abs().max() / own[-3],
+        (own[-3] * Correlations(form.inputs[rows], own[:-3], form.nu).R - S).abs().max() / own[-3],
         (own[-2] + form.known_noise[rows] - noise).abs().max() / (noise.max() + 1e-300),
         (own[-1] + form.mean[rows] - mean).abs().max() / spread,
     ]

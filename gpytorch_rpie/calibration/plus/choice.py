@@ -47,7 +47,7 @@ def _losses(output: Rescalable, model: Variant, goal: Goal, corrected: bool) -> 
     own = output.variant(model)
     residuals = own.left_out()
     if corrected and isinstance(own, Correctable):
-        residuals = own.corrected(goal.seed, goal.workers, thorough=False).residuals
+        residuals = own.corrected(goal.seed, goal.workers).residuals
     multipliers = quantile_function(residuals.z, finite_sample=False).at(normal_scores(_LEVELS, own.targets))
     bounds = model.unwarp((own.targets - residuals.error)[:, None] + multipliers * residuals.sd[:, None])
     excess = output.units.to_user(output.targets)[:, None] - output.units.to_user(bounds)

@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from gpytorch import kernels
+from reference import Kriging
+from zoo import ALONE, GP, data, matern, output_of
+
+import gpytorch_rpie as rpie
+from gpytorch_rpie import thresholds
+from gpytorch_rpie.estimation import moments
+from gpytorch_rpie.estimation.newton import newton_step
+from gpytorch_rpie.estimation.objective import Objective
+from gpytorch_rpie.kriging.variant import Variant
+from gpytorch_rpie.kriging.warp import Warps
+
+
+def stepped(output):
+    return newton_step(output.system.problem, output.system.parameters.coordinates, output.factor(), ALONE)
+
+
+@pytest.mark.parametrize("groups", [None, torch.arange(80) // 2])
+@torch.no_grad()
+def test_the_newton_step_follows_real_refits(groups):
+    x, y = data(80)
+    model = matern(x, y)
+    rpie.fit(model, objective="reml")
+    output = output_of(model, groups)
+    moved = (stepped(output).z - output.left_out().z).numpy()
+    labels, rows, expected = output.groups.labels.numpy(), np.argsort(-abs(moved))[:6], []
+    for row in rows:
+        out = labels == labels[row]
+        refit = matern(x[~out], y[~out])
+        rpie.fit(refit, objective="reml")
+        values = (refit.spread.base_kernel.lengthscale, refit.spread.outputscale, refit.likelihood.noise)
+        mean, variance = Kriging(x[~out], y[~out], *(v.item() for v in values)).predict(x[[row]])
+        expected.append((y[row].item() - mean[0]) / math.sqrt(variance[0]) - output.left_out().z[row].item())
+    assert np.linalg.norm(moved[rows] - expected) < 0.35 * np.linalg.norm(expected)
+
+
+@torch.no_grad()
+def test_the_newton_step_needs_no_second_derivative():
+    class Exponential(kernels.Kernel):
+        has_lengthscale = True
+
+        def forward(self, x1, x2, **_):
+            return torch.exp(-torch.cdist(x1 / self.lengthscale, x2 / self.lengthscale, p=1))
+
+    x, y = data(40, 1)
+    by_differences, by_autograd = (
+        stepped(output_of(GP(x, y, k).double())) for k in (Exponential(), kernels.MaternKernel(0.5))
+    )
+    torch.testing.assert_close(by_differences.z, by_autograd.z, atol=1e-5, rtol=0)
+
+
+@torch.no_grad()
+def test_the_correction_is_the_newton_step_with_a_margin_for_three_parameters():
+    output = output_of(matern(*data(30)))
+    torch.testing.assert_close(output.corrected(0, ALONE).residuals.z, stepped(output).z * (1 + 3 / 30))
+
+
+@torch.no_grad()
+def test_a_sample_gives_about_the_correction_of_all_rows(monkeypatch):
+    x, y = rpie.testfunctions.sample_morokoff_caflisch(240)
+    rpie.fit(model := rpie.KrigingGP(x, y))
+
+    def growth():
+        output = output_of(model)
+        return output.corrected(0, ALONE).residuals.z.abs().mean() / output.left_out().z.abs().mean() - 1
+
+    whole = growth()
+    monkeypatch.setattr(thresholds, "SAMPLE_ROWS", 80)
+    assert whole > 0.05 and 0.6 * whole < growth() < 1.6 * whole
+
+
+@pytest.mark.parametrize("kernel", [kernels.RBFKernel, kernels.MaternKernel])
+@pytest.mark.parametrize("ard", [None, 2])
+@torch.no_grad()
+def test_the_closed_form_equals_the_models_own_code(kernel, ard, monkeypatch):
+    x, y = data(30)
+    output = output_of(GP(x, y.exp(), kernels.ScaleKernel(kernel(ard_num_dims=ard))).double())
+    problem, coordinates = output.system.problem, output.system.parameters.coordinates
+    warps = Warps(output.targets, 1.0)
+    u = torch.cat([coordinates.locate({}), warps.grid()[22]]) + torch.randn(len(coordinates) + 2) / 3
+    warped = output.variant(Variant(warp=warps.warp(u[-2:])))
+
+    assert isinstance(moments.moments_of([problem], coordinates), moments.StationaryMoments)
+    closed, closed_step = Objective([problem], coordinates, "mle", warps=warps), stepped(warped)
+    monkeypatch.setattr(moments, "stationary_form", lambda *_: None)
+    traced, traced_step = Objective([problem], coordinates, "mle", warps=warps), stepped(warped)
+
+    torch.testing.assert_close((closed(u), closed_step), (traced(u), traced_step))
+    step = 1e-5 * torch.randn_like(u)
+    difference = (closed(u + step)[0] - closed(u - step)[0]) / 2
+    torch.testing.assert_close(difference, closed(u)[1] @ step, atol=1e-9, rtol=1e-4)
