@@ -9,6 +9,7 @@ from ..adapter.copying.parameters import Values
 from ..adapter.exact.problem import Problem
 from ..adapter.exact.scales import typical_values
 from ..adapter.layout import take_rows
+from ..errors import FactorisationError
 from ..kriging.variant import Variant
 
 # A lengthscale below this share of its typical value may have slipped between the rows of a grid.
@@ -17,7 +18,9 @@ _SHORT = 0.05
 _FLAT = 0.1
 # Between its rows, a model may be this many times less sure than the targets' variance.
 _WILD = 2.0
-_PROBES = 64
+# So many probes move this share of the way to a value that is this share of the rows higher. The first is
+# the golden section, which stays far from every simple fraction.
+_PROBES, _OFF_GRID, _NEARBY = 64, 0.382, 0.125
 
 
 class Verdict(NamedTuple):
@@ -45,25 +48,34 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
     flat = wild = False
     for problem in problems:
         model = problem.under(Variant(values=dict(values)), problem.jitter)
-        factor, variance = model.fitted(), problem.targets.var()
+        try:
+            factor, variance = model.fitted(), problem.targets.var()
+        except FactorisationError:  # a lengthscale is so short that distances have no digits left
+            return Verdict(short=True, flat=True, wild=True)
         flat = flat or bool(model.scheme.residuals(factor).error.square().mean() > (1 - _FLAT) * variance)
         if short:
             prior = model.new_prior(_between_rows(problem))
             latent = prior.variance - factor.squared_norms(prior.cross.T)
-            wild = wild or bool(latent.mean() > _WILD * variance)
+            wild = wild or bool(latent.sort().values[len(latent) // 2] > _WILD * variance)
     return Verdict(short, flat, wild)
 
 
 def _between_rows(problem: Problem) -> tuple[torch.Tensor, ...]:
-    """Points on the way from some rows to others. Columns of a few whole numbers, such as codes, stay."""
+    """Points that leave some rows for higher values that lie nearby, in each column.
+
+    On a grid most of them fall between two lines. Few of them fall into a gap between two or three clusters,
+    where no model needs to predict. Columns of a few whole numbers, such as codes, stay as they are.
+    """
     inputs, tasks = problem.frozen.inputs, problem.frozen.layout.tasks
     count = inputs[0].shape[-2]
-    first = torch.arange(_PROBES, device=problem.device) * count // _PROBES
-    second = (7 * first + count // 3) % count
+    rows = torch.arange(_PROBES, device=problem.device) * count // _PROBES
     points = []
-    for x, a, b in zip(inputs, take_rows(inputs, first), take_rows(inputs, second), strict=True):
+    for x, start in zip(inputs, take_rows(inputs, rows), strict=True):
+        ordered = x.mT.sort(-1).values.contiguous()
+        above = torch.searchsorted(ordered, start.mT.contiguous(), right=True) + int(_NEARBY * count)
+        end = ordered.gather(-1, above.clamp_max(count - 1)).mT
         codes = ((x % 1 == 0) & (x.abs() < 5)).all(-2, keepdim=True) | (not x.is_floating_point())
         if tasks is not None and len(inputs) == 1:
             codes = codes | (torch.arange(x.shape[-1], device=x.device) == tasks.column)
-        points.append(a.where(codes, a + 0.382 * (b - a)).to(x.dtype))
+        points.append(start.where(codes, start + _OFF_GRID * (end - start)).to(x.dtype))
     return tuple(points)

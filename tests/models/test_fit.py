@@ -16,11 +16,12 @@ from zoo import GP, QUICK, adam, bounds, data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie.adapter.exact.freezing import freeze
-from gpytorch_rpie.adapter.exact.problem import read_problems
+from gpytorch_rpie.adapter.exact.problem import read_problems, rebuild_problems
 from gpytorch_rpie.errors import FactorisationError
 from gpytorch_rpie.estimation.coordinates import Coordinates
 from gpytorch_rpie.estimation.minimise import minimise
 from gpytorch_rpie.estimation.objective import Objective
+from gpytorch_rpie.estimation.soundness import judge
 from gpytorch_rpie.models.kernels import KERNELS
 
 X, Y = data(50)
@@ -228,3 +229,23 @@ def test_a_log_transform_answers_in_the_original_units():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         rpie.KrigingGP(X, Y, **options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_gap_between_two_clusters_is_no_fault_of_the_fit(seed):
+    x, y = data(200, seed=seed, noise=0.05)
+    longitude = (350 + 20 * x[:, 0]) % 360 - 180
+    assert rpie.fit(rpie.KrigingGP(torch.column_stack([longitude, x[:, 1]]), y)).converged
+
+
+def test_a_start_that_cannot_be_factorised_is_judged_and_not_raised():
+    # Each 0/1 column has equal rows, whose distance has no digits left at such a lengthscale.
+    x, y = data(120, 8)
+    model = rpie.KrigingGP(torch.column_stack([x[:, :1], (x[:, 1:] > 0.7).double()]), y)
+    frozen = freeze(model, "", lambda n, outputs: 1)
+    problems, name = rebuild_problems(frozen, "auto", None, [0.0]), "covar_module.base_kernel.lengthscale"
+    values = {name: x.new_tensor([[1.0] + [1e-8] * 7]), "likelihood.noise_covar.noise": x.new_tensor([1e-8])}
+    with torch.no_grad():
+        with pytest.raises(FactorisationError):
+            problems[0].fitted(values)
+        assert judge(problems, values).wild
