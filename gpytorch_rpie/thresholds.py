@@ -1,24 +1,88 @@
 """Every threshold of the default method, each with where its value comes from.
 
-"Ablation" means that it was chosen with `benchmarks/ablation.py`, on other seeds than the reported ones. That
-script also halves and doubles each value. They are no options: nothing reads a user's setting from here.
+"Ablation" means that the value was chosen on random problems and real tables, with other seeds than the
+reported ones. `benchmarks/ablation.py` halves and doubles each. They are not options for users.
 """
 
-# Cost. The rows of any refit, of the Newton step and of the local width. A larger sample gains under 1% of
-# score (ablation), and costs its cube.
+# --- Cost ---
+# The rows of any refit, of the Newton step and of the anchors. The work grows as its cube (ablation).
 SAMPLE_ROWS = 450
-# Cost. A refit ends when five steps gain less log-likelihood than this, a tenth of what one parameter is
-# expected to gain by chance.
-REFIT_TOLERANCE = 0.05
-
-# Correction. The precision of a weak normal prior on each log parameter, whose sd of 3 spans a factor of 20
-# either way. It holds the parameters that the data say nothing about.
-NEWTON_RIDGE = 0.1
-# Correction. The longest step in a log parameter for which the first order is trusted (ablation).
-NEWTON_RADIUS = 1.0
-# Cost. The Newton step takes one matrix product for each of at most this many parameters.
+# A refit or the search ends when it gains less log-likelihood than one parameter gains by chance.
+REFIT_TOLERANCE = 0.5
+# The search moves at most this many steps, so λ changes at most 32-fold.
+SEARCH_STEPS = 5
+# The Newton step takes one matrix product for each of at most this many parameters.
 MOST_PARAMETERS = 150
-# Warning. A network needs this many rows for each weight: the usual rule of ten (Harrell, 2015).
+
+# --- Gross errors ---
+# A suspect is this many times the median size: 4.7 standard deviations, or 2 in a million, for normal noise.
+FAR_OUT = 7.0
+# The largest share of the rows that can be errors. Beyond it they are a part of the data.
+MOST_ERRORS = 0.1
+# The level of the test for a gap in the tail. Its Pareto null is heavier than most noise, so far fewer clean
+# problems than this lose a row (ablation).
+GAP_CHANCE = 0.05
+# Extreme rows that are clustered beyond the first level are real, and beyond the second they may be. The
+# first is small, because errors that are kept spoil every bound.
+REAL_CHANCE = 0.001
+DOUBT_CHANCE = 0.05
+# The slopes of a peak are at most this many times smaller than its top. A penalty has nothing so near
+# (ablation).
+SLOPE_RATIO = 100.0
+# Errors take at most three quarters of a tail, which widens a normal 90% interval by at most 36%.
+LEAST_TAIL = 0.25
+
+# --- The choice of a private model ---
+# A rival must lower the left-out loss by this many standard errors. At 0 the worst runs get worse (ablation).
+CHOICE_MARGIN = 0.5
+# A warp needs this many groups and different targets: its two numbers, a mean and a scale, and one to spare.
+WARP_VALUES = 5
+
+# --- The correction ---
+# The precision of a weak normal prior on each log parameter, whose sd of 3 spans a factor of 20 either way.
+NEWTON_RIDGE = 0.1
+# The longest step in a log parameter for which the first order is trusted (ablation).
+NEWTON_RADIUS = 1.0
+# A network needs this many rows for each weight, by the usual rule of ten (Harrell, 2015). Else it warns.
 ROWS_PER_WEIGHT = 10
-# Warning. With fewer rows for each hyper-parameter, the stress benchmark's coverage falls short.
+# With fewer rows for each hyper-parameter it warns: there the stress benchmark's coverage falls short.
 ROWS_PER_PARAMETER = 1.5
+
+# --- The local width ---
+# The small GP's signal over its noise, for each of its two terms (ablation).
+WIDTH_AMPLITUDE = 0.15
+# The least factor on the width. It guards against a fit that overshoots zero (ablation).
+LEAST_WIDTH = 0.1
+
+# --- The quantiles ---
+# With this many residuals their own quantiles get half of the weight, and with fewer there is no local width.
+# Each tail of a 90% interval then holds one or two of them (ablation).
+FEW_ROWS = 30
+# A stratum's size borrows at most this many rows from the others, as if sizes differed by at least 30%.
+MOST_BORROWED_ROWS = 6
+
+# --- Points unlike the rows ---
+# The floor starts where this share of the left-out rows were less typical: the share that a 90% interval
+# misses.
+UNUSUAL_SHARE = 0.1
+# A point is outside from this factor above the variance, or the squared distance, that half as many rows
+# pass. The factor keeps the floor idle where all rows are alike, as when noise dominates (ablation).
+OUTSIDE_FACTOR = 1.25
+# A point starts to be beyond the rows where this share of them pass, and is wholly so this factor further on.
+BEYOND_SHARE = 0.01
+BEYOND_FACTOR = 3.0
+# A point within this many standard deviations of a row is never far, however dense the rows (ablation).
+NEAR = 0.1
+# The warning needs this share of the points to be outside, and this small a chance of that for ordinary
+# points.
+MANY_OUTSIDE = 0.25
+OUTSIDE_CHANCE = 0.002
+
+# --- Discrete columns ---
+# A value is new from this many usual gaps on. In a uniform column one new value in 10,000 is that far out.
+DISCRETE_GAPS = 4.0
+# Or from this share of the widest step on, so that a few printed digits stay on their value.
+ROUNDING = 0.002
+# A discrete column leaves this share of its range empty, and has at most this many values (ablation).
+EMPTY_SHARE = 0.3
+DISCRETE_VALUES = 25

@@ -1,22 +1,17 @@
-"""Input columns that take only some values, so that a new point can lie between them and a row cannot."""
+"""Input columns that take only some values, as on a grid.
+
+A left-out row shares such a value with other rows. A new point may lie between two values, and then the
+left-out errors say nothing about it, however near it is to a row.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..families.base import Output
 from ..files.records import Record
-
-# A value is new from this many usual gaps between rows on, and wholly so from twice as many.
-_GAPS = 4.0
-# The least share of a column's central range that must be empty for it to have levels.
-_EMPTY = 0.3
-# The greatest share of rows that may themselves be between levels when left out.
-_NEW_ROWS = 0.12
-# Errors that grow by less than this when a whole level is left out show that a new level is harmless.
-_HARMLESS = 1.15
-_FEW_LEVELS = 25
 
 
 @dataclass(frozen=True)
@@ -27,43 +22,43 @@ class DiscreteColumn(Record, kind="levels"):
     values: Tensor
     tolerance: float
 
-    def weight(self, features: Tensor) -> Tensor:
-        """0 on a level, and 1 from twice the tolerance on, (m,)."""
+    def between(self, features: Tensor) -> Tensor:
+        """A weight (m,) that is 0 on one of the values, and 1 from twice the tolerance on."""
         x = features[:, self.column].contiguous()
         above = torch.searchsorted(self.values, x.detach()).clamp(1, len(self.values) - 1)
-        return _ramp(
-            (x - self.values[above]).abs().minimum((x - self.values[above - 1]).abs()), self.tolerance
-        )
+        distance = (x - self.values[above]).abs().minimum((x - self.values[above - 1]).abs())
+        return _ramp(distance, self.tolerance)
 
 
-def find_discrete_columns(output: Output, seed: int) -> tuple[list[DiscreteColumn], list[Tensor], list[int]]:
-    """The columns in which a new level matters, each row's weight in them, and the columns of a grid."""
+def find_discrete_columns(output: Output) -> tuple[list[DiscreteColumn], Tensor]:
+    """The columns of few values with space between, and how far each left-out row is `between` in them, (n,).
+
+    A column is passed over if it would make too many of the rows themselves unusual.
+    """
     x, order = output.features.sort(dim=0, stable=True)
-    n, steps = output.n, x.diff(dim=0)
     gaps = _gaps_to_other_groups(x, output.groups.labels[order])
-    # The floor lets float32 and a few printed digits stay on their level.
-    floor = (1e-6 * x.abs().amax(0)).maximum(2e-3 * steps.amax(0).minimum(x.std(0)))
-    tolerance = (_GAPS * gaps.sort(0).values[int(0.9 * n)]).maximum(floor)
-    central = steps[n // 20 : n - 1 - n // 20]
+    usual_gap = gaps.sort(0).values[int((1 - thresholds.UNUSUAL_SHARE) * output.n)]
+    steps = x.diff(dim=0)
+    # Float32 and a few printed digits must stay on their value.
+    rounding = (1e-6 * x.abs().amax(0)).maximum(thresholds.ROUNDING * steps.amax(0).minimum(x.std(0)))
+    tolerance = (thresholds.DISCRETE_GAPS * usual_gap).maximum(rounding)
+    # The tails of any column are sparse, so only its centre is judged.
+    tail = int(thresholds.UNUSUAL_SHARE / 2 * output.n)
+    central = steps[tail : len(steps) - tail]
     empty = (central - 2 * tolerance).clamp_min(0).sum(0) / central.sum(0)
     empty = empty.where(central.sum(0) > 0, (x[-1] > x[0]).double())  # one value with rare others
-    breaks = steps > 2 * tolerance
-    labels = torch.cat([breaks[:1] & False, breaks]).long().cumsum(0)
-    labels, weights = (
-        torch.empty_like(part).scatter(0, order, part) for part in (labels, _ramp(gaps, tolerance))
-    )
-    figures = torch.stack([empty, breaks.sum(0) + 1.0, weights.mean(0), tolerance]).T.tolist()
-    columns = sorted((j for j, row in enumerate(figures) if row[0] > _EMPTY), key=lambda j: figures[j][2])
-    few = {j for j in columns if figures[j][1] <= min(_FEW_LEVELS, n / 2)}
-    growth = output.left_out_by([labels[:, j] for j in columns], seed) if columns else []
-    matter = [j for i, j in enumerate(columns) if (j in few if growth is None else growth[i] > _HARMLESS)]
-    found, kept, total = [], [], torch.zeros_like(x[:, 0])
-    for j in matter:
-        if total.maximum(weights[:, j]).mean() <= _NEW_ROWS:
-            total = total.maximum(weights[:, j])
-            found.append(DiscreteColumn(j, torch.unique(x[:, j]), figures[j][3]))
-            kept.append(weights[:, j])
-    return found, kept, sorted(few - {output.task_column})
+    weights = torch.empty_like(gaps).scatter(0, order, _ramp(gaps, tolerance))
+    empty = empty.where((steps > 2 * tolerance).sum(0) < thresholds.DISCRETE_VALUES, 0)
+    emptiness, unusual, tolerances = torch.stack([empty, weights.mean(0), tolerance]).tolist()
+
+    columns, between = [], torch.zeros_like(output.targets)
+    candidates = [j for j, share in enumerate(emptiness) if share > thresholds.EMPTY_SHARE]
+    for j in sorted(candidates, key=unusual.__getitem__):
+        together = between.maximum(weights[:, j])
+        if together.mean() <= thresholds.UNUSUAL_SHARE:
+            columns.append(DiscreteColumn(j, torch.unique(x[:, j]), tolerances[j]))
+            between = together
+    return columns, between
 
 
 def _ramp(distance: Tensor, tolerance: Tensor | float) -> Tensor:

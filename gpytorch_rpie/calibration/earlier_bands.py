@@ -1,4 +1,4 @@
-"""The bands of format version 1, so that its files keep giving the bounds that they gave."""
+"""The records that only earlier releases wrote, so that their files keep giving the bounds that they gave."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..families.base import Output, Points, Prediction, Resampleable, under
-from ..files.records import State
+from ..files.records import Record, State
 from ..kriging.variant import Variant
-from ..prediction.band import Bounds, FixedBand
+from ..prediction.band import Band, Bounds, Curve, Evidence, FixedBand
 from .conformal.jackknife import order_statistic
 
 
@@ -74,3 +74,56 @@ def _input_distances(rows: Tensor, x: Tensor) -> Tensor:
     spread = spread.where(spread > 1e-12 * centre.abs(), torch.inf)
     a, b = (x - centre) / spread, (rows - centre) / spread
     return torch.addmm(a.square().sum(1)[:, None] + b.square().sum(1), a, b.T, alpha=-2).clamp_min(0)
+
+
+@dataclass(frozen=True)
+class SecondMeasures(Record, kind="measures"):
+    """The units of version 2's local width: of the kernel's distance, of the inputs' and of the log sd."""
+
+    prior: Tensor | None
+    kernel_unit: float
+    input_unit: float
+    sd_centre: float
+    sd_unit: float
+
+
+@dataclass(frozen=True)
+class SecondLocalWidth(Record, kind="local width"):
+    """Version 2's local width: a blend of four small GPs, with `coefficients` for five kinds of term."""
+
+    measures: SecondMeasures
+    coefficients: list[Tensor]
+    shares: Tensor
+    offsets: Tensor
+
+    def at(self, x: Tensor, prediction: Prediction, distances: Tensor) -> Tensor:
+        """As for `LocalWidth`."""
+        units, covariances = self.measures, prediction.covariances
+        in_inputs = in_kernel = distances / units.input_unit
+        if covariances is not None and units.prior is not None:
+            squares = covariances.own[:, None] + units.prior - 2 * covariances.cross
+            in_kernel = squares.clamp_min(0) / units.kernel_unit
+        spread = (prediction.sd.log()[:, None] - units.sd_centre) / (2 * units.sd_unit)
+        terms = [1 / (1 + squares) for squares in (in_kernel, in_kernel / 0.16, in_inputs)]
+        terms += [2 * (x / 2).tanh() / x.shape[1] ** 0.5, 2 * spread.tanh()]
+        fits = torch.stack(list(map(torch.matmul, terms, self.coefficients))).sum(0)
+        return ((2 * (1 + fits).clamp_min(0.3).log() + self.offsets) @ self.shares).exp()
+
+
+@dataclass(frozen=True)
+class ShiftedBand(Band, kind="shifted"):
+    """Version 2's holdout step for a band of fixed levels, whose `shifts` it set."""
+
+    inner: FixedBand
+    seen: Evidence
+
+    @property
+    def only_levels(self) -> list[float]:
+        return self.inner.levels
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.seen
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        return self.inner.curve(output, points)

@@ -1,4 +1,4 @@
-"""Where the left-out residuals are evidence, and where new points are unlike every left-out one."""
+"""Telling where a new point is unlike the left-out rows, so that their residuals say little about it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,137 +6,109 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..families.base import Output, Prediction
 from ..files.records import Record
 from ..prediction.band import Evidence
 from ..runtime.chunks import chunk_size
+from .anchors import Anchors
 from .discrete_columns import DiscreteColumn, find_discrete_columns
 
-ANCHORS = 1024
-# A point within this many standard deviations of a training input is never far, however dense the data.
-_NEAR = 0.1
-# Points between the rows are this many times farther from a row than rows are, in a clustered design.
-_CLUSTERED = 2.0
+# A squared distance below this is rounding: the two rows have the same input.
+_SAME_INPUT = 1e-10
 
 
 class Novelty(NamedTuple):
     """How unlike the left-out rows m points are, each (m,). The weights are continuous in the inputs.
 
     Attributes:
-        doubt: Rises from 0 to 1 where few rows were like the point.
-        foreign: Rises from 0 to 1 where none was so uncertain, or so far from the others.
-        between: Rises from 0 to 1 off the levels of a column.
-        outside: Whether the point counts towards the warning.
+        unusual: Rises from 0 to 1 where few rows were like the point.
+        beyond: Rises from 0 to 1 where no row was so uncertain, or so far from the others.
+        between: Rises from 0 to 1 between the values of a discrete column.
+        outside: Whether the point counts towards the warning. There `unusual` is 1.
     """
 
-    doubt: Tensor
-    foreign: Tensor
+    unusual: Tensor
+    beyond: Tensor
     between: Tensor
     outside: Tensor
 
 
 @dataclass(frozen=True)
-class Anchors(Record, kind="anchors"):
-    """Up to `ANCHORS` rows, in whole groups, and their `inputs` (A, d) as (x − centre) · scale."""
-
-    rows: Tensor
-    inputs: Tensor
-    centre: Tensor
-    scale: Tensor
-
-    def standardise(self, features: Tensor) -> Tensor:
-        """(m, d) features in standard deviations from the centre."""
-        return (features - self.centre) * self.scale
-
-    def distances(self, features: Tensor) -> Tensor:
-        """The squared distances (m, A) from `features`."""
-        a, b = self.standardise(features), self.inputs
-        return torch.addmm(b.square().sum(1), a, b.T, alpha=-2).add_(a.square().sum(1, keepdim=True))
-
-
-@dataclass(frozen=True)
 class NoveltyCheck(Record, kind="reach"):
-    """Three measures of a point, with the values between which each weight rises.
+    """Compares a point with the left-out rows by its variance, its distance, and its `discrete` columns.
 
     `ramps` (2, 5) has a row for the model's variance, with the typical `noise`, and one for the squared
-    distance to the nearest anchor. Its columns are the start and the end of doubt, the same for foreign,
-    and the least value that is outside. `levels` are the columns in which a point can be between levels.
+    distance to the nearest anchor. Its columns are the start and the end of `unusual`, the same for
+    `beyond`, and the value above which a point is outside.
     """
 
     anchors: Anchors
     noise: float
     ramps: Tensor
-    levels: list[DiscreteColumn]
+    discrete: list[DiscreteColumn]
     evidence: Evidence
 
-    def novelty(self, features: Tensor, prediction: Prediction, distances: Tensor | None = None) -> Novelty:
+    def at(self, features: Tensor, prediction: Prediction, distances: Tensor | None = None) -> Novelty:
         """At `features` (m, d), from the model's `prediction` there and any `distances` already known."""
         distances = self.anchors.distances(features) if distances is None else distances
-        between = [levels.weight(features) for levels in self.levels]
+        between = torch.zeros_like(prediction.mean)
+        for column in self.discrete:
+            between = between.maximum(column.between(features))
         return _novelty(self.ramps, torch.stack([prediction.latent + self.noise, distances.amin(1)]), between)
 
 
-def _novelty(ramps: Tensor, measures: Tensor, between: list[Tensor]) -> Novelty:
-    starts, ends = ramps[:, 0:4:2, None], ramps[:, 1:4:2, None]
-    weights = ((measures[:, None] - starts) / (ends - starts)).amax(0).clamp(0, 1)
-    off = torch.stack([torch.zeros_like(weights[0]), *between]).amax(0)
-    return Novelty(weights[0].maximum(off), weights[1], off, (measures > ramps[:, 4:]).any(0) | (off > 0.5))
+def fit_novelty_check(output: Output, seed: int) -> NoveltyCheck:
+    """The check for `output`. It uses no target."""
+    anchors, noise = Anchors.of(output, seed), output.noise()
+    typical_noise = noise.sort().values[output.n // 2]
+    variance = (output.left_out().sd.square() - noise).clamp_min(0) + typical_noise
+    measures = torch.stack([variance, _nearest_distances(output, anchors)])
 
-
-def fit_novelty_check(output: Output, seed: int) -> tuple[NoveltyCheck, Novelty, list[str]]:
-    """The reach of `output`'s rows, their own novelty when left out, and notes that name the design."""
-    anchors, noise = _choose_anchors(output, seed), output.noise()
-    typical = noise.sort().values[output.n // 2]
-    variance = (output.left_out().sd.square() - noise).clamp_min(0) + typical
-    gap = torch.cat(
-        [
-            _gaps(output, anchors, rows)
-            for rows in torch.arange(output.n, device=output.device).split(chunk_size(ANCHORS))
-        ]
+    ordered = measures.sort(1).values
+    ordered[1].clamp_min_(thresholds.NEAR**2)
+    usual, rare, rarest = (
+        ordered[:, int((1 - share) * output.n)]
+        for share in (thresholds.UNUSUAL_SHARE, thresholds.UNUSUAL_SHARE / 2, thresholds.BEYOND_SHARE)
     )
-    v50, v90, v95, v98, v100 = _quantiles(variance, (0.5, 0.9, 0.95, 0.98, 1.0))
-    g50, g95, g99 = _quantiles(gap, (0.5, 0.95, 0.99))
-    near, far, certain = max(g95, _NEAR**2), max(g99, _NEAR**2), max(v98, 1.25 * v90)
-    # The least widths keep a ramp idle where the noise dwarfs the model's uncertainty.
-    by_variance = [v90, certain, max(v100, certain), 2.5 * max(v100, certain), max(v95, 1.1 * v50)]
-    ramps = gap.new_tensor([by_variance, [near, 4 * near, 1.5 * far, 5 * far, 1.25 * near]])
-    levels, between, gridded = find_discrete_columns(output, seed)
-    own = _novelty(ramps, torch.stack([variance, gap]), between)
+    outside, beyond = thresholds.OUTSIDE_FACTOR * rare, thresholds.OUTSIDE_FACTOR * rarest
+    ramps = torch.stack([usual, outside, beyond, thresholds.BEYOND_FACTOR * beyond, outside], 1)
+
+    discrete, between = find_discrete_columns(output)
+    evidence = Evidence(output.n, int(_novelty(ramps, measures, between).outside.sum()))
+    return NoveltyCheck(anchors, typical_noise.item(), ramps, discrete, evidence)
+
+
+def describe_design(output: Output, check: NoveltyCheck, seed: int) -> list[str]:
+    """Notes for the report, if the inputs lie on a grid or in clusters."""
     notes, d = [], output.features.shape[1]
-    if len(gridded) >= min(2, d) or (gridded and levels):
-        extent, columns = "partly " * (len(gridded) < d), ", ".join(map(str, gridded))
-        notes.append(f"The inputs lie {extent}on a grid. The columns with only a few values are: {columns}.")
-    if len(gridded) < d and _midpoint_gap(output, anchors, gridded, seed) > _CLUSTERED**2 * g50:
+    gridded = sorted({column.column for column in check.discrete} - {output.task_column})
+    if gridded:
+        extent = "on" if len(gridded) == d else "partly on"
+        columns = ", ".join(map(str, gridded))
+        notes.append(f"The inputs lie {extent} a grid. The columns with only some values are: {columns}.")
+    # Points a third of the way between two random rows stand for the space between clusters.
+    rows = check.anchors.rows
+    x = output.features[rows[output.scheme.shuffle(seed)[rows].argsort(stable=True)]]
+    share = x.new_tensor([0 if column in gridded else 1 / 3 for column in range(d)])
+    distances = check.anchors.distances(x.lerp(x.roll(len(x) // 2, 0), share)).amin(1)
+    if (distances > check.ramps[1, -1]).double().mean() > thresholds.MANY_OUTSIDE:
         notes.append("The inputs are clustered, and left-out points say little about the space between.")
-    return (
-        NoveltyCheck(anchors, typical.item(), ramps, levels, Evidence(output.n, int(own.outside.sum()))),
-        own,
-        notes,
-    )
+    return notes
 
 
-def _choose_anchors(output: Output, seed: int) -> Anchors:
-    x, rows = output.features, output.scheme.sample(ANCHORS, seed)
-    centre, spread = x.mean(0), x.std(0)
-    scale = spread.reciprocal().where(spread > 1e-12 * centre.abs(), 0)
-    return Anchors(rows, (x[rows] - centre) * scale, centre, scale)
+def _novelty(ramps: Tensor, measures: Tensor, between: Tensor) -> Novelty:
+    starts, ends = ramps[:, 0:4:2, None], ramps[:, 1:4:2, None]
+    unusual, beyond = ((measures[:, None] - starts) / (ends - starts)).amax(0).clamp(0, 1)
+    outside = (measures > ramps[:, 4:]).any(0) | (between == 1)
+    return Novelty(unusual.maximum(between), beyond, between, outside)
 
 
-def _gaps(output: Output, anchors: Anchors, rows: Tensor) -> Tensor:
-    """The squared distance from each of `rows` to the nearest anchor of another group, repeats aside."""
-    distances = anchors.distances(output.features[rows])
-    own = output.scheme.withheld(rows[:, None], anchors.rows) | (distances < 1e-10)
-    return distances.masked_fill_(own, torch.inf).amin(1).nan_to_num(posinf=1)
-
-
-def _midpoint_gap(output: Output, anchors: Anchors, gridded: list[int], seed: int) -> float:
-    """The median squared distance to the nearest anchor, from points a third of the way between two."""
-    x = output.features[anchors.rows[output.scheme.shuffle(seed)[anchors.rows].argsort(stable=True)]]
-    share = x.new_tensor([(column not in gridded) / 3 for column in range(x.shape[1])])
-    return _quantiles(anchors.distances(x.lerp(x.roll(len(x) // 2, 0), share)).amin(1), (0.5,))[0]
-
-
-def _quantiles(values: Tensor, shares: tuple[float, ...]) -> list[float]:
-    ranks = [min(int(share * len(values)), len(values) - 1) for share in shares]
-    ordered = values.sort().values
-    return torch.stack([ordered[rank] for rank in ranks]).tolist()
+def _nearest_distances(output: Output, anchors: Anchors) -> Tensor:
+    """The squared distance (n,) from each row to the nearest anchor that may predict it, repeats aside."""
+    parts = []
+    for rows in torch.arange(output.n, device=output.device).split(chunk_size(len(anchors.rows))):
+        distances = anchors.distances(output.features[rows])
+        hidden = output.scheme.withheld(rows[:, None], anchors.rows) | (distances < _SAME_INPUT)
+        parts.append(distances.masked_fill_(hidden, torch.inf).amin(1))
+    return torch.cat(parts).nan_to_num(posinf=1)

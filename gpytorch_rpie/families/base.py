@@ -19,7 +19,7 @@ from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, take_rows
 from ..adapter.requirements import refuse
 from ..errors import FileFormatError
-from ..estimation.correction import Correction
+from ..estimation.correction import Correction, inflated  # noqa: F401  Calibrators take both from here.
 from ..files.records import State
 from ..kriging.factor import Factor
 from ..kriging.groups import Groups, Residuals
@@ -158,10 +158,6 @@ class Output(ABC):
         """(n, A): the residuals of `anchors` without each row's group too; `None` if no one row matters."""
         return None
 
-    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
-        """For each set of (n,) labels, how many times larger the errors get when rows go out by label."""
-        return None
-
     def noise(self) -> Tensor:
         """The part (n,) of each left-out variance that is noise."""
         return torch.zeros_like(self.targets)
@@ -213,38 +209,50 @@ class Subset(Resampleable):
         return whole, mean[:, self._rows], sd[:, self._rows]
 
 
-class Rescalable(Output):
+class Adjustable(Output):
+    """An output that can be seen under other hyper-parameters."""
+
+    @abstractmethod
+    def variant(self, variant: Variant) -> "Adjustable":
+        """This output under `variant`. What it computes is kept for as long as `variant` lives."""
+
+    @abstractmethod
+    def sample(self, seed: int) -> "Rescalable":
+        """A dense output on few enough of the rows for cheap trials; itself if it is one already."""
+
+
+class Rescalable(Adjustable):
     """An output with a dense covariance K = vS(λ) + N, whose λ and v can change."""
 
     has_lengthscale: bool
 
     @abstractmethod
     def variant(self, variant: Variant) -> "Rescalable":
-        """This output under other hyper-parameters. Its factor is kept for as long as `variant` lives."""
-
-    @abstractmethod
-    def sample(self, seed: int) -> "Rescalable":
-        """This output on few enough rows for cheap trials; itself if it has no more. It cannot predict."""
+        """As for any `Adjustable`."""
 
     @abstractmethod
     def factor(self) -> Factor:
         """The factorised system."""
 
     @abstractmethod
-    def covariance(self, stretch: float = 1.0) -> tuple[Tensor, Tensor]:
+    def covariance(self, lengthscale_factor: float = 1.0) -> tuple[Tensor, Tensor]:
         """A fresh S(λ), and the diagonal of N."""
 
     @abstractmethod
-    def spectrum(self, stretch: float) -> tuple[Spectrum, Tensor]:
+    def spectrum(self, lengthscale_factor: float) -> tuple[Spectrum, Tensor]:
         """The residuals at λ for every v at once, and S(λ)."""
 
 
-class Refittable(Rescalable):
-    """An output that can be fitted again, to warped targets."""
+class Warpable(Adjustable):
+    """An output that can take warped targets. Its `sample` is `Refittable`, and finds the warp."""
 
     @abstractmethod
     def obstacle_to_warp(self) -> str | None:
         """Why this one cannot, if so."""
+
+
+class Refittable(Rescalable, Warpable):
+    """A dense output that can be fitted again, to warped targets."""
 
     @abstractmethod
     def fit_warp(self, least_gain: float) -> Variant | None:

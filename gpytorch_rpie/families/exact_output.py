@@ -1,7 +1,6 @@
 """One output of a dense kriging system."""
 
 import copy
-import math
 
 import torch
 from torch import Tensor
@@ -73,17 +72,6 @@ class ExactOutput(Refittable, Correctable, Resampleable):
         twice = left_out_twice(factor.precision_columns(whole), blocks, factor.alpha, groups, whole)
         return Residuals(*(part[self._rows][:, torch.searchsorted(whole, anchors)] for part in twice))
 
-    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
-        sample = self.sample(seed)
-        problem, factor, sizes = sample.system.problem, sample.factor(), []
-        P, points = factor.precision(), problem.frozen.points[problem.row_index]
-        for own in labels:
-            # The other outputs of a point share its label. A point that this output lacks goes out alone.
-            of_point = -1 - torch.arange(len(problem.frozen.observed), device=self.device)
-            groups = Groups(of_point.index_put((self.positions,), own)[points])
-            sizes.append(groups.residuals(groups.blocks(P), factor.alpha).error[sample._rows].abs().mean())
-        return (torch.stack(sizes) / sample.left_out().error.abs().mean()).nan_to_num(math.inf).tolist()
-
     def noise(self) -> Tensor:
         problem = self.system.problem
         return problem.frozen.train_noise(problem.values)[problem.output, self._rows]
@@ -123,12 +111,12 @@ class ExactOutput(Refittable, Correctable, Resampleable):
     def factor(self) -> Factor:
         return self.system.factor()
 
-    def covariance(self, stretch: float = 1.0) -> tuple[Tensor, Tensor]:
-        return self.system.problem.system(stretch)[:2]
+    def covariance(self, lengthscale_factor: float = 1.0) -> tuple[Tensor, Tensor]:
+        return self.system.problem.system(lengthscale_factor)[:2]
 
-    def spectrum(self, stretch: float) -> tuple[Spectrum, Tensor]:
+    def spectrum(self, lengthscale_factor: float) -> tuple[Spectrum, Tensor]:
         problem = self.system.problem
-        S, noise, y = problem.system(stretch)
+        S, noise, y = problem.system(lengthscale_factor)
         return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
 
     def obstacle_to_warp(self) -> str | None:

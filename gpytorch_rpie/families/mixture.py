@@ -65,9 +65,6 @@ class MixtureOutput(Correctable, Resampleable):
             mean, square = mean + weight * error, square + weight * (error.square() + sd.square())
         return Residuals(mean, (square - mean.square()).sqrt())
 
-    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
-        return self._first.left_out_by(labels, seed)
-
     def noise(self) -> Tensor:
         frozen = self._first.system.problem.frozen
         return (self._weights * frozen.train_noise({})).sum(0)

@@ -44,9 +44,6 @@ class Unscalable(Resampleable, Correctable):
         twice = self._whole.left_out_twice(anchors)
         return twice and _less(twice, self._own[anchors])
 
-    def left_out_by(self, labels: list[Tensor], seed: int) -> list[float] | None:
-        return self._whole.left_out_by(labels, seed)
-
     def noise(self) -> Tensor:
         return self._whole.noise() - self._own
 

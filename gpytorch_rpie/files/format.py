@@ -91,5 +91,4 @@ def current(contents: object) -> State:
             f"The file has format version {contents.get('version')}, newer than the {VERSION} that this "
             "release reads. Upgrade gpytorch-rpie."
         )
-    # Version 3 only added kinds of record, and fields that have defaults.
-    return upgrade(contents) if contents["version"] == 1 else contents
+    return contents if contents["version"] == VERSION else upgrade(contents)

@@ -2,13 +2,31 @@
 
 from typing import Any
 
+# For each kind of record, the fields that version 3 renamed.
+_RENAMED = {
+    **{kind: {"reach": "novelty"} for kind in ("shape", "jackknife", "models", "normal")},
+    **{kind: {"shape": "chosen"} for kind in ("plus", "fixed nugget")},
+    "reach": {"levels": "discrete"},
+}
+
 
 def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
-    """The contents of a version 1 file or checkpoint entry, in version 2."""
+    """The contents of a file or a checkpoint entry of version 1 or 2, in version 3."""
     if contents["kind"] == "pending":
-        return {**contents, "version": 2}
-    result = result_of_version_1(contents["kind"], contents["state"])
-    return {**contents, "version": 2, "family": "exact", "state": result}
+        return {**contents, "version": 3}
+    if contents["version"] == 1:
+        result = result_of_version_1(contents["kind"], contents["state"])
+        return {**contents, "version": 3, "family": "exact", "state": result}
+    return {**contents, "version": 3, "state": _with_new_names(contents["state"])}
+
+
+def _with_new_names(state: Any) -> Any:
+    if isinstance(state, list):
+        return [_with_new_names(item) for item in state]
+    if not isinstance(state, dict):
+        return state
+    names = _RENAMED.get(state.get("record", ""), {})
+    return {names.get(key, key): _with_new_names(value) for key, value in state.items()}
 
 
 def result_of_version_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:

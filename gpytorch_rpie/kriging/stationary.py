@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+# A correlation stops falling at about e⁻⁶⁰. Numbers near the least float64 slow the algebra severalfold.
+_FADED = 60.0
+
 
 def in_lengthscales(inputs: Tensor, lengthscales: Tensor, nu: float) -> Tensor:
     """The inputs a = √(2ν)·x/ℓ, or x/ℓ for the RBF, whose distances `correlation` takes."""
@@ -24,9 +27,9 @@ def correlation(squares: Tensor, nu: float) -> tuple[Tensor, Tensor]:
     R is (1 + r)e⁻ʳ for ν = 3/2, (1 + r + r²/3)e⁻ʳ for ν = 5/2, and exp(−r²/2) for an infinite ν.
     """
     if math.isinf(nu):
-        R = squares.mul_(-0.5).exp_()
+        R = squares.mul_(-0.5).clamp_min_(-_FADED).exp_()
         return R, R
-    r = squares.sqrt()
+    r = squares.clamp_max_(_FADED**2).sqrt()
     decay = r.neg().exp_()
     linear = torch.addcmul(decay, r, decay, out=r)
     if nu == 1.5:
@@ -53,5 +56,5 @@ class Correlations:
 
     def derivative(self, columns: list[int]) -> Tensor:
         """∂R/∂ log ℓ (n, n), for the lengthscale that `columns` share."""
-        a = self._a[:, columns]
+        a = torch.stack([self._a[:, j] for j in columns], 1)
         return squared_distances(a, a).mul_(self._G)

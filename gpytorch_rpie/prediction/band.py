@@ -64,7 +64,7 @@ class Band(Record, ABC):
 
 
 class Bounds(NamedTuple):
-    """`values` (m, L) that may cross, the `unit` (m,) of a holdout's shifts, and `Curve.outside`."""
+    """`values` (m, L) that may cross, their growth `unit` (m,) for each normal score, and `Curve.outside`."""
 
     values: Tensor
     unit: Tensor
@@ -73,7 +73,7 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True)
 class FixedBand(Band):
-    """A band that has only its calibrated `levels`. `shifts` are a holdout's, if there was one."""
+    """A band that has only its calibrated `levels`. `shifts` is `None`, except in earlier files."""
 
     levels: list[float]
     shifts: list[float] | None
@@ -98,7 +98,13 @@ class FixedBand(Band):
             nearest = (scores[..., None] - normal_scores(self.levels, unit)).abs().argmin(-1)
             return ordered.gather(1, nearest.expand(len(ordered), -1))
 
-        return Curve(at, outside)
+        def smooth(scores: Tensor) -> Tensor:
+            knots, scores = normal_scores(self.levels, unit)[0], scores.expand(len(ordered), -1)
+            passed = ((scores[..., None] - knots[:-1]) / knots.diff()).clamp(0, 1)
+            between = ordered[:, :1] + (passed * ordered.diff()[:, None]).sum(-1)
+            return between + (scores - scores.clamp(knots[0], knots[-1])) * unit[:, None]
+
+        return Curve(at, outside, smooth)
 
 
 def score_of(quantiles: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:

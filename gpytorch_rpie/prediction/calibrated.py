@@ -16,11 +16,11 @@ from ..validation.ranks import conformal_rank, normal_scores, outer_share, too_f
 from .band import Band, Curve, score_of
 from .base import Interval, Predictor
 from .levels import position, require_position
+from .outside import Tally
 from .points import read_bare_points, read_points
 from .report import Report
 from .summary import Summary
 from .support import Limits, clamp, round_inwards
-from .unusual import Tally
 
 # Scores on both sides of the median. A band of fixed levels answers with its innermost pair.
 _MIDDLE = [[-1e-6, 1e-6]]

@@ -288,7 +288,7 @@ def test_a_deep_kernel_is_told_to_use_a_holdout():
     with pytest.warns(rpie.RPIEWarning, match="holdout="):
         rpie.calibrate(model, method="scale")
     assert (
-        rpie.calibrate(model, method="scale", holdout=data(30, seed=1)).report.parts["correction"] == "refits"
+        rpie.calibrate(model, method="scale", holdout=data(30, seed=1)).report.parts["correction"] == "newton"
     )
 
 
@@ -393,4 +393,4 @@ def test_noise_for_each_output_is_not_mistaken_for_noise_at_each_point():
 def test_a_linear_mean_that_the_data_do_not_determine_can_be_trained():
     model = GP(torch.column_stack([X, tasks(X), 1 - tasks(X)]), Y, mean=means.LinearMean(4)).double()
     assert rpie.fit(model).converged
-    assert rpie.calibrate(model, method="scale", trend="constant").report.parts["correction"] == "refits"
+    assert rpie.calibrate(model, method="scale", trend="constant").report.parts["correction"] == "newton"

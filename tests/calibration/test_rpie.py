@@ -106,6 +106,7 @@ def test_a_nugget_that_is_too_wide_has_no_root():
         rpie.calibrate(matern(x, y, noise=9.0), quantiles=0.95, method="rpie")
 
 
+@pytest.mark.filterwarnings("ignore:.*off centre")
 def test_too_few_residuals_on_one_side_have_no_root():
     x = torch.linspace(0, 1, 20, dtype=torch.float64)[:, None]
     method = rpie.RPIE(max_lengthscale_factor=1)

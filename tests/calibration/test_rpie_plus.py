@@ -2,15 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.stats
 import torch
 from reference import Kriging
 from zoo import QUICK, bounds, data, matern, output_of
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics, thresholds
-from gpytorch_rpie.calibration import novelty as reach
-from gpytorch_rpie.validation.quantiles import quantile_function
 
 
 def uneven(n, seed):
@@ -45,15 +42,6 @@ def test_new_points_are_covered_where_the_plain_interval_fails():
         plain.append(metrics.coverage(y[40:], *rpie.calibrate(model, 0.9, method=QUICK).interval(x[40:])))
     assert np.mean(plain) < 0.8
     assert 0.85 < np.mean(ours) < 0.96
-
-
-@pytest.mark.parametrize("n", [20, 40, 400])
-def test_the_multiplier_has_the_right_level_on_average(n):
-    levels = torch.tensor([[0.05, 0.3, 0.5, 0.9]], dtype=torch.float64)
-    found = torch.cat(
-        [quantile_function(z).at(torch.special.ndtri(levels)) for z in torch.randn(4000, n).double()]
-    )
-    np.testing.assert_allclose(scipy.stats.norm.cdf(found).mean(0), levels[0], atol=0.006)
 
 
 def test_skewed_data_always_have_an_answer_also_at_the_median():
@@ -119,10 +107,9 @@ def test_the_local_model_sees_residuals_that_never_saw_the_row(labels):
 
 def test_large_problems_use_samples_and_say_so(monkeypatch):
     monkeypatch.setattr(thresholds, "SAMPLE_ROWS", 200)
-    monkeypatch.setattr(reach, "ANCHORS", 150)
     (x, y), (test_x, test_y) = uneven(400, 0), uneven(3000, 1)
     calibrated = rpie.calibrate(matern(x, y, noise=0.08))
-    assert all(words in str(calibrated.report) for words in ("on 200 of the rows", "subset of 150"))
+    assert all(words in str(calibrated.report) for words in ("on 200 of the rows", "subset of 200"))
     assert metrics.coverage(test_y, *calibrated.interval(test_x)) == pytest.approx(0.9, abs=0.04)
 
 

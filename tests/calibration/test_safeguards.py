@@ -17,8 +17,8 @@ import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration.calibrator import Goal
 from gpytorch_rpie.calibration.novelty import fit_novelty_check
-from gpytorch_rpie.calibration.plus.choice import loss_ratio
-from gpytorch_rpie.calibration.plus.local_width import member_fits
+from gpytorch_rpie.calibration.plus.choice import winning_ratio
+from gpytorch_rpie.calibration.plus.local_width import fit_local_width
 from gpytorch_rpie.kriging.variant import Variant
 
 NEW = data(300, seed=1)[0]
@@ -38,12 +38,10 @@ def test_a_rows_target_has_no_say_in_its_own_factor_or_novelty(lengthscale, grou
     for targets in (y, y + change * (torch.arange(50) == row)):
         with torch.no_grad():
             output = output_of(matern(x, targets, lengthscale), groups)
-            reach, novelty, _ = fit_novelty_check(output, 0)
-            results.append((member_fits(output, output.left_out(), reach.anchors, ALONE)[0], novelty.doubt))
-    (fits, doubt), (moved_fits, moved_doubt) = results
-    torch.testing.assert_close(
-        (moved_fits[:, row], moved_doubt[row]), (fits[:, row], doubt[row]), atol=1e-8, rtol=0
-    )
+            check = fit_novelty_check(output, 0)
+            results.append((fit_local_width(output, output.left_out(), check.anchors)[1], check.ramps))
+    (fits, ramps), (moved_fits, moved_ramps) = results
+    torch.testing.assert_close((moved_fits[row], moved_ramps), (fits[row], ramps), atol=1e-8, rtol=1e-8)
     assert not torch.allclose(moved_fits, fits)
 
 
@@ -76,10 +74,10 @@ def test_a_fit_that_cannot_join_the_lines_of_a_grid_has_not_converged():
 
 @pytest.mark.parametrize("method", ["rpie+", "scale"])
 @pytest.mark.parametrize(
-    ("name", "word"),
-    [("Branin, 7×7 grid", "grid"), ("Branin, 12 clusters", "clustered"), ("below the data", "")],
+    ("name", "words"),
+    [("Branin, 7×7 grid", {"grid"}), ("Branin, 12 clusters", {"clustered"}), ("below the data", set())],
 )
-def test_a_shifted_design_keeps_the_models_band_and_warns(name, word, method):
+def test_a_shifted_design_keeps_the_models_band_and_warns(name, words, method):
     design = problems.synthetic_design(name, 50).data
     model = fitted(design.x, design.y)
     calibrated = rpie.calibrate(model, method=method)
@@ -89,7 +87,8 @@ def test_a_shifted_design_keeps_the_models_band_and_warns(name, word, method):
         ours
         >= min(metrics.coverage(design.test_y, *plain_intervals(model, design.test_x, [0.9])[0]), 0.87) - 0.02
     )
-    assert word in str(calibrated.report) and calibrated.outside(design.test_x).double().mean() > 0.4
+    assert {word for word in ("grid", "clustered") if word in str(calibrated.report)} == words
+    assert calibrated.outside(design.test_x).double().mean() > 0.4
 
 
 @pytest.mark.filterwarnings("ignore:.*(predicts much worse|is at its limit)")
@@ -159,6 +158,49 @@ def test_a_warped_model_gives_way_to_the_users_own_between_levels():
     assert_holds_the_plain_band(calibrated, model, problems.grid(6, 6) * 5 / 6 + 1 / 12)
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside")
+@pytest.mark.parametrize("method", ["scale", rpie.RPIEPlus(warp=False), rpie.RPIEPlus(free_nugget=False)])
+@pytest.mark.parametrize("design", ["one corner", "noisy grid", "below the data"])
+def test_without_a_warp_an_outside_point_is_never_narrower_than_the_models_own_band(design, method):
+    design = problems.synthetic_design(design, 50).data
+    model, x = fitted(design.x, design.y), 3 * NEW - 1
+    calibrated = rpie.calibrate(model, method=method)
+    assert_holds_the_plain_band(calibrated, model, x[calibrated.outside(x)])
+
+
+@pytest.mark.filterwarnings("ignore:.*lie outside")
+def test_under_a_warp_an_outside_point_is_never_narrower_than_the_warped_models_band():
+    x, new = data(150)[0], 3 * NEW - 1
+    y = (4 * x[:, 0] + (5 * x[:, 1]).sin() + 0.03 * torch.randn(150, dtype=x.dtype)).exp()
+    model = fitted(x, (y - y.mean()) / y.std())
+    calibrated = rpie.calibrate(model)
+    new, warped = new[calibrated.outside(new)], calibrated._result.bands[0].chosen.model
+    copy = rpie.KrigingGP(x, model.train_targets)
+    copy.set_train_data(targets=warped.warp(model.train_targets))
+    for name, value in warped.values.items():
+        owner, _, key = name.rpartition(".")
+        setattr(copy.get_submodule(owner), key, value)
+    copy.mean_module.weights.requires_grad_(False).add_(_best_constant(copy))
+    lower, upper = calibrated.interval(new)
+    ((least, most),) = plain_intervals(copy, new, [0.9])
+    slack = 0.01 * (upper - lower)
+    assert len(new) > 200
+    assert (lower <= warped.unwarp(least) + slack).all() and (upper >= warped.unwarp(most) - slack).all()
+    # Far from the rows the band also moves towards the user's own.
+    far = new.new_tensor([[-1.0, 0.5]])
+    ((own_lower, own_upper),) = plain_intervals(model, far, [0.9])
+    assert bounds(calibrated, far).diff(dim=0) > 0.05 * (own_upper - own_lower)
+
+
+@torch.no_grad()
+def _best_constant(model):
+    """The weight of a KrigingGP's constant trend, by generalised least squares."""
+    x, prior = model.train_inputs[0], model.likelihood(model.forward(*model.train_inputs))
+    basis = model.mean_module.basis(x)
+    solved = torch.linalg.solve(prior.covariance_matrix, basis)
+    return solved.T @ (model.train_targets - prior.mean) / (solved.T @ basis)[0]
+
+
 def test_an_unseen_stratum_keeps_the_models_band_though_its_inputs_look_familiar():
     x, y = data(120)
     # The new label is all but equal to an old one, and the kernel ignores them.
@@ -174,8 +216,8 @@ def test_only_a_rival_that_predicts_better_replaces_the_model():
     goal = Goal([0.05, 0.95], True, 0, False, ALONE)
     with torch.no_grad():
         short, right = (output_of(matern(x, y, lengthscale)) for lengthscale in (0.03, 0.48))
-        assert loss_ratio(short, Variant(16.0), goal, 1, corrected=False) < 1
-        assert loss_ratio(right, Variant(1 / 16), goal, 1, corrected=False) is None
+        assert winning_ratio(short, Variant(16.0), goal, corrected=False) < 1
+        assert winning_ratio(right, Variant(1 / 16), goal, corrected=False) is None
 
 
 @pytest.mark.parametrize("seed", range(3))

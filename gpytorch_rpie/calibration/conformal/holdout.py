@@ -8,25 +8,22 @@ from torch import Tensor
 
 from ...errors import warn
 from ...families.base import Family, Output, Points
-from ...prediction.band import Band, Curve, Evidence, FixedBand, score_of
+from ...prediction.band import Band, Curve, Evidence, score_of
 from ...prediction.points import read_points
 from ...prediction.summary import Summary
 from ...runtime.tensors import require_finite
 from ...validation.ranks import (
-    conformal_rank,
     conformal_ranks,
     normal_quantile,
     normal_scores,
     outer_share,
     too_few,
 )
-from ..by_stratum import StratumBands
 from ..calibrator import Goal, Solution
 from ..strata import Strata
 
 # The report gives the mean shift over this many holdout points.
 _REPORTED = 256
-_POOLED = 'With a holdout this method covers only on average over the tasks or strata. Use method="rpie+".'
 
 
 class Holdout(NamedTuple):
@@ -80,15 +77,19 @@ class HoldoutBand(Band, kind="holdout"):
     def evidence(self) -> Evidence:
         return self.seen
 
+    @property
+    def only_levels(self) -> list[float] | None:
+        return self.inner.only_levels
+
     def curve(self, output: Output, points: Points) -> Curve:
         inner = self.inner.curve(output, points)
         rows = None if self.strata is None else self.strata.of(points.features)[:, None]
 
         def at(scores: Tensor) -> Tensor:
-            pooled, *own = self.scores
+            pooled, *by_stratum = self.scores
             assert pooled is not None
             moved = _conformal_scores(pooled, scores)
-            for stratum, ordered in enumerate(own):
+            for stratum, ordered in enumerate(by_stratum):
                 if ordered is not None and rows is not None:
                     moved = _conformal_scores(ordered, scores).where(rows == stratum, moved)
             return inner.continuous(moved)
@@ -118,18 +119,17 @@ def holdout_scores(output: Output, band: Band, holdout: Holdout) -> tuple[Tensor
 def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goal) -> Solution:
     """Move each bound so that it leaves its level, or better, of new points on its inner side."""
     band, summary = solution.band, solution.summary
-    if band.only_levels is not None:
-        return _shift_bounds(output, solution, holdout)
     scores, outside = holdout_scores(output, band, holdout)
     tables: list[Tensor | None] = [scores.sort().values]
     cautions = list(summary.cautions)
     if goal.strata is not None:
         rows, short = goal.strata.of(holdout.points.features), []
         for stratum, value in enumerate(goal.strata.values.tolist()):
-            own = scores[rows == stratum].sort().values
-            enough = not any(too_few(outer_share(a), len(own), a, "") for a in goal.levels)
-            tables.append(own if enough else None)
-            short += [f"{value:g}"] * (not enough)
+            ordered = scores[rows == stratum].sort().values
+            enough = not any(too_few(outer_share(a), len(ordered), a, "") for a in goal.levels)
+            tables.append(ordered if enough else None)
+            if not enough:
+                short.append(f"{value:g}")
         if short:
             cautions.append(
                 f"The holdout has too few points in the strata {', '.join(short)}, so for them its guarantee "
@@ -142,50 +142,7 @@ def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goa
     return Solution(moved, _with_shifts(replace(summary, cautions=cautions), shifts, len(scores)), scores)
 
 
-def _shift_bounds(output: Output, solution: Solution, holdout: Holdout) -> Solution:
-    band = solution.band
-    if isinstance(band, StratumBands):  # a guarantee over all rows would undo what each stratum got
-        band = band.pooled
-        solution = solution._replace(
-            summary=replace(solution.summary, strata=[], cautions=[*solution.summary.cautions, _POOLED])
-        )
-    assert isinstance(band, FixedBand)
-    parts = [band.bounds(output, holdout.points.take(rows)) for rows in output.chunks(holdout.points)]
-    excess = (holdout.targets[:, None] - torch.cat([p.values for p in parts])) / torch.cat(
-        [p.unit for p in parts]
-    )[:, None]
-    shifts = [_conformal_shift(column, level) for column, level in zip(excess.T, band.levels, strict=True)]
-    outside = sum(0 if part.outside is None else int(part.outside.sum()) for part in parts)
-    moved = ShiftedBand(replace(band, shifts=shifts), Evidence(len(excess), outside))
-    return Solution(moved, _with_shifts(solution.summary, shifts, len(excess)))
-
-
-@dataclass(frozen=True)
-class ShiftedBand(Band, kind="shifted"):
-    """A band of fixed levels that a holdout has shifted, and for which that holdout is now the evidence."""
-
-    inner: FixedBand
-    seen: Evidence
-
-    @property
-    def only_levels(self) -> list[float]:
-        return self.inner.levels
-
-    @property
-    def evidence(self) -> Evidence:
-        return self.seen
-
-    def curve(self, output: Output, points: Points) -> Curve:
-        return self.inner.curve(output, points)
-
-
 def _with_shifts(summary: Summary, shifts: list[float], count: int) -> Summary:
     levels = [replace(bound, shift=shift) for bound, shift in zip(summary.bounds, shifts, strict=True)]
     note = f"{count:,} holdout points moved the bounds by {', '.join(f'{s:+.2f}' for s in shifts)} sd."
     return replace(summary, bounds=levels, notes=[*summary.notes, note])
-
-
-def _conformal_shift(excess: Tensor, level: float) -> float:
-    """The order statistic ⌈a(m + 1)⌉ of `excess` (m,), which is (y − bound) / unit on the holdout."""
-    side = 1 if level >= 0.5 else -1
-    return side * (side * excess).sort().values[conformal_rank(outer_share(level), len(excess)) - 1].item()

@@ -11,7 +11,7 @@ from ...prediction.band import Band, Curve, Evidence
 from ...prediction.summary import Summary
 from ...validation.ranks import conformal_rank, conformal_ranks, normal_quantile, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..novelty import NoveltyCheck, fit_novelty_check
+from ..novelty import NoveltyCheck, describe_design, fit_novelty_check
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,9 @@ class JackknifePlus(Calibrator):
             # The report describes the bound by what it comes to where no single point matters.
             t = order_statistic(torch.zeros_like(z), torch.ones_like(z), z, level, goal.central).item()
             bounds.append(describe_level(residuals, level, t))
-        reach, _, notes = fit_novelty_check(output, goal.seed)
-        return Solution(JackknifeBand(goal.central, reach), Summary(bounds, z, notes=notes), z)
+        novelty = fit_novelty_check(output, goal.seed)
+        notes = describe_design(output, novelty, goal.seed)
+        return Solution(JackknifeBand(goal.central, novelty), Summary(bounds, z, notes=notes), z)
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,11 @@ class JackknifeBand(Band, kind="jackknife"):
     """Order statistics of the left-out models' bounds. Beyond the last they grow as the model's own."""
 
     central: bool
-    reach: NoveltyCheck
+    novelty: NoveltyCheck
 
     @property
     def evidence(self) -> Evidence:
-        return self.reach.evidence
+        return self.novelty.evidence
 
     def curve(self, output: Output, points: Points) -> Curve:
         assert isinstance(output, Resampleable)
@@ -84,7 +85,7 @@ class JackknifeBand(Band, kind="jackknife"):
                 upper, lower = upper.maximum(whole.mean[:, None]), lower.minimum(whole.mean[:, None])
             return upper.where(scores >= 0, lower)
 
-        outside = self.reach.novelty(points.features, whole).outside
+        outside = self.novelty.at(points.features, whole).outside
         return Curve(at, outside, lambda scores: at(scores, smooth=True))
 
 

@@ -7,22 +7,22 @@ from ...prediction.band import Band, Curve, Evidence
 from ...prediction.summary import Summary
 from ...validation.ranks import normal_quantile
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..novelty import NoveltyCheck, fit_novelty_check
+from ..novelty import NoveltyCheck, describe_design, fit_novelty_check
 
 
 @dataclass(frozen=True)
 class NormalBand(Band, kind="normal"):
     """mean + Φ⁻¹(level) · sd, from the model's own predictive distribution."""
 
-    reach: NoveltyCheck
+    novelty: NoveltyCheck
 
     @property
     def evidence(self) -> Evidence:
-        return self.reach.evidence
+        return self.novelty.evidence
 
     def curve(self, output: Output, points: Points) -> Curve:
         prediction = output.predict(points)
-        outside = self.reach.novelty(points.features, prediction).outside
+        outside = self.novelty.at(points.features, prediction).outside
         return Curve(lambda scores: prediction.mean[:, None] + scores * prediction.sd[:, None], outside)
 
 
@@ -36,6 +36,7 @@ class OwnDistribution(Calibrator):
         return True  # the holdout step does
 
     def solve(self, output: Output, goal: Goal) -> Solution:
-        residuals, (reach, _, notes) = output.left_out(), fit_novelty_check(output, goal.seed)
+        residuals, novelty = output.left_out(), fit_novelty_check(output, goal.seed)
+        notes = describe_design(output, novelty, goal.seed)
         bounds = [describe_level(residuals, level, normal_quantile(level)) for level in goal.levels]
-        return Solution(NormalBand(reach), Summary(bounds, residuals.z, notes=notes))
+        return Solution(NormalBand(novelty), Summary(bounds, residuals.z, notes=notes))

@@ -1,7 +1,6 @@
 """The band of the default method."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,36 +14,27 @@ from ..novelty import Novelty, NoveltyCheck
 from ..strata import Strata
 from .local_width import LocalWidth
 
-# A floor fades in over this range of normal scores around the median, which keeps quantiles continuous.
+# A floor fades in over this range of normal scores around the median, which keeps quantiles continuous. So
+# it holds in full for every central interval from 8% on. Saved bands depend on this value.
 _CENTRE = 0.1
 
 
-class Sight(NamedTuple):
-    """What the chosen model says of m points: its prediction, the local factor g (m,), and their novelty."""
-
-    prediction: Prediction
-    g: Tensor
-    novelty: Novelty
-
-
 @dataclass(frozen=True)
-class Shape(Record, kind="shape"):
-    """The chosen `model`, with its `reach` and any local `width`."""
+class ChosenModel(Record, kind="shape"):
+    """The `model` that the bounds come from, with its `novelty` check and any local `width`."""
 
     model: Variant
-    reach: NoveltyCheck
+    novelty: NoveltyCheck
     width: LocalWidth | None
 
-    def at(self, output: Output, points: Points) -> Sight:
-        """One pass over `points`."""
-        anchors = self.reach.anchors
+    def at(self, output: Output, points: Points) -> tuple[Prediction, Tensor, Novelty]:
+        """The model's prediction at m `points`, the local factor g (m,), and their novelty."""
+        anchors = self.novelty.anchors
         prediction = under(output, self.model).predict(points, anchors.rows if self.width else None)
         distances, g = anchors.distances(points.features), torch.ones_like(prediction.mean)
         if self.width is not None:
-            g = self.width.at(
-                anchors.standardise(points.features), prediction.sd, distances, prediction.covariances
-            )
-        return Sight(prediction, g, self.reach.novelty(points.features, prediction, distances))
+            g = self.width.at(anchors.standardise(points.features), prediction, distances)
+        return prediction, g, self.novelty.at(points.features, prediction, distances)
 
 
 def floored(bounds: Tensor, floor: Tensor, weight: Tensor, scores: Tensor) -> Tensor:
@@ -57,12 +47,12 @@ def floored(bounds: Tensor, floor: Tensor, weight: Tensor, scores: Tensor) -> Te
 class PlusBand(Band, kind="plus"):
     """unwarp(mean + t(level) · g(x) · sd), which gives way to wider bounds where a point is unlike the rows.
 
-    Where there is doubt, it is at least as wide as with the `even` multipliers, which need no g, and as the
-    model's own Gaussian band. With a warp that is the warped model's. The user's own then counts too: fully
-    between levels, and at a foreign point with the weight `fallback`.
+    At an unusual point it holds the band of the `even` multipliers, which need no g, and the model's Gaussian
+    band. Under a warp that is the warped model's. The user's own model is then a floor as well: between the
+    values of a discrete column, and with the weight `fallback` beyond the rows.
     """
 
-    shape: Shape
+    chosen: ChosenModel
     multipliers: Multipliers
     even: Multipliers
     strata: Strata | None
@@ -70,40 +60,34 @@ class PlusBand(Band, kind="plus"):
 
     @property
     def evidence(self) -> Evidence:
-        return self.shape.reach.evidence
+        return self.chosen.novelty.evidence
 
     def curve(self, output: Output, points: Points) -> Curve:
-        model, (prediction, g, novelty) = self.shape.model, self.shape.at(output, points)
-        rows = None
+        model, strata = self.chosen.model, None
+        prediction, g, (unusual, beyond, between, outside) = self.chosen.at(output, points)
         if self.strata is not None:
-            rows = self.strata.of(points.features)
-            unseen = rows == len(self.strata)
-            novelty = novelty._replace(
-                doubt=novelty.doubt.where(~unseen, 1),
-                between=novelty.between.where(~unseen, 1),
-                outside=novelty.outside | unseen,
-            )
+            strata = self.strata.of(points.features)
+            unseen = strata == len(self.strata)
+            unusual, between, outside = unusual.where(~unseen, 1), between.where(~unseen, 1), outside | unseen
         mean, sd = prediction.mean[:, None], prediction.sd[:, None]
-        own_band = model.is_fitted or model.warp is not None
-        weight = (
-            novelty.between.maximum(self.fallback * novelty.foreign)
-            if model.warp is not None
-            else novelty.doubt
-        )
+        is_rescaled = not model.is_fitted and model.warp is None
+        users_weight = unusual if is_rescaled else between.maximum(self.fallback * beyond)
         # Only the points that need the user's own model pay for a second prediction.
-        needy = weight[:0].long() if model.is_fitted else (weight > 0).nonzero()[:, 0]
-        fitted = output.predict(points.take(needy)) if len(needy) else None
+        needy = unusual[:0].long() if model.is_fitted else (users_weight > 0).nonzero()[:, 0]
+        users = output.predict(points.take(needy)) if len(needy) else None
 
         def at(scores: Tensor) -> Tensor:
-            wide = self.even.at(scores, rows)
-            if own_band:
-                wide = wide.maximum(scores).where(scores > 0, wide.minimum(scores))
-            t = floored(self.multipliers.at(scores, rows) * g[:, None], wide, novelty.doubt, scores)
-            bounds = model.unwarp(mean + t * sd)
-            if fitted is None:
+            floor = self.even.at(scores, strata)
+            if not is_rescaled:
+                floor = floor.maximum(scores).where(scores > 0, floor.minimum(scores))
+            multipliers = floored(self.multipliers.at(scores, strata) * g[:, None], floor, unusual, scores)
+            bounds = model.unwarp(mean + multipliers * sd)
+            if users is None:
                 return bounds
-            own = scores if len(scores) == 1 else scores[needy]
-            plain = fitted.mean[:, None] + own * fitted.sd[:, None]
-            return bounds.index_put((needy,), floored(bounds[needy], plain, weight[needy], own))
+            scores = scores.expand_as(bounds)[needy]
+            users_bounds = users.mean[:, None] + scores * users.sd[:, None]
+            return bounds.index_put(
+                (needy,), floored(bounds[needy], users_bounds, users_weight[needy], scores)
+            )
 
-        return Curve(at, novelty.outside)
+        return Curve(at, outside)

@@ -1,56 +1,70 @@
-"""Deciding by left-out loss, in the user's units, whether another model should replace the fitted one."""
+"""Deciding whether a private model should replace the user's, as the base of the bounds."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ... import thresholds
 from ...errors import FactorisationError
-from ...families.base import Correctable, Rescalable
+from ...families.base import Adjustable
 from ...kriging.variant import Variant
-from ...validation.quantiles import quantile_function
+from ...metrics import pinball
+from ...validation.quantiles import empirical_quantiles
 from ...validation.ranks import normal_scores
 from ..calibrator import Goal
+from .correction import correct
 
-# The choice serves every level, so that a bound does not depend on which others were asked for.
+# The ends of the 50%, 80% and 90% intervals. The choice serves every level, so that a bound does not depend
+# on which others were asked for.
 _LEVELS = [0.05, 0.1, 0.25, 0.75, 0.9, 0.95]
-# A rival must also gain this share of the loss, so that rounding never decides.
-_LEAST_GAIN = 0.005
 
 
-def loss_ratio(
-    output: Rescalable, rival: Variant, goal: Goal, errors: float, corrected: bool
-) -> float | None:
-    """The pinball loss of `rival` over the fitted model's, if it is lower by so many standard `errors`.
+class Choice(NamedTuple):
+    """The private `model` if one should be used, a `note`, and its left-out loss over the fitted one's."""
 
-    It must win on a sample of the rows before it is tried on all of them.
+    model: Variant | None = None
+    note: str | None = None
+    loss_ratio: float = 1.0
+
+
+def least_gain(n: int) -> float:
+    """The log-likelihood that two more parameters must gain on n rows, by Schwarz's (1978) criterion."""
+    return math.log(n)
+
+
+def winning_ratio(output: Adjustable, rival: Variant, goal: Goal, corrected: bool) -> float | None:
+    """The left-out loss of `rival` over the fitted model's, in the user's units, if it is clearly lower.
+
+    A large output tries the rival on its sample first, which is cheaper and may settle the matter.
     """
+
+    def losses(rows: Adjustable) -> tuple[Tensor, Tensor]:
+        return _losses(rows, Variant(), goal, corrected), _losses(rows, rival, goal, corrected)
+
     sample = output.sample(goal.seed)
     try:
-        if sample is not output and _ratio(sample, rival, goal, 0, corrected) is None:
-            return None
-        return _ratio(output, rival, goal, errors, corrected and sample is output)
+        fitted, other = losses(sample)
+        if sample is not output and other.mean() < fitted.mean():
+            fitted, other = losses(output)
     except FactorisationError:
         return None
+    return (other.mean() / fitted.mean()).item() if clearly_positive(fitted - other) else None
 
 
-def _ratio(output: Rescalable, rival: Variant, goal: Goal, errors: float, corrected: bool) -> float | None:
-    fitted, other = (_losses(output, model, goal, corrected) for model in (Variant(), rival))
-    ratio, error = (
-        torch.stack([other.mean(), (other - fitted).std() / math.sqrt(len(other))]) / fitted.mean()
-    ).tolist()
-    return ratio if ratio + errors * error < 1 - _LEAST_GAIN else None
+def clearly_positive(gains: Tensor) -> bool:
+    """Whether the mean of `gains` (n,) exceeds `CHOICE_MARGIN` standard errors."""
+    return bool(gains.mean() > thresholds.CHOICE_MARGIN * gains.std() / math.sqrt(len(gains)))
 
 
-def _losses(output: Rescalable, model: Variant, goal: Goal, corrected: bool) -> Tensor:
-    """Each row's loss (n,), with the quantiles of the model's own residuals as multipliers."""
-    own = output.variant(model)
-    residuals = own.left_out()
-    if corrected and isinstance(own, Correctable):
-        residuals = own.corrected(goal.seed, goal.workers).residuals
-    multipliers = quantile_function(residuals.z, finite_sample=False).at(normal_scores(_LEVELS, own.targets))
-    bounds = model.unwarp((own.targets - residuals.error)[:, None] + multipliers * residuals.sd[:, None])
+def _losses(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Tensor:
+    """Each row's interval scores (n,), with the quantiles of the model's own residuals as multipliers."""
+    chosen = output.variant(model)
+    residuals = correct(output, model, goal).residuals if corrected else chosen.left_out()
+    quantiles = empirical_quantiles(residuals.z, finite_sample=False)
+    multipliers = quantiles.at(normal_scores(_LEVELS, chosen.targets))
+    bounds = model.unwarp((chosen.targets - residuals.error)[:, None] + multipliers * residuals.sd[:, None])
     excess = output.units.to_user(output.targets)[:, None] - output.units.to_user(bounds)
     levels = excess.new_tensor(_LEVELS)
-    # Each level counts as it does in its interval score.
-    return (torch.maximum(levels * excess, (levels - 1) * excess) / levels.minimum(1 - levels)).mean(1)
+    return (pinball(excess, levels) / torch.minimum(levels, 1 - levels)).mean(1)

@@ -1,12 +1,11 @@
 """The default method with the nugget held: each level gets the λ and the variance that solve its coverage."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
-from ...errors import CalibrationError, FactorisationError
+from ...errors import CalibrationError, FactorisationError, UnsupportedModelError
 from ...families.base import Output, Points, Rescalable, under
 from ...kriging.groups import Residuals
 from ...kriging.variant import Variant
@@ -14,55 +13,78 @@ from ...metrics import pinball
 from ...prediction.band import Bounds, Evidence, FixedBand
 from ...prediction.summary import LevelSummary
 from ...validation.ranks import normal_quantile, normal_scores, outer_share
-from ..calibrator import Goal, describe_level
+from ..calibrator import Calibrator, Goal, Solution, describe_level
 from ..published.roots import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
-from .band import Shape, floored
+from .band import ChosenModel, floored
+from .choice import clearly_positive
+from .description import describe_stages
+from .stages import Stages
 
-_STRETCHES = (1.0, 1 / 3, 0.6, 1.7, 3.0)
+_LENGTHSCALE_FACTORS = (1.0, 0.25, 0.5, 2.0, 4.0)
+# The width of the ramp that smooths the coverage, as in the paper.
 _DELTA = 0.01
-# A rival must also gain this share of the loss, so that rounding never decides.
-_LEAST_GAIN = 0.005
 
 
 @dataclass(frozen=True)
 class FixedNuggetBand(FixedBand, kind="fixed nugget"):
-    """Each level's own model's quantile times g(x), and at least the fitted model's where there is doubt."""
+    """Each level's own model's quantile times g(x), and at least the fitted model's at an unusual point."""
 
-    shape: Shape
+    chosen: ChosenModel
     models: list[Variant]
 
     @property
     def evidence(self) -> Evidence:
-        return self.shape.reach.evidence
+        return self.chosen.novelty.evidence
 
     def bounds(self, output: Output, points: Points) -> Bounds:
-        fitted, g, novelty = self.shape.at(output, points)
+        fitted, g, novelty = self.chosen.at(output, points)
         each = [fitted if model.is_fitted else under(output, model).predict(points) for model in self.models]
-        mean, sd = torch.stack([own.mean for own in each], 1), torch.stack([own.sd for own in each], 1)
+        mean, sd = torch.stack([part.mean for part in each], 1), torch.stack([part.sd for part in each], 1)
         scores = normal_scores(self.levels, g)
         bounds = mean + scores * sd * g[:, None]
         for floor in (mean + scores * sd, fitted.mean[:, None] + scores * fitted.sd[:, None]):
-            bounds = floored(bounds, floor, novelty.doubt, scores)
+            bounds = floored(bounds, floor, novelty.unusual, scores)
         return Bounds(bounds, fitted.sd * g, novelty.outside)
 
 
-def solve_variances(
+@dataclass(frozen=True)
+class FixedNugget(Calibrator):
+    """What `RPIEPlus(free_nugget=False)` runs. `run_stages` gives the fitted model's adjusted residuals."""
+
+    name = "rpie+"
+    run_stages: Callable[[Output, Goal], Stages]
+    search: bool
+
+    def matrices(self, n: int) -> float:
+        return 7.0
+
+    def solve(self, output: Output, goal: Goal) -> Solution:
+        if not isinstance(output, Rescalable):
+            raise UnsupportedModelError("free_nugget=False needs a dense exact GP. Use free_nugget=True.")
+        stages = self.run_stages(output, goal)
+        models, bounds = _solve_variances(output, stages.residuals, goal, self.search, stages.finite_sample)
+        summary = describe_stages(output, stages, goal, bounds)
+        summary.parts.update(free_nugget=False, search=self.search)
+        return Solution(FixedNuggetBand(goal.levels, None, stages.chosen, models), summary)
+
+
+def _solve_variances(
     output: Rescalable, adjusted: Residuals, goal: Goal, search: bool, finite_sample: bool
 ) -> tuple[list[Variant], list[LevelSummary]]:
     """A model for each level. Each one's residuals are adjusted as the fitted model's were to `adjusted`."""
     plain = output.left_out()
     shift, ratio = adjusted.error - plain.error, adjusted.sd / plain.sd
 
-    def table(stretch: float) -> Residuals | None:
+    def table(factor: float) -> Residuals | None:
         try:
-            error, sd = output.spectrum(stretch)[0].at(shift.new_tensor(LOG_VARIANCES).exp())[0]
+            error, sd = output.spectrum(factor)[0].at(shift.new_tensor(LOG_VARIANCES).exp())[0]
         except (FactorisationError, torch.linalg.LinAlgError):
             return None
         return Residuals(error + shift, sd * ratio)
 
-    stretches = _STRETCHES if search and output.has_lengthscale else _STRETCHES[:1]
-    found = zip(stretches, goal.workers.map(table, stretches, output.device), strict=True)
-    tables = {stretch: own for stretch, own in found if own is not None}
+    factors = _LENGTHSCALE_FACTORS if search and output.has_lengthscale else (1.0,)
+    found = zip(factors, goal.workers.map(table, factors, output.device), strict=True)
+    tables = {factor: residuals for factor, residuals in found if residuals is not None}
     models, bounds = [], []
     for level in goal.levels:
         share = min(1.0, outer_share(level) * (output.n + finite_sample) / output.n)
@@ -76,18 +98,19 @@ def solve_variances(
 def _best_root(
     output: Rescalable, tables: dict[float, Residuals], level: float, share: float
 ) -> tuple[Variant, Residuals]:
-    """The first root, unless another has a lower pinball loss by two standard errors (more at small n)."""
+    """The first root, unless another has a clearly lower pinball loss."""
     roots = []
-    for stretch, table in tables.items():
+    for factor, table in tables.items():
         start, stop = usable_columns(table.z)
         usable = Residuals(*(part[start:stop] for part in table))
         if stop - start > 1:
             root = smallest_root(usable.z[None], level, _DELTA, beam=3, rounds=4, share=share)
             if root.isfinite():
                 residuals = Residuals(*(between_columns(part[None], root[None])[0, 0] for part in usable))
-                roots.append((Variant(stretch, variance_at(start + root.item())), residuals))
-    losses = [pinball(own.error - normal_quantile(level) * own.sd, level) for _, own in roots]
-    for index in sorted(range(len(roots)), key=lambda i: _score(losses[i], losses[0]) if i else 0):
+                roots.append((Variant(factor, variance_at(start + root.item())), residuals))
+    losses = [pinball(error - normal_quantile(level) * sd, level) for _, (error, sd) in roots]
+    rivals = [index for index in range(1, len(roots)) if clearly_positive(losses[0] - losses[index])]
+    for index in [*sorted(rivals, key=lambda index: losses[index].mean().item()), *range(len(roots))]:
         try:
             output.variant(roots[index][0]).factor()
         except FactorisationError:
@@ -96,8 +119,3 @@ def _best_root(
     raise CalibrationError(
         f"No variance gives level {level:g} while the nugget stays fixed. Use free_nugget=True."
     )
-
-
-def _score(losses: Tensor, first: Tensor) -> float:
-    gaps, n = losses - first, len(first)
-    return (gaps.mean() + (2 + 60 / n) * gaps.std() / math.sqrt(n) + _LEAST_GAIN * first.mean()).item()

@@ -1,42 +1,26 @@
-"""The first stage: a refit to warped targets, where that predicts better."""
+"""The stage that refits a private model to warped targets, where that predicts better."""
 
-from typing import NamedTuple
-
-from ...families.base import Output, Refittable
-from ...kriging.variant import Variant
+from ... import thresholds
+from ...families.base import Output, Refittable, Warpable
 from ..calibrator import Goal
-from .choice import loss_ratio
-
-# The screen must promise this much log-likelihood, and this much more for each row.
-_LEAST_GAIN, _GAIN_A_ROW = 3.0, 0.005
-_FEWEST_GROUPS = 25
-_FEWEST_VALUES = 5
-
-
-class Choice(NamedTuple):
-    """The warped `model`, if it should be used, its left-out loss over the fitted one's, and a `note`."""
-
-    note: str
-    model: Variant | None = None
-    ratio: float = 1.0
+from .choice import Choice, least_gain, winning_ratio
 
 
 def choose_warp(output: Output, goal: Goal, corrected: bool) -> Choice:
-    """Screen, refit and compare."""
-    if not isinstance(output, Refittable):
-        return Choice("No warp: this kind of model cannot be refitted.")
-    obstacle = output.obstacle_to_warp()
-    if output.groups.count < _FEWEST_GROUPS or len(output.targets.unique()) < _FEWEST_VALUES:
-        obstacle = f"it needs {_FEWEST_GROUPS} points or groups, and {_FEWEST_VALUES} different targets"
-    if obstacle:
-        return Choice(f"No warp: {obstacle}.")
+    """Screen the warps by their likelihood, refit with the best, and compare its left-out loss."""
+    if not isinstance(output, Warpable):
+        return Choice(note="No warp: this kind of model cannot be refitted.")
+    if obstacle := output.obstacle_to_warp():
+        return Choice(note=f"No warp: {obstacle}.")
+    if min(output.groups.count, len(output.targets.unique())) < thresholds.WARP_VALUES:
+        return Choice(
+            note=f"No warp: it needs {thresholds.WARP_VALUES} groups, and as many different targets."
+        )
     sample = output.sample(goal.seed)
     assert isinstance(sample, Refittable)
-    warped = sample.fit_warp(_LEAST_GAIN + _GAIN_A_ROW * sample.n)
-    # The screen is evidence too, so only a small sample must win by a margin.
-    ratio = None if warped is None else loss_ratio(output, warped, goal, 25 / output.n, corrected)
+    warped = sample.fit_warp(least_gain(sample.n))
+    ratio = None if warped is None else winning_ratio(output, warped, goal, corrected)
     if warped is None or ratio is None:
-        return Choice("A warp of the targets did not help.")
-    return Choice(
-        f"The bounds come from a refit to warped targets: {warped.warp}, in the model's units.", warped, ratio
-    )
+        return Choice(note="A warp of the targets did not help.")
+    note = f"The bounds come from a refit to warped targets: {warped.warp}, in the model's units."
+    return Choice(warped, note, ratio)

@@ -16,17 +16,15 @@ class ModelBand(FixedBand, kind="models"):
     """Each level's bound is that quantile of its own model."""
 
     models: list[Variant]
-    reach: NoveltyCheck
+    novelty: NoveltyCheck
 
     @property
     def evidence(self) -> Evidence:
-        return self.reach.evidence
+        return self.novelty.evidence
 
     def bounds(self, output: Output, points: Points) -> Bounds:
         fitted, columns = output.predict(points), []
         for level, model in zip(self.levels, self.models, strict=True):
             own = fitted if model.is_fitted else under(output, model).predict(points)
             columns.append(own.mean + normal_quantile(level) * own.sd)
-        return Bounds(
-            torch.stack(columns, -1), fitted.sd, self.reach.novelty(points.features, fitted).outside
-        )
+        return Bounds(torch.stack(columns, -1), fitted.sd, self.novelty.at(points.features, fitted).outside)

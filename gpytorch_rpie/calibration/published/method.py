@@ -13,7 +13,7 @@ from ...metrics import pinball_loss
 from ...prediction.summary import LevelSummary, Summary
 from ...validation.ranks import normal_quantile, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
-from ..novelty import fit_novelty_check
+from ..novelty import describe_design, fit_novelty_check
 from .band import ModelBand
 from .lengthscale_search import LengthscaleSearch
 from .roots import smoothed_coverage, variance_at
@@ -78,10 +78,11 @@ class RPIE(Calibrator):
             for level, (model, bound, caution) in zip(tails, results, strict=True):
                 models[level], bounds[level] = model, bound
                 cautions.append(caution)
-        reach, _, notes = fit_novelty_check(output, goal.seed)
+        novelty = fit_novelty_check(output, goal.seed)
+        notes = describe_design(output, novelty, goal.seed)
         notes += ["The kernel has no lengthscale, so λ = 1."] * (not output.has_lengthscale)
         summary = Summary([bounds[a] for a in goal.levels], z, {}, notes, list(filter(None, cautions)))
-        return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels], reach), summary)
+        return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels], novelty), summary)
 
     def _finish(
         self, output: Rescalable, search: LengthscaleSearch, index: int, level: float

@@ -3,11 +3,9 @@
 import scipy.stats
 from torch import Tensor
 
+from .. import thresholds
 from ..errors import warn
 from .band import Evidence
-
-# The share must be at least this large, and this unlikely for points that are exchangeable with the rows.
-_MANY, _CHANCE = 0.25, 0.002
 
 
 class Tally:
@@ -28,23 +26,25 @@ class Tally:
                 self._warned = True
                 warn(
                     f"{count:,} of {points:,} points asked for lie outside what the left-out residuals "
-                    "cover, "
-                    f"against {evidence.outside:,} of the {evidence.rows:,} calibration points: between grid "
-                    "lines, away from clusters, at a new level or beyond the data. Their coverage is not "
-                    "calibrated. Pass groups= that leave out whole levels or clusters, pass holdout= with "
-                    "points like these, or add data there. .outside(x) says which points they are."
+                    f"cover, against {evidence.outside:,} of the {evidence.rows:,} calibration points. They "
+                    "are between grid lines, away from clusters, in a new category or beyond the data, and "
+                    "their coverage is not calibrated. Pass groups= that leave out whole lines or clusters, "
+                    "pass holdout= with points like these, or add data there. .outside(x) marks them."
                 )
                 return
 
 
 def _too_many(count: int, points: int, evidence: Evidence) -> bool:
-    if count <= max(_MANY, 1.5 * evidence.outside / evidence.rows) * points:
+    if count <= thresholds.MANY_OUTSIDE * points:
         return False
-    # The true share is known only from the rows, so the count is beta-binomial. Above 200 points that
-    # uncertainty is nearly all there is.
-    tried = min(points, 200)
-    inside = evidence.rows - evidence.outside
-    return bool(
-        scipy.stats.betabinom.sf(count * tried // points - 1, tried, evidence.outside + 1, inside + 1)
-        < _CHANCE
+    # The true share is known only from the rows, so the count is beta-binomial. Once there are more points
+    # than rows, that uncertainty is most of what there is.
+    # The rows set the thresholds, so they are never taken to be outside less often than they should be.
+    tried, outside = (
+        min(points, evidence.rows),
+        max(evidence.outside, thresholds.UNUSUAL_SHARE / 2 * evidence.rows),
     )
+    chance = scipy.stats.betabinom.sf(
+        count * tried // points - 1, tried, outside + 1, evidence.rows - outside + 1
+    )
+    return bool(chance < thresholds.OUTSIDE_CHANCE)

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+
+from gpytorch_rpie.validation.quantiles import quantile_function, stratified_quantiles, stratum_sizes
+
+SCORES = torch.special.ndtri(torch.tensor([[0.05, 0.3, 0.5, 0.9]], dtype=torch.float64))
+
+
+@pytest.mark.parametrize("n", [20, 40, 400])
+def test_the_multiplier_has_the_right_level_on_average(n):
+    found = torch.cat([quantile_function(z).at(SCORES) for z in torch.randn(1500, n).double()])
+    np.testing.assert_allclose(scipy.stats.norm.cdf(found).mean(0), [0.05, 0.3, 0.5, 0.9], atol=0.006)
+
+
+def test_few_residuals_give_steadier_quantiles_than_their_ranks():
+    samples = torch.randn(500, 20).double()
+    shrunk = torch.cat([quantile_function(z).at(SCORES)[:, 0] for z in samples])
+    assert shrunk.std() < 0.7 * samples.amin(1).std()
+
+
+def test_many_residuals_give_their_own_quantiles_whatever_their_shape():
+    z = torch.randn(999).double().exp()
+    expected = np.quantile(z, [0.05, 0.3, 0.5, 0.9], method="weibull")
+    np.testing.assert_allclose(quantile_function(z).at(SCORES)[0], expected, atol=0.01)
+    plain = quantile_function(z, finite_sample=False).at(SCORES)[0]
+    np.testing.assert_allclose(plain, np.quantile(z, [0.05, 0.3, 0.5, 0.9], method="hazen"), atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [3, 10, 60])
+@pytest.mark.parametrize("size", [0.2, 1.0, 5.0])
+def test_a_stratum_of_any_size_is_covered_and_an_unseen_one_gets_the_widest(rows, size):
+    strata, ends = (torch.arange(100 + rows) >= 100).long(), torch.tensor([[-1.645, 1.645]]).double()
+    shares = []
+    for z in torch.randn(150, 100 + rows).double() * (1 + (size - 1) * strata):
+        table = stratified_quantiles(z, strata, 2, True).at(ends, torch.arange(3))
+        assert table[2, 0] <= table[:2, 0].min() and table[2, 1] >= table[:2, 1].max()
+        shares.append(np.diff(scipy.stats.norm.cdf(table[1] / size)))
+    assert 0.8 + 0.07 * (rows > 3) < np.mean(shares) < 0.97
+
+
+def test_strata_that_are_alike_share_their_size():
+    z, strata = torch.randn(200).double(), torch.arange(200) // 5
+    sizes = stratum_sizes(z, strata, 40)[0]
+    assert sizes.log().std() < 0.6 * z.abs().view(40, 5).mean(1).log().std()
