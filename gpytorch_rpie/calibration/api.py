@@ -26,6 +26,7 @@ from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
 from .conformal.holdout import conformalise, read_holdout
 from .conformal.jackknife import JackknifePlus
+from .gross_errors import caution_about, find_gross_errors, screened_residuals
 from .holdout_only import described_on_holdout, holdout_calibrator
 from .joint import check_joint, fit_box
 from .plus.method import RPIEPlus, Scale
@@ -168,8 +169,13 @@ def _solve_each(calibrator: Calibrator, outputs: list[Output], goals: list[Goal]
     def solve(index: int, crew: Workers) -> Solution:
         output, goal = outputs[index], goals[index]._replace(workers=crew)
         if goal.strata is None or calibrator.stratifies:
-            return calibrator.solve(output, goal)
-        return solve_by_stratum(calibrator, output, goal)
+            solution = calibrator.solve(output, goal)
+        else:
+            solution = solve_by_stratum(calibrator, output, goal)
+        if calibrator.sees_to_gross_errors:
+            return solution
+        found = find_gross_errors(output, screened_residuals(output))
+        return solution.with_cautions(caution_about(output, found))
 
     if len(outputs) < max(2, workers.size):
         return [solve(index, workers) for index in range(len(outputs))]

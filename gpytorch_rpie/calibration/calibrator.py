@@ -1,6 +1,7 @@
 """What a calibrator is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
@@ -32,6 +33,11 @@ class Solution(NamedTuple):
     summary: Summary
     z: Tensor | None = None
 
+    def with_cautions(self, *cautions: str | None) -> "Solution":
+        """The solution with more cautions, which come first. Each `None` is dropped."""
+        everything = [*filter(None, cautions), *self.summary.cautions]
+        return self._replace(summary=replace(self.summary, cautions=everything))
+
 
 class Calibrator(ABC):
     """A way to turn an output's left-out residuals into a band.
@@ -47,6 +53,11 @@ class Calibrator(ABC):
     @property
     def stratifies(self) -> bool:
         """Whether `solve` sees to `goal.strata`. If not, it is run on the rows of each stratum."""
+        return False
+
+    @property
+    def sees_to_gross_errors(self) -> bool:
+        """Whether `solve` deals with gross errors in the targets. If not, `calibrate` warns of them."""
         return False
 
     def matrices(self, n: int) -> float:

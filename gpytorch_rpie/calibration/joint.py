@@ -70,7 +70,7 @@ def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
     """
     z = solution.z
     assert z is not None
-    scores = torch.empty_like(z)
+    scores, known = torch.full_like(z, torch.nan), ~z.isnan()  # a row that was set aside has no residual
     for fold in output.folds(goal.seed):
-        scores[fold] = quantile_function(z[~fold]).invert(z[fold][None])[0]
+        scores[fold & known] = quantile_function(z[~fold & known]).invert(z[fold & known][None])[0]
     return scores

@@ -13,10 +13,8 @@ from torch import Tensor
 from ..errors import warn
 from .categories import category_codes, folded, list_categories, oddest
 from .dates import DAY, TimeAxis, in_days, read_times
-from .series import Series, read_labels, read_series
+from .series import Series, read_series
 from .types import Duration
-
-__all__ = ["Columns", "holds_times", "is_frame", "read_frame", "read_labels"]
 
 
 def is_frame(table: object) -> bool:

@@ -24,7 +24,7 @@ from ..files.records import State
 from ..kriging.factor import Factor
 from ..kriging.groups import Groups, Residuals
 from ..kriging.spectrum import Spectrum
-from ..kriging.variant import Variant
+from ..kriging.variant import Cleaning, Variant
 from ..runtime.chunks import chunk_size, chunks
 from ..runtime.workers import Workers
 from ..validation.schemes import LeaveOut
@@ -106,13 +106,16 @@ class Output(ABC):
         scheme: Which rows predict which in `left_out`.
         units: The map from the model's units to the user's.
         known_noise: The noise variances (n,) that the model was given, if any.
-        positions: The training point (n,) of each row.
+        positions: The training point (n,) of each row, unless `knows_positions` is false.
         task_column: The column of `features` that names each row's task, if any.
+        is_robust: Whether the model itself withstands gross errors in its targets.
         chunk_size: How many new points to predict at once.
     """
 
     known_noise: Tensor | None = None
     task_column: int | None = None
+    knows_positions = True
+    is_robust = False
 
     def __init__(
         self, features: Tensor, targets: Tensor, groups: Groups | None = None, units: Units | None = None
@@ -257,6 +260,28 @@ class Refittable(Rescalable, Warpable):
     @abstractmethod
     def fit_warp(self, least_gain: float) -> Variant | None:
         """The best warp with its refit, unless a screen promises less log-likelihood than `least_gain`."""
+
+
+class Cleanable(Output):
+    """An output that can be fitted again without some of its rows, unless `can_be_cleaned` says otherwise."""
+
+    can_be_cleaned = True
+
+    def deletion_residuals(self, candidates: Tensor) -> Tensor:
+        """The left-out z (n,), each free of those of the `candidates` that are larger, if that is cheap."""
+        return self.left_out().z
+
+    @abstractmethod
+    def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
+        """A private model of the other rows."""
+
+    @abstractmethod
+    def cleaned(self, cleaning: Cleaning) -> Output:
+        """The output of that model. What it computes is kept for as long as `cleaning` lives."""
+
+    @abstractmethod
+    def points_at(self, rows: Tensor) -> Points:
+        """Some of the rows, as new points with their known noise."""
 
 
 def under(output: Output, variant: Variant) -> Output:

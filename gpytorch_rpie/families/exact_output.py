@@ -5,24 +5,26 @@ import copy
 import torch
 from torch import Tensor
 
-from ..adapter.layout import Inputs
+from ..adapter.layout import Inputs, take_rows
+from ..estimation.cleaning import refit_without
 from ..estimation.correction import Correction
 from ..estimation.warping import fit_warp, screen_warps
+from ..kriging.deletion import deletion_residuals
 from ..kriging.factor import Factor
 from ..kriging.groups import Groups, Residuals, invert
 from ..kriging.left_out import left_out_predictions, left_out_twice
 from ..kriging.spectrum import Spectrum
-from ..kriging.variant import Variant
+from ..kriging.variant import Cleaning, Variant
 from ..runtime.chunks import MODEL_ROWS
 from ..runtime.workers import Workers
-from .base import Correctable, Covariances, Points, Prediction, Refittable, Resampleable
+from .base import Cleanable, Correctable, Covariances, Points, Prediction, Refittable, Resampleable
 from .system import System
 
 # A known noise below this share of the variance of the targets is only there for the algebra.
 _NO_NOISE = 1e-5
 
 
-class ExactOutput(Refittable, Correctable, Resampleable):
+class ExactOutput(Refittable, Correctable, Resampleable, Cleanable):
     """The rows of `system`, or those of them that belong to the `members`, a mask over the model's rows.
 
     For a model that stacks several outputs, `column` says which one this is.
@@ -40,6 +42,7 @@ class ExactOutput(Refittable, Correctable, Resampleable):
             self.known_noise = frozen.known_noise[problem.output]
         if frozen.layout.tasks is not None:
             self.task_column = frozen.layout.tasks.column
+        self.can_be_cleaned = members is None and self.task_column is None
         if column is not None:
             self.chunk_size = MODEL_ROWS  # every output is evaluated at each point
 
@@ -130,6 +133,24 @@ class ExactOutput(Refittable, Correctable, Resampleable):
         problem, coordinates = self.system.problem, self.system.parameters.coordinates
         gain, start = screen_warps(problem, self.factor())
         return None if coordinates is None or gain < least_gain else fit_warp(problem, coordinates, start)
+
+    def deletion_residuals(self, candidates: Tensor) -> Tensor:
+        factor, groups, rows = self.factor(), self.system.problem.groups, self._in_system(candidates)
+        blocks = [invert(covariance) for covariance in self.system.left_out_covariances]
+        diagonal = groups.join([block.diagonal(dim1=-2, dim2=-1) for block in blocks])
+        return deletion_residuals(factor.precision_columns(rows), diagonal, factor.alpha, rows)[self._rows]
+
+    def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
+        return refit_without(self.system.problem, rows, seed)
+
+    def cleaned(self, cleaning: Cleaning) -> "ExactOutput":
+        output = ExactOutput(self.system.cleaned(cleaning))
+        output.units = self.units.then_affine(cleaning.shift, cleaning.scale)
+        return output
+
+    def points_at(self, rows: Tensor) -> Points:
+        noise = torch.zeros_like(self.targets) if self.known_noise is None else self.known_noise
+        return Points(take_rows(self.system.problem.frozen.inputs, rows), self.features[rows], noise[rows])
 
     def _own(self, residuals: Residuals) -> Residuals:
         return Residuals(residuals.error[self._rows], residuals.sd[self._rows])

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .. import thresholds
 from ..adapter.exact.problem import Problem
+from ..estimation.cleaning import cleaned_problem
 from ..estimation.correction import Correction, FittedParameters, correct, inflated
 from ..kriging.factor import Factor
 from ..kriging.groups import Residuals, invert
-from ..kriging.variant import Variant
+from ..kriging.variant import Cleaning, Variant
 from ..runtime.memory import free_bytes
 from ..runtime.tensors import own_autograd
 from ..runtime.workers import Workers
@@ -27,7 +28,7 @@ class System:
     def __init__(self, problem: Problem, settled: bool, parameters: FittedParameters | None = None) -> None:
         self.problem, self._settled = problem, settled
         self._factor: Factor | None = None
-        self._variants: WeakKeyDictionary[Variant, System] = WeakKeyDictionary()
+        self._variants: WeakKeyDictionary[Variant | Cleaning, System] = WeakKeyDictionary()
         self._samples: dict[int, System] = {}
         self._correction: Correction | None = None
         self.parameters = parameters or FittedParameters(problem)
@@ -76,6 +77,13 @@ class System:
                 problem = self.problem.under(variant, self.jitter)
             self._variants[variant] = System(problem, True, self.parameters)
         return self._variants[variant]
+
+    def cleaned(self, cleaning: Cleaning) -> "System":
+        """The system of the private model that `cleaning` describes."""
+        if cleaning not in self._variants:
+            with own_autograd():
+                self._variants[cleaning] = System(cleaned_problem(self.problem, cleaning), True)
+        return self._variants[cleaning]
 
     def sample(self, seed: int) -> "System":
         """The system on whole groups with about `SAMPLE_ROWS` rows; itself if it has no more."""

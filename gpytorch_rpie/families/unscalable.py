@@ -24,7 +24,7 @@ class Unscalable(Resampleable, Correctable):
         self._whole, self._own = whole, torch.zeros_like(whole.targets) if own_noise is None else own_noise
         self.known_noise = None if whole.known_noise is None else whole.known_noise - self._own
         self.positions, self.task_column = whole.positions, whole.task_column
-        self.chunk_size = whole.chunk_size
+        self.chunk_size, self.is_robust = whole.chunk_size, own_noise is not None
 
     @property
     def jitter(self) -> float:

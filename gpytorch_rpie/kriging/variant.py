@@ -1,7 +1,8 @@
-"""A model that differs from the user's only in its hyper-parameters, or by a warp of the targets."""
+"""Private models, which differ from the user's in their hyper-parameters, their targets or their rows."""
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from ..files.records import Record
@@ -30,3 +31,18 @@ class Variant(Record, kind="variant"):
     def unwarp(self, values: Tensor) -> Tensor:
         """From this model's units to those of the user's model."""
         return values if self.warp is None else self.warp.inverse(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaning(Record, kind="cleaning"):
+    """A private `model` of the targets `shift` + `scale` · y, without the rows `dropped`."""
+
+    dropped: Tensor
+    shift: float = 0.0
+    scale: float = 1.0
+    model: Variant = field(default_factory=Variant)
+
+    def kept(self, n: int) -> Tensor:
+        """The others of the n rows."""
+        keep = torch.ones(n, dtype=torch.bool, device=self.dropped.device)
+        return keep.index_fill(0, self.dropped, False).nonzero()[:, 0]

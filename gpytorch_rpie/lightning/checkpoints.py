@@ -18,7 +18,7 @@ from ..adapter.layout import named_columns
 from ..adapter.requirements import check_architecture, result_like
 from ..calibration.api import METHODS, calibrate
 from ..data.batches import is_whole
-from ..data.tables import read_labels
+from ..data.series import read_labels
 from ..data.types import Observations
 from ..errors import FileFormatError, UnsupportedModelError
 from ..families.model_list import Members, members_of

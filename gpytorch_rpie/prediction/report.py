@@ -80,6 +80,12 @@ class Report(Mapping[float, LevelReport]):
 
     strata: Sequence[StratumReport] = ()
 
+    @property
+    def outliers(self) -> list[int] | list[list[int]]:
+        """The sorted positions of the training rows set aside as gross errors; a list for each output."""
+        each = [list(solution.outliers) for solution in self._solutions]
+        return each if self._shape else each[0]
+
     def __init__(
         self,
         method: str,

@@ -1,5 +1,6 @@
 """What a calibrator says of its work, for the report."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -41,7 +42,10 @@ class StratumSummary(Record, kind="stratum"):
 
 @dataclass(frozen=True)
 class Summary(Record, kind="summary"):
-    """One output. `parts` says what was used, `notes` explain, and `cautions` become warnings."""
+    """One output. `parts` says what was used, `notes` explain, and `cautions` become warnings.
+
+    `outliers` are the training points that were set aside as gross errors.
+    """
 
     bounds: list[LevelSummary]
     z_before: Tensor
@@ -49,3 +53,4 @@ class Summary(Record, kind="summary"):
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     strata: list[StratumSummary] = field(default_factory=list)
+    outliers: Sequence[int] = ()

@@ -92,6 +92,10 @@ class Units:
         self._steps = list(steps)
         self.is_affine = all(step.kind == "Standardize" for step in steps)
 
+    def then_affine(self, shift: float, scale: float) -> "Units":
+        """The units of a private model whose targets are `shift` + `scale` times these."""
+        return Units([*self._steps, Step("Standardize", -shift / scale, 1 / scale)])
+
     def to_user(self, values: Tensor) -> Tensor:
         """The values in the user's units."""
         for step in reversed(self._steps):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...data.tables import read_labels
+from ...data.series import read_labels
 from ...errors import FactorisationError
 from ...kriging.factor import JITTERS, Factor
 from ...kriging.groups import Groups

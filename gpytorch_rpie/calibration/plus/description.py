@@ -10,7 +10,7 @@ from ...families.base import Output, under
 from ...kriging.groups import Residuals
 from ...prediction.summary import LevelSummary, Summary
 from ...validation.quantiles import quantile_function, stratum_sizes
-from ...validation.ranks import normal_scores, outer_share, too_few
+from ...validation.ranks import normal_scores
 from ..calibrator import Goal, describe_level
 from ..novelty import describe_design
 from ..strata import describe_strata
@@ -29,11 +29,9 @@ def describe_stages(output: Output, stages: Stages, goal: Goal, bounds: list[Lev
         "warp": chosen.model.warp is not None,
     }
     notes = [*stages.notes, *describe_design(output, chosen.novelty, goal.seed)]
-    cautions = [too_few(outer_share(level), output.n, level, "training points") for level in goal.levels]
-    if not goal.has_holdout:
-        cautions.append(stages.correction.caution)
+    caution = None if goal.has_holdout else stages.correction.caution
     return Summary(
-        bounds, output.left_out().z, parts, list(filter(None, notes)), list(filter(None, cautions))
+        bounds, output.left_out().z, parts, list(filter(None, notes)), [caution] if caution else []
     )
 
 

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 from ... import thresholds
-from ...families.base import Output, Rescalable, under
+from ...families.base import Cleanable, Output, Rescalable, under
 from ...kriging.groups import Residuals
 from ...kriging.variant import Variant
 from ...validation.quantiles import stratified_quantiles
+from ...validation.ranks import normal_scores, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
+from ..gross_errors import caution_about
 from ..novelty import fit_novelty_check
 from .band import ChosenModel, PlusBand
 from .choice import Choice
@@ -15,6 +17,8 @@ from .correction import correct, uncorrected
 from .description import describe_band
 from .fixed_nugget import FixedNugget
 from .local_width import choose_width, constant_width
+from .outlier_report import clean_goal, describe_all_rows, kept_residuals
+from .outliers import CleanedBand, set_errors_aside
 from .search import choose_rescaling
 from .stages import Stages
 from .warp import choose_warp
@@ -27,6 +31,9 @@ class RPIEPlus(Calibrator):
     It extends RPIE (Acharki, Bertoncello and Garnier, 2023) so that the coverage holds on new points. That
     coverage is an estimate from corrected left-out residuals, not a finite-sample guarantee.
 
+    At a point that is `outside`, an interval holds the Gaussian one of the user's model. If the targets were
+    warped, or gross errors set aside, it holds that of the private refit instead.
+
     Attributes:
         correction: Correct the residuals for hyper-parameters that were fitted on the same points, and
             their quantiles for the number of points.
@@ -35,8 +42,9 @@ class RPIEPlus(Calibrator):
         search: Try other λ and ratios of signal to noise, for a model that was not trained to its optimum.
         local_width: Multiply the width by a cross-fitted model g of the local error, where that helps.
         warp: Refit a private copy to a monotone transform w of the targets, where that helps.
+        outliers: Set isolated gross errors in the targets aside, and count them as misses.
 
-    Example:
+    Examples:
         >>> import gpytorch_rpie as rpie
         >>> model = rpie.KrigingGP(*rpie.testfunctions.sample_wing_weight(60))
         >>> rpie.calibrate(model, 0.9, method=rpie.RPIEPlus(warp=False)).report.parts["warp"]
@@ -49,10 +57,15 @@ class RPIEPlus(Calibrator):
     search: bool = True
     local_width: bool = True
     warp: bool = True
+    outliers: bool = True
 
     @property
     def stratifies(self) -> bool:
         return self.free_nugget
+
+    @property
+    def sees_to_gross_errors(self) -> bool:
+        return self.free_nugget or not self.outliers
 
     def matrices(self, n: int) -> float:
         if not self.free_nugget:
@@ -62,7 +75,26 @@ class RPIEPlus(Calibrator):
 
     def solve(self, output: Output, goal: Goal) -> Solution:
         if not self.free_nugget:
-            return self._fixed_nugget().solve(output, goal)
+            solution = self._fixed_nugget().solve(output, goal)
+        elif self.outliers:
+            solution = self._solve_with_screening(output, goal)
+        else:
+            solution = self._solve_on(output, goal)
+        cautions = [too_few(outer_share(level), output.n, level, "training points") for level in goal.levels]
+        return solution.with_cautions(*cautions)
+
+    def _solve_with_screening(self, output: Output, goal: Goal) -> Solution:
+        found, errors = set_errors_aside(output, goal.seed)
+        if errors is None:
+            return self._solve_on(output, goal).with_cautions(caution_about(output, found))
+        assert isinstance(output, Cleanable)
+        scores = errors.clean_scores(output.targets).at(normal_scores(goal.levels, output.targets))
+        inner, summary, z = self._solve_on(output.cleaned(errors.cleaning), clean_goal(goal, scores))
+        assert z is not None
+        band = CleanedBand(inner, errors)
+        return Solution(band, describe_all_rows(output, band, summary, goal), kept_residuals(output, band, z))
+
+    def _solve_on(self, output: Output, goal: Goal) -> Solution:
         stages = self.run_stages(output, goal)
         band = self._band(output, stages, goal)
         return Solution(band, describe_band(output, stages, band, goal), stages.residuals.z)
@@ -94,7 +126,13 @@ class RPIEPlus(Calibrator):
             stratified_quantiles(residuals.z, strata, len(goal.strata or ()), stages.finite_sample)
             for residuals in (stages.residuals, stages.correction.residuals)
         )
-        return PlusBand(stages.chosen, local, even, goal.strata, fallback=stages.loss_ratio)
+        return PlusBand(
+            stages.chosen,
+            local,
+            even,
+            goal.strata,
+            fallback=stages.loss_ratio,
+        )
 
     def _fixed_nugget(self) -> FixedNugget:
         fitted_model = RPIEPlus(self.correction, search=False, local_width=self.local_width, warp=False)
@@ -108,7 +146,7 @@ class Scale(Calibrator):
     Attributes:
         correction: As in `RPIEPlus`.
 
-    Example:
+    Examples:
         >>> import gpytorch_rpie as rpie
         >>> model = rpie.KrigingGP(*rpie.testfunctions.sample_wing_weight(60))
         >>> rpie.calibrate(model, 0.9, method=rpie.Scale()).report[0.95].lengthscale_factor
@@ -129,4 +167,4 @@ class Scale(Calibrator):
         return self._default().solve(output, goal)
 
     def _default(self) -> RPIEPlus:
-        return RPIEPlus(self.correction, search=False, local_width=False, warp=False)
+        return RPIEPlus(self.correction, search=False, local_width=False, warp=False, outliers=False)

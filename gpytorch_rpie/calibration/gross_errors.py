@@ -1,0 +1,148 @@
+"""Telling gross errors in the targets from real extremes.
+
+A gross error is a row whose residual is far out, is separated from the tail of the others by a gap, and has
+no support from its neighbours. A heavy or skewed tail has no such gap. A peak, or a region where every run
+fails, has neighbours that are extreme too.
+"""
+
+from typing import NamedTuple
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from .. import thresholds
+from ..families.base import Cleanable, Output
+from ..kriging.variant import Cleaning
+from ..runtime.tensors import list_rows
+from .anchors import Anchors
+
+
+class Finding(NamedTuple):
+    """The sorted `rows` of gross errors, and whether they have enough support to be real after all."""
+
+    rows: Tensor
+    may_be_real: bool = False
+
+
+def screened_residuals(output: Output) -> Tensor:
+    """The left-out z (n,). Where the family can, each is free of the larger ones that are far out."""
+    z = output.left_out().z
+    candidates = _far_out(z.abs())[: 2 * _most_errors(len(z))]
+    return output.deletion_residuals(candidates) if isinstance(output, Cleanable) and len(candidates) else z
+
+
+def find_gross_errors(output: Output, z: Tensor, provisional: bool = False) -> Finding:
+    """The largest set of far-out rows that lies beyond a gap, and is not clustered.
+
+    The gap may be in the residuals `z` (n,), or in the targets themselves, whose tail is often the lighter.
+    A model can bend to explain a wrong target. So a `provisional` finding, which a refit will check, may hold
+    rows whose residuals are not far out.
+    """
+    deviations = (output.targets - output.targets.sort().values[output.n // 2]).abs()
+    suspects = _far_out(z.abs())[: _most_errors(output.n)]
+    is_suspect = torch.zeros_like(z, dtype=torch.bool).index_fill(0, suspects, True)
+    in_targets = [rows for rows in _beyond_gaps(deviations) if provisional or is_suspect[rows].all()]
+    for rows in sorted([*_beyond_gaps(z.abs()), *in_targets], key=len, reverse=True):
+        if len(output.targets[Cleaning(rows).kept(output.n)].unique()) == 1:
+            continue  # rare events, such as a few ones among zeros
+        chance = min(_chance_of_cluster(output, rows, z), _chance_of_corner(output, rows))
+        if chance > thresholds.REAL_CHANCE:
+            return Finding(rows, may_be_real=chance < thresholds.DOUBT_CHANCE)
+    return Finding(suspects[:0])
+
+
+def _most_errors(n: int) -> int:
+    return int(thresholds.MOST_ERRORS * n)
+
+
+def _far_out(sizes: Tensor) -> Tensor:
+    """The rows whose |z| is more than `FAR_OUT` times the median, the largest first."""
+    ordered, rows = sizes.sort(descending=True, stable=True)
+    return rows[ordered > thresholds.FAR_OUT * ordered[len(sizes) // 2]]
+
+
+def _beyond_gaps(sizes: Tensor) -> list[Tensor]:
+    """The sorted rows of the k largest `sizes`, for each k at which they are far out and far above the next.
+
+    In a Pareto tail the spacings k·log(sₖ/sₖ₊₁) are independent and exponential with one mean. So each is
+    compared with the mean of the m spacings below it, by the F distribution with 2 and 2m degrees of freedom.
+    This is the trimmed Hill test of Bhattacharya, Kallitsis and Stoev (2019). The kth test gets 1/k of the
+    level, since there are many.
+    """
+    m, most = 2 * _most_errors(len(sizes)), min(len(_far_out(sizes)), _most_errors(len(sizes)))
+    if not most:
+        return []
+    ordered, rows = sizes.sort(descending=True, stable=True)
+    ranks = torch.arange(1, most + m + 1, device=sizes.device)
+    spacings = -ordered[: most + m + 1].clamp_min(1e-300).log().diff() * ranks
+    totals = spacings.cumsum(0)
+    chances = (1 + spacings[:most] / (totals[m:] - totals[:most])) ** -m
+    counts = ranks[:most][chances * ranks[:most] < thresholds.GAP_CHANCE]
+    return [rows[:count].sort().values for count in counts.tolist()]
+
+
+def _chance_of_cluster(output: Output, rows: Tensor, z: Tensor) -> float:
+    """The p-value for `rows` to lie as near to each other as they do, or to the slopes of a peak.
+
+    Those slopes would be the next two rows that are extreme on the same side. If all fell at random, the
+    share of rows that are as near to one of them as the nearest earlier one gives independent p-values,
+    which Fisher's method joins. Nearness is judged in all inputs together, and along each input alone.
+    """
+    x = Anchors.of(output, 0).standardise(output.features)
+    outward = z * z[rows].sum().sign()
+    slopes = outward.index_fill(0, rows, -torch.inf).topk(2).indices
+    slopes = slopes[outward[slopes] > outward[rows].abs().max() / thresholds.SLOPE_RATIO]
+    chain = torch.cat([rows[z[rows].abs().argsort(descending=True)][: thresholds.FEW_ROWS], slopes])
+    if len(chain) < 2:
+        return 1.0
+    log_chances = []
+    for earlier, row in enumerate(chain[1:].split(1), 1):
+        squares = (x - x[row]).square().index_fill(0, row, torch.inf)
+        distances = torch.cat([squares.sum(1, keepdim=True), squares], 1)
+        as_near = (distances <= distances[chain[:earlier]].amin(0)).sum(0) / (output.n - 1)
+        log_chances.append((1 - (1 - as_near) ** earlier).log())
+    evidence = (-2 * torch.stack(log_chances).cumsum(0)).tolist()
+    chances = []
+    for links in {len(chain) - len(slopes) - 1, len(chain) - 1} - {0}:
+        together, *alone = scipy.stats.chi2.sf(evidence[links - 1], 2 * links)
+        chances += [together, len(alone) * min(alone)]
+    return float(min(chances))
+
+
+def _chance_of_corner(output: Output, rows: Tensor) -> float:
+    """The p-value for `rows` to lie as far to one side of the inputs as they do, if they fell at random.
+
+    It is Hotelling's test on the normal scores of each column's ranks, so that one far input cannot decide.
+    """
+    x, n = output.features.T.contiguous(), output.n
+    ordered = x.sort(1).values
+    ranks = (torch.searchsorted(ordered, x) + torch.searchsorted(ordered, x, right=True)) / 2
+    scores = torch.special.ndtri(ranks.double() / n)
+    scores = scores - scores.mean(1, keepdim=True)
+    # A rare category keeps its small variance, or one row of it would look like a corner.
+    covariance = (scores @ scores.T / n).fill_diagonal_(1)
+    mean = scores[:, rows].mean(1)
+    statistic = len(rows) * mean @ torch.linalg.solve(covariance, mean) * (n - 1) / (n - len(rows))
+    return float(scipy.stats.chi2.sf(statistic.item(), len(x)))
+
+
+def caution_about(output: Output, found: Finding) -> str | None:
+    """The warning about errors that stay in the model, if there are any."""
+    if not len(found.rows) or output.is_robust:
+        return None
+    return (
+        f"{name_rows(output, found.rows)} This model or method cannot set them aside, so the bounds may be "
+        'far too wide. Repair or drop them and train again. "rpie+" sets them aside for an exact GP with one '
+        "output."
+    )
+
+
+def name_rows(output: Output, rows: Tensor) -> str:
+    """A sentence that says which `rows` look wrong. A sample of the rows does not know their positions."""
+    example = output.units.to_user(output.targets[rows[0]]).item()
+    where = ""
+    if output.knows_positions:
+        positions = output.positions[rows]
+        where = f", in {list_rows(torch.bincount(positions) > 0)}"
+    return f"{len(rows)} of {output.n:,} targets look like gross errors, such as {example:g}{where}."

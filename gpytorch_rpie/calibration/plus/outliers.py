@@ -1,0 +1,138 @@
+"""The stage that sets gross errors aside, and counts them as misses."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import thresholds
+from ...errors import FactorisationError
+from ...families.base import Cleanable, Output, Points
+from ...files.records import Record
+from ...kriging.stationary import squared_distances
+from ...kriging.variant import Cleaning
+from ...prediction.band import Band, Curve, Evidence
+from ...validation.quantiles import Multipliers
+from ..anchors import Anchors
+from ..gross_errors import Finding, find_gross_errors, screened_residuals
+from .band import floored
+
+# Each round refits once. The second confirms the first, and a third is needed only for errors of very
+# different sizes, so this is a guard against a cycle.
+_MOST_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class SetAside(Record, kind="set aside"):
+    """The `cleaning` of an output, and the shares of its rows that are errors `below` and `above`.
+
+    If they may be real after all, `surroundings` tell where a new point is nearest to one of them.
+    """
+
+    cleaning: Cleaning
+    below: float
+    above: float
+    surroundings: Anchors | None
+
+    def clean_scores(self, like: Tensor) -> Multipliers:
+        """From the normal score of a level to the one that gives it once the errors count as misses.
+
+        A tail of share a needs (a − b)/(1 − b̄) of the clean rows, for a share b of errors on its side and b̄
+        in all. It never gets less than `LEAST_TAIL`·a. What it then lacks is taken from the other tail.
+        """
+        scores = torch.linspace(0, 4, 81, dtype=like.dtype, device=like.device)
+        tail, total = torch.special.ndtr(-scores), self.below + self.above
+        least = thresholds.LEAST_TAIL * tail
+        lower, upper = (
+            torch.special.ndtri((tail - side).minimum(2 * tail - total - least).maximum(least) / (1 - total))
+            for side in (self.below, self.above)
+        )
+        return Multipliers(
+            torch.cat([-scores[1:].flip(0), scores]), torch.cat([lower[1:].flip(0), -upper])[None]
+        )
+
+
+class Screening(NamedTuple):
+    """What was `found`, and what was `set_aside` for it, if anything."""
+
+    found: Finding
+    set_aside: SetAside | None = None
+
+
+def set_errors_aside(output: Output, seed: int) -> Screening:
+    """Find the gross errors, refit without them, and judge every row again, until the set is stable."""
+    z = screened_residuals(output)
+    if not isinstance(output, Cleanable) or not output.can_be_cleaned:
+        return Screening(find_gross_errors(output, z))
+    found = find_gross_errors(output, z, provisional=True)
+    for round_number in range(1, _MOST_ROUNDS + 1):
+        if not len(found.rows):
+            break
+        try:
+            cleaning = output.refit_without(found.rows, seed)
+            z = _residuals_after(output, cleaning)
+        except FactorisationError:
+            break
+        again = find_gross_errors(output, z)
+        if again.rows.equal(found.rows) or round_number == _MOST_ROUNDS:
+            below, above = ((side * z[found.rows] > 0).sum().item() / output.n for side in (-1, 1))
+            in_doubt = found.may_be_real or again.may_be_real
+            surroundings = Anchors.of(output.cleaned(cleaning), seed) if in_doubt else None
+            return Screening(found, SetAside(cleaning, below, above, surroundings))
+        found = again
+    return Screening(found)
+
+
+def _residuals_after(output: Cleanable, cleaning: Cleaning) -> Tensor:
+    """Each row's z (n,) under the private model: left out if it was kept, and else as a new point."""
+    cleaned, rows = output.cleaned(cleaning), cleaning.dropped
+    prediction = cleaned.predict(_in_private_units(output.points_at(rows), cleaning))
+    z = torch.empty_like(output.targets)
+    z[cleaning.kept(output.n)] = screened_residuals(cleaned)
+    z[rows] = (cleaning.shift + cleaning.scale * output.targets[rows] - prediction.mean) / prediction.sd
+    return z
+
+
+def _in_private_units(points: Points, cleaning: Cleaning) -> Points:
+    return points._replace(noise=points.noise * cleaning.scale**2)
+
+
+@dataclass(frozen=True)
+class CleanedBand(Band, kind="cleaned"):
+    """The `inner` band of the private model without the errors, at levels that count them as misses.
+
+    Where the nearest row is an error that may be real, the band also holds that of the user's model.
+    """
+
+    inner: Band
+    set_aside: SetAside
+
+    @property
+    def evidence(self) -> Evidence | None:
+        return self.inner.evidence
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        assert isinstance(output, Cleanable)
+        cleaning, clean_scores = self.set_aside.cleaning, self.set_aside.clean_scores(points.noise)
+        inner = self.inner.curve(output.cleaned(cleaning), _in_private_units(points, cleaning))
+        near = self._nearness(output, points)
+        users = output.predict(points) if near is not None and near.any() else None
+
+        def at(scores: Tensor) -> Tensor:
+            bounds = (inner.at(clean_scores.at(scores)) - cleaning.shift) / cleaning.scale
+            if users is None or near is None:
+                return bounds
+            return floored(bounds, users.mean[:, None] + scores * users.sd[:, None], near, scores)
+
+        return Curve(at, inner.outside)
+
+    def _nearness(self, output: Output, points: Points) -> Tensor | None:
+        """A continuous weight (m,) that is 1 where an error is nearer than any other row."""
+        anchors = self.set_aside.surroundings
+        if anchors is None:
+            return None
+        errors = anchors.standardise(output.features[self.set_aside.cleaning.dropped])
+        to_error = squared_distances(anchors.standardise(points.features), errors).amin(1)
+        ratio = to_error / anchors.distances(points.features).amin(1).clamp_min(1e-12)
+        return ((thresholds.OUTSIDE_FACTOR - ratio) / (thresholds.OUTSIDE_FACTOR - 1)).clamp(0, 1)

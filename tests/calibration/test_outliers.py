@@ -1,0 +1,176 @@
+"""Gross errors in the targets are set aside and named, and real extremes are not."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import scipy.stats
+import several_models
+import torch
+from botorch.models import ModelListGP, SingleTaskGP
+from reference import Kriging
+from zoo import GP, adam, bounds, data, matern, output_of, state
+
+import gpytorch_rpie as rpie
+from gpytorch_rpie import metrics
+from gpytorch_rpie.calibration.plus.outliers import SetAside
+from gpytorch_rpie.kriging.variant import Cleaning
+
+ROWS = [7, 40, 99, 131]
+SPOILERS = {
+    "penalty": lambda y: torch.full_like(y, -1e6),
+    "code": lambda y: torch.full_like(y, -999),
+    "spike": lambda y: y + 10 * (-1) ** torch.arange(len(y)),
+    "slipped decimal": lambda y: 10 * (y + 3) - 3,
+}
+(X, Y), (NEW, NEW_Y) = data(150, noise=0.1), data(1500, seed=1, noise=0.1)
+CLEAN_WIDTH = 2 * 1.645 * 0.1
+named = lambda: pytest.warns(rpie.RPIEWarning, match="look like gross errors")  # noqa: E731
+
+
+def spoiled(kind, y=Y, rows=ROWS):
+    return y.index_put((torch.as_tensor(rows),), SPOILERS[kind](y[rows]))
+
+
+def fitted(model):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a fit to spoiled targets may well be flat
+        rpie.fit(model)
+    return model
+
+
+MODELS = {
+    "kriging": lambda y: fitted(rpie.KrigingGP(X, y)),
+    "botorch": lambda y: fitted(SingleTaskGP(X, y[:, None])),
+    "botorch in raw units": lambda y: fitted(SingleTaskGP(X, y[:, None], outcome_transform=None)),
+    "tutorial": lambda y: adam(GP(X, y).double()),
+    "known noise": lambda y: fitted(rpie.KrigingGP(X, y, noise=0.01)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning", "ignore:The model looks untrained")
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [*((kind, "kriging") for kind in SPOILERS), *(("code", name) for name in list(MODELS)[1:])],
+)
+def test_errors_are_named_and_count_as_misses(kind, name):
+    model = MODELS[name](spoiled(kind))
+    before = state(model)
+    with pytest.warns(rpie.RPIEWarning, match=r"rows 7, 40, 99, 131.*\.predict is still your own.*quantile"):
+        calibrated = rpie.calibrate(model, 0.9)
+    lower, upper = calibrated.interval(NEW)
+    assert calibrated.report.outliers == ROWS and state(model) == before
+    assert (upper - lower).median() < 1.4 * CLEAN_WIDTH
+    assert 0.87 < metrics.coverage(spoiled(kind, NEW_Y, list(range(40))), lower, upper) < 0.94
+    assert 0.87 < metrics.coverage(calibrated.train_y, *calibrated.loo_interval()) < 0.94
+    # The remedy for the prediction.
+    assert metrics.q2(NEW_Y, calibrated.quantile(NEW, 0.5)) > 0.95
+
+
+def test_the_other_remedies_and_the_users_own_prediction():
+    model = MODELS["kriging"](spoiled("code"))
+    with named():
+        calibrated = rpie.calibrate(model)
+    kept = rpie.calibrate(model, method=rpie.RPIEPlus(outliers=False))
+    assert kept.report.outliers == [] and bounds(kept, NEW).diff(dim=0).mean() > 2 * CLEAN_WIDTH
+    torch.testing.assert_close(calibrated.predict(NEW), kept.predict(NEW))
+    good = np.delete(np.arange(150), calibrated.report.outliers)
+    assert rpie.calibrate(fitted(rpie.KrigingGP(X[good], Y[good]))).report.outliers == []
+
+
+def test_it_saves_and_works_with_groups_strata_and_a_holdout(tmp_path):
+    x, new = (torch.column_stack([part, torch.arange(len(part)) % 2]) for part in (X, NEW))
+    model = fitted(rpie.KrigingGP(x, spoiled("penalty"), categorical=[2]))
+    holdout = (new[:300], spoiled("penalty", NEW_Y[:300], list(range(8))))
+    with named():
+        calibrated = rpie.calibrate(model, groups=torch.arange(150) // 3, strata=2, holdout=holdout)
+    assert bounds(calibrated, new).diff(dim=0).median() < 1.5 * CLEAN_WIDTH
+    calibrated.save(tmp_path / "saved.pt")
+    for other in (rpie.load(tmp_path / "saved.pt"), pickle.loads(pickle.dumps(calibrated))):
+        torch.testing.assert_close(bounds(other, new), bounds(calibrated, new))
+        assert other.report.outliers == ROWS
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+def test_each_output_has_its_own_errors(as_list):
+    y = torch.stack([Y, spoiled("code", -Y)], 1)
+    model = ModelListGP(*(SingleTaskGP(X, y[:, [j]]) for j in range(2))) if as_list else SingleTaskGP(X, y)
+    with named():
+        calibrated = rpie.calibrate(fitted(model), joint=True)
+    assert calibrated.report.outliers == [[], ROWS]
+    assert (bounds(calibrated, NEW).diff(dim=0)[0].median(0).values < 1.7 * CLEAN_WIDTH).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*(predicts much worse|is at its limit)")
+@pytest.mark.parametrize("method", ["scale", "jackknife+", rpie.RPIEPlus(free_nugget=False)])
+def test_other_methods_warn(method):
+    with pytest.warns(rpie.RPIEWarning, match="rows 7, 40, 99, 131.*cannot set them aside"):
+        assert (
+            rpie.calibrate(matern(X, spoiled("spike"), noise=1e-3), 0.8, method=method).report.outliers == []
+        )
+
+
+def test_jointly_modelled_outputs_warn():
+    model = several_models.kronecker(X[:60], torch.stack([Y, spoiled("spike")], 1)[:60]).double()
+    with pytest.warns(rpie.RPIEWarning, match="rows 7, 40.*cannot set them aside"):
+        rpie.calibrate(model)
+
+
+def test_too_many_errors_for_the_coverage_are_said_to_be():
+    with pytest.warns(rpie.RPIEWarning, match="more than 97%.*too many for the coverage"):
+        calibrated = rpie.calibrate(MODELS["kriging"](spoiled("code")), 0.98)
+    assert bounds(calibrated, NEW).diff(dim=0).median() < 3 * CLEAN_WIDTH
+
+
+def extreme(name, x, rng):
+    base, noise = (6 * x[:, 0]).sin() + x[:, 1], torch.from_numpy(rng.normal(size=len(x)))
+    return {
+        "peak": base + 0.1 * noise + 10 * (-(x - 0.5).square().sum(1) / 0.01).exp(),
+        "region": (base + 0.1 * noise).where(x.sum(1) < 1.65, -999),
+        "heavy tail": base + 0.1 * torch.from_numpy(rng.standard_t(3, len(x))),
+        "skewed": (base + 0.7 * noise).exp(),
+    }[name]
+
+
+@pytest.mark.parametrize("name", ["peak", "region", "heavy tail", "skewed"])
+@pytest.mark.parametrize("seed", range(3))
+def test_real_extremes_are_kept(name, seed):
+    x = data(200, seed=seed)[0]
+    model = fitted(rpie.KrigingGP(x, extreme(name, x, np.random.default_rng(seed))))
+    assert rpie.calibrate(model, method=rpie.RPIEPlus(False, warp=False)).report.outliers == []
+
+
+def test_rare_events_are_no_errors():
+    model = matern(X, (torch.arange(150) % 20 == 0).double())
+    assert rpie.calibrate(model, method=rpie.RPIEPlus(False, warp=False)).report.outliers == []
+
+
+def test_two_errors_side_by_side_keep_the_models_band_around_them():
+    rows = (X - X[0]).norm(dim=1).argsort()[:2].tolist()
+    model = MODELS["kriging"](spoiled("code", rows=rows))
+    with named():
+        calibrated = rpie.calibrate(model)
+    near = X[rows].mean(0, keepdim=True)
+    lower, upper = calibrated.interval(near)
+    assert lower < calibrated.predict(near) < upper
+    assert bounds(calibrated, NEW).diff(dim=0).median() < 1.4 * CLEAN_WIDTH
+
+
+@torch.no_grad()
+def test_deleting_rows_equals_refits_without_them():
+    x, y = X[:40], spoiled("spike", Y[:40], [3, 20]) + 5 * (torch.arange(40) == 3)
+    z, reference = output_of(matern(x, y)).deletion_residuals(torch.tensor([20, 3])), Kriging(x, y)
+    first, both = np.arange(40) == 3, np.isin(np.arange(40), [3, 20])
+    np.testing.assert_allclose(z[[3, 20]], [reference.z()[3], reference.without(first).z()[19]])
+    np.testing.assert_allclose(z[~both], reference.without(both).z(), atol=1e-8)
+
+
+@pytest.mark.parametrize(("below", "above"), [(0.03, 0.0), (0.01, 0.02), (0.0, 0.06)])
+def test_the_clean_levels_leave_a_tenth_of_all_rows_outside(below, above):
+    scores = torch.tensor([[-1.6449, 1.6449]], dtype=torch.float64)
+    clean_scores = SetAside(Cleaning(torch.zeros(0)), below, above, None).clean_scores(scores)
+    lower, upper = scipy.stats.norm.cdf(clean_scores.at(scores)[0])
+    assert (upper - lower) * (1 - below - above) == pytest.approx(0.9, abs=1e-3)
+    assert above > 0.05 or below + lower * (1 - below - above) == pytest.approx(0.05, abs=1e-3)
+    assert (clean_scores.values.diff() >= 0).all()
