@@ -47,6 +47,8 @@ def loo(
     data: Observations | None = None,
     likelihood: Module | None = None,
     progress: bool | None = None,
+    num_neighbors: int | None = None,
+    mixture: bool = False,
 ) -> LeftOut:
     """Predict each training point from the others, with one Cholesky inverse and no refit.
 
@@ -64,6 +66,8 @@ def loo(
             dataset, also from a loader that shuffles.
         likelihood: The likelihood of a model that holds none.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
+        num_neighbors: As in `calibrate`.
+        mixture: As in `calibrate`.
 
     Returns:
         The left-out means, variances and standardised residuals.
@@ -80,9 +84,8 @@ def loo(
     """
     model = attach(model, likelihood)
     with own_autograd(), Workers(None, progress_bar(progress, "Leaving out")) as workers:
-        family = read_model(
-            model, Request("Leave-one-out", lambda n: 3.0, trend, groups, data, workers=workers)
-        )
+        request = Request("Leave-one-out", lambda n: 3.0, trend, groups, data, workers=workers)
+        family = read_model(model, request._replace(num_neighbors=num_neighbors, mixture=mixture))
         family.warn_about_data()
         affine, columns = all(output.units.is_affine for output in family.outputs), []
         for output in family.outputs:

@@ -54,6 +54,8 @@ def calibrate(
     support: Support | None = None,
     data: Observations | None = None,
     likelihood: Module | None = None,
+    num_neighbors: int | None = None,
+    mixture: bool = False,
 ) -> CalibratedGP:
     """Calibrate the prediction intervals of a trained model on its own training data.
 
@@ -83,6 +85,8 @@ def calibrate(
         data: For a variational GP, the rows that it was trained on: `(x, y)`, a dataset or a `DataLoader`.
             They are in the user's units, as is a holdout. Each row is read once, whatever the sampler.
         likelihood: The likelihood of a model that holds none.
+        num_neighbors: For an exact GP too large to factorise: predict each point from so many nearest rows.
+        mixture: Read the first batch dimension as draws of one model, and calibrate their mixture.
 
     Returns:
         A predictor with `interval`, `quantile`, `cdf` and a `report`. It holds a copy of the model.
@@ -123,6 +127,8 @@ def calibrate(
             dense=calibrator.needs is not Output,
             whole_points=True,
             check_targets=partial(require_inside, support=limits, name="The targets"),
+            num_neighbors=num_neighbors,
+            mixture=mixture,
         )
         family = read_model(model, request)
         family.layout.require_common_inputs()

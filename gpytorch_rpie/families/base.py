@@ -27,7 +27,7 @@ from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.chunks import chunk_size, chunks
 from ..runtime.workers import Workers
-from ..validation.schemes import LeaveOut
+from ..validation.schemes import Future, LeaveOut
 
 
 class Request(NamedTuple):
@@ -42,6 +42,8 @@ class Request(NamedTuple):
         whole_points: Whether rows of several tasks at one input go out together.
         allow_missing: Whether NaN targets are missing values, whatever GPyTorch's policy is now.
         check_targets: What a streaming family must call on all targets, in the user's units.
+        num_neighbors: How many nearest rows each prediction should use, if not all.
+        mixture: Whether the model's first batch dimension holds draws of one model.
     """
 
     purpose: str
@@ -57,6 +59,8 @@ class Request(NamedTuple):
     whole_points: bool = False
     allow_missing: bool = False
     check_targets: Callable[[Tensor], None] = lambda y: None
+    num_neighbors: int | None = None
+    mixture: bool = False
 
     def matrices_of(self, n: int, outputs: int) -> float:
         """The same for several outputs, which keep two factors each and take turns for the rest."""
@@ -282,6 +286,14 @@ class Cleanable(Output):
     @abstractmethod
     def points_at(self, rows: Tensor) -> Points:
         """Some of the rows, as new points with their known noise."""
+
+
+class Forecastable(Output):
+    """An output whose rows can be predicted from the earlier ones alone."""
+
+    @abstractmethod
+    def validate(self, scheme: Future) -> Residuals:
+        """Each row's error and standard deviation (n,) under `scheme`; NaN where it cannot be predicted."""
 
 
 def under(output: Output, variant: Variant) -> Output:

@@ -54,8 +54,8 @@ class Factor:
         self.Q, self.R = torch.linalg.qr(white[:, 1:])
         along_trend = self.Q.T @ white[:, :1]
         self.beta = solve_triangular(self.R, along_trend, upper=True)[:, 0]
-        self._white_residual = white[:, :1] - self.Q @ along_trend
-        self.alpha = self._unwhiten(self._white_residual)[:, 0]
+        self.white_residual = (white[:, :1] - self.Q @ along_trend)[:, 0]
+        self.alpha = self._unwhiten(self.white_residual[:, None])[:, 0]
 
     def _unwhiten(self, columns: Tensor) -> Tensor:
         return solve_triangular(self.L.T, columns, upper=True)
@@ -86,7 +86,7 @@ class Factor:
 
     def profile_loss(self) -> Tensor:
         """The negative log-likelihood at the best multiple of K, up to a constant."""
-        return len(self.L) / 2 * self._white_residual.square().sum().log() + self.L.diagonal().log().sum()
+        return len(self.L) / 2 * self.white_residual.square().sum().log() + self.L.diagonal().log().sum()
 
     def precision_blocks(self, buckets: Sequence[Tensor]) -> list[Tensor]:
         """The diagonal blocks (g, s, s) of K̄ for each (g, s) tensor of rows, at half the cost of K̄."""
@@ -101,7 +101,7 @@ class Factor:
     def negative_log_likelihood(self, restricted: bool) -> Tensor:
         """½(yᵀK̄y + log|K| + n log 2π), or with β integrated out, which adds ½(log|FᵀK⁻¹F| − p log 2π)."""
         n, p = self.Q.shape
-        value = self._white_residual.square().sum() / 2 + self.L.diagonal().log().sum()
+        value = self.white_residual.square().sum() / 2 + self.L.diagonal().log().sum()
         if restricted:
             value, n = value + self.R.diagonal().abs().log().sum(), n - p
         return value + n * math.log(2 * math.pi) / 2

@@ -57,7 +57,7 @@ class RPIECallback(_Callback):
 
     Args:
         coverage: As in `calibrate`, like `quantiles`, `method`, `trend`, `groups`, `holdout`, `seed`,
-            `joint`, `strata` and `support`.
+            `joint`, `strata`, `support`, `num_neighbors` and `mixture`.
         data: For a model that holds no data: "train" for the trainer's training loader, "validation" to use
             its validation loader as a holdout, or as in `calibrate`. By default it is the first of these two
             that the model allows.
@@ -95,6 +95,8 @@ class RPIECallback(_Callback):
         support: Support | None = None,
         data: Observations | str | None = None,
         likelihood: Module | None = None,
+        num_neighbors: int | None = None,
+        mixture: bool = False,
     ) -> None:
         if isinstance(data, str) and data not in ("train", "validation"):
             raise ValueError(f'data must be "train", "validation", (x, y) or a DataLoader, got {data!r}.')
@@ -114,6 +116,8 @@ class RPIECallback(_Callback):
             "joint": bool(joint),
             "strata": strata,
             "support": read_support(support),
+            "num_neighbors": num_neighbors,
+            "mixture": bool(mixture),
         }
         self.attribute, self.every_n_epochs, self.prefix = attribute, every_n_epochs, prefix
         self._read_batch, self._data, self._likelihood = read_batch, data, likelihood

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kriging.factor import Factor
+from ..kriging.forecasts import forecast_residuals
 from ..kriging.groups import Groups, Residuals
 from ..runtime.arguments import seeded
 
@@ -75,3 +76,28 @@ class LeaveOut(Scheme):
         places = self.shuffle(seed)
         cut = places.sort().values[size].clamp_min(3) if len(places) > size else len(places)
         return (places < cut).nonzero()[:, 0]
+
+
+class Future(Scheme):
+    """Each row is predicted from the rows that are earlier in `times` (n,) by `lead` or more.
+
+    With a `lead` of 0 those are all strictly earlier rows. The rows need not be sorted, and may tie.
+    """
+
+    def __init__(self, times: Tensor, lead: float = 0.0) -> None:
+        self.times, self.lead = times, lead
+
+    def withheld(self, rows: Tensor, others: Tensor) -> Tensor:
+        ahead = self.times[rows] - self.times[others]
+        return (ahead <= 0) | (ahead < self.lead)
+
+    def origins(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        """How many rows predict each of `rows`, if the `times` are sorted."""
+        times = self.times[rows].contiguous()
+        far_enough = torch.searchsorted(self.times, times - self.lead, right=True)
+        return far_enough.minimum(torch.searchsorted(self.times, times))
+
+    def residuals(self, factor: Factor) -> Residuals:
+        """As for any scheme. The `times` are sorted, and the factor is in their order."""
+        rows = torch.arange(len(self.times), device=self.times.device)
+        return forecast_residuals(factor, rows, self.origins())
