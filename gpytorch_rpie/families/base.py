@@ -8,7 +8,7 @@ the optional base classes at the end. Everything here is in float64, and in the 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ from ..kriging.variant import Cleaning, Variant
 from ..runtime.chunks import chunk_size, chunks
 from ..runtime.workers import Workers
 from ..validation.schemes import Future, LeaveOut
+
+Self = TypeVar("Self", bound="Output")
 
 
 class Request(NamedTuple):
@@ -87,12 +89,16 @@ class Covariances(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The `mean`, the `latent` variance and the `noise` variance, each (m,)."""
+    """The `mean`, the `latent` variance and the `noise` variance, each (m,).
+
+    `covariances` and `local_sizes` are those of the output's methods of the same names, at the new points.
+    """
 
     mean: Tensor
     latent: Tensor
     noise: Tensor
     covariances: Covariances | None = None
+    local_sizes: Tensor | None = None
 
     @property
     def sd(self) -> Tensor:
@@ -161,6 +167,10 @@ class Output(ABC):
         """Those of every row with the rows `anchors`, if there is a kernel."""
         return None
 
+    def local_sizes(self) -> Tensor | None:
+        """(n, c): the sizes of the errors around each row, without that row, if the family has them."""
+        return None
+
     def left_out_twice(self, anchors: Tensor) -> Residuals | None:
         """(n, A): the residuals of `anchors` without each row's group too; `None` if no one row matters."""
         return None
@@ -220,22 +230,18 @@ class Adjustable(Output):
     """An output that can be seen under other hyper-parameters."""
 
     @abstractmethod
-    def variant(self, variant: Variant) -> "Adjustable":
+    def variant(self: Self, variant: Variant) -> Self:
         """This output under `variant`. What it computes is kept for as long as `variant` lives."""
 
     @abstractmethod
-    def sample(self, seed: int) -> "Rescalable":
-        """A dense output on few enough of the rows for cheap trials; itself if it is one already."""
+    def sample(self: Self, seed: int) -> Self:
+        """This output on few enough rows for cheap trials; itself if it has no more. It need not predict."""
 
 
 class Rescalable(Adjustable):
     """An output with a dense covariance K = vS(λ) + N, whose λ and v can change."""
 
     has_lengthscale: bool
-
-    @abstractmethod
-    def variant(self, variant: Variant) -> "Rescalable":
-        """As for any `Adjustable`."""
 
     @abstractmethod
     def factor(self) -> Factor:
@@ -251,19 +257,19 @@ class Rescalable(Adjustable):
 
 
 class Warpable(Adjustable):
-    """An output that can take warped targets. Its `sample` is `Refittable`, and finds the warp."""
+    """An output that can be fitted again, to warped targets."""
 
     @abstractmethod
     def obstacle_to_warp(self) -> str | None:
         """Why this one cannot, if so."""
 
-
-class Refittable(Rescalable, Warpable):
-    """A dense output that can be fitted again, to warped targets."""
-
     @abstractmethod
     def fit_warp(self, least_gain: float) -> Variant | None:
         """The best warp with its refit, unless a screen promises less log-likelihood than `least_gain`."""
+
+
+class Refittable(Rescalable, Warpable):
+    """A dense output that can be fitted again, to warped targets."""
 
 
 class Cleanable(Output):

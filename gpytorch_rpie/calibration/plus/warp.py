@@ -1,7 +1,7 @@
 """The stage that refits a private model to warped targets, where that predicts better."""
 
 from ... import thresholds
-from ...families.base import Output, Refittable, Warpable
+from ...families.base import Output, Warpable
 from ..calibrator import Goal
 from .choice import Choice, least_gain, winning_ratio
 
@@ -17,7 +17,6 @@ def choose_warp(output: Output, goal: Goal, corrected: bool) -> Choice:
             note=f"No warp: it needs {thresholds.WARP_VALUES} groups, and as many different targets."
         )
     sample = output.sample(goal.seed)
-    assert isinstance(sample, Refittable)
     warped = sample.fit_warp(least_gain(sample.n))
     ratio = None if warped is None else winning_ratio(output, warped, goal, corrected)
     if warped is None or ratio is None:
