@@ -18,7 +18,7 @@ from ..adapter.botorch.outcome import Units
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, take_rows
 from ..adapter.requirements import refuse
-from ..errors import FileFormatError
+from ..errors import FileFormatError, UnsupportedModelError
 from ..estimation.correction import Correction, inflated  # noqa: F401  Calibrators take both from here.
 from ..files.records import State
 from ..kriging.factor import Factor
@@ -106,6 +106,18 @@ class Prediction(NamedTuple):
         return (self.latent + self.noise).sqrt()
 
 
+class Joint(NamedTuple):
+    """The covariances in b sets of q points, for t outputs.
+
+    Attributes:
+        latent: (b, qt, qt), in which output j at point i has the place it + j.
+        noise: (bq, t, t), among the outputs at each point. It leaves out the points' known noise.
+    """
+
+    latent: Tensor
+    noise: Tensor
+
+
 class Output(ABC):
     """One scalar output, with the n rows on which it can be calibrated.
 
@@ -120,8 +132,10 @@ class Output(ABC):
         task_column: The column of `features` that names each row's task, if any.
         is_robust: Whether the model itself withstands gross errors in its targets.
         chunk_size: How many new points to predict at once.
+        joint_outputs: How many outputs in a row of the family depend on each other, this one among them.
     """
 
+    joint_outputs = 1
     known_noise: Tensor | None = None
     task_column: int | None = None
     knows_positions = True
@@ -144,6 +158,16 @@ class Output(ABC):
     @abstractmethod
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         """The prediction at new points, with their covariances with the rows `anchors` if it has a kernel."""
+
+    def joint(self, points: Points, size: int) -> Joint:
+        """The posterior covariances of all `joint_outputs`, within each run of `size` of the `points`.
+
+        They are differentiable in the inputs, and their diagonals are the variances that `predict` gives.
+        """
+        raise UnsupportedModelError(
+            f"Joint draws need the model's covariance between new points, which {type(self).__name__} does "
+            "not give. Use quantile() or interval(), which take each point by itself."
+        )
 
     @property
     def jitter(self) -> float:

@@ -12,12 +12,13 @@ from ..estimation.warping import fit_warp, screen_warps
 from ..kriging.deletion import deletion_residuals
 from ..kriging.factor import Factor
 from ..kriging.groups import Groups, Residuals, invert
+from ..kriging.joint import posterior_covariance, within_sets
 from ..kriging.left_out import left_out_predictions, left_out_twice
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.chunks import MODEL_ROWS
 from ..runtime.workers import Workers
-from .base import Cleanable, Correctable, Covariances, Points, Prediction, Refittable, Resampleable
+from .base import Cleanable, Correctable, Covariances, Joint, Points, Prediction, Refittable, Resampleable
 from .system import System
 
 # A known noise below this share of the variance of the targets is only there for the algebra.
@@ -45,6 +46,7 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable):
         self.can_be_cleaned = members is None and self.task_column is None
         if column is not None:
             self.chunk_size = MODEL_ROWS  # every output is evaluated at each point
+            self.joint_outputs = frozen.layout.columns
 
     @property
     def jitter(self) -> float:
@@ -59,6 +61,19 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable):
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         return self._predict(points, anchors, weights=False)[0]
+
+    def joint(self, points: Points, size: int) -> Joint:
+        problem, inputs, t = self.system.problem, points.inputs, self.joint_outputs
+        cross, prior, noise = (
+            part[problem.output] for part in problem.frozen.joint_prior(inputs, problem.values)
+        )
+        prior = problem.variance * within_sets(prior, size * t)
+        prior = prior + torch.diag_embed(problem.jitter * prior.diagonal(dim1=1, dim2=2))
+        if self._column is not None:  # the trend takes a row for each output at each point
+            values = torch.arange(len(cross), device=self.device)
+            inputs = (*take_rows(inputs, values // t), (values % t)[:, None])
+        basis = problem.trend.at(inputs)[problem.output]
+        return Joint(posterior_covariance(self.factor(), problem.variance * cross, prior, basis), noise)
 
     def covariances(self, anchors: Tensor) -> Covariances:
         S = self.covariance()[0]

@@ -15,9 +15,10 @@ from ..errors import FactorisationError
 from ..estimation.correction import Correction, inflated
 from ..files.records import State
 from ..kriging.groups import Residuals
+from ..kriging.joint import within_sets
 from ..kriging.kronecker import KroneckerFactor
 from ..runtime.workers import Workers
-from .base import Correctable, Covariances, Family, Points, Prediction, Request
+from .base import Correctable, Covariances, Family, Joint, Points, Prediction, Request
 from .data_warnings import warn_about_repeats
 from .exact import Exact, restore_problems, state_of
 from .system import System
@@ -86,6 +87,7 @@ class KroneckerOutput(Correctable):
         super().__init__(
             self.features_of(frozen.point_inputs), family.Y[:, column], units=frozen.units[column]
         )
+        self.joint_outputs = frozen.width
 
     def left_out(self) -> Residuals:
         return Residuals(*(part[:, self._column] for part in self._family.residuals))
@@ -107,6 +109,12 @@ class KroneckerOutput(Correctable):
         return Prediction(
             mean[:, column] + shift, latent, family.noise[column, column].expand_as(latent), covariances
         )
+
+    def joint(self, points: Points, size: int) -> Joint:
+        family = self._family
+        rows = family.frozen.kronecker_rows(points.inputs)
+        latent = family.factor.covariance(rows[:, : self.n], within_sets(rows[:, self.n :], size))
+        return Joint(latent, family.noise.expand(len(rows), -1, -1))
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
         sample = self._family.system.sample(seed)

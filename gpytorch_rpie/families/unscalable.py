@@ -8,7 +8,7 @@ from ..estimation.correction import Correction
 from ..kriging.groups import Residuals
 from ..kriging.variant import Variant
 from ..runtime.workers import Workers
-from .base import Correctable, Covariances, Output, Points, Prediction, Resampleable, under
+from .base import Correctable, Covariances, Joint, Output, Points, Prediction, Resampleable, under
 
 
 class Unscalable(Resampleable, Correctable):
@@ -25,6 +25,7 @@ class Unscalable(Resampleable, Correctable):
         self.known_noise = None if whole.known_noise is None else whole.known_noise - self._own
         self.positions, self.task_column = whole.positions, whole.task_column
         self.chunk_size, self.is_robust = whole.chunk_size, own_noise is not None
+        self.joint_outputs = whole.joint_outputs
 
     @property
     def jitter(self) -> float:
@@ -52,6 +53,9 @@ class Unscalable(Resampleable, Correctable):
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         return self._whole.predict(points, anchors)
+
+    def joint(self, points: Points, size: int) -> Joint:
+        return self._whole.joint(points, size)
 
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
         return self._whole.left_out_models(points)

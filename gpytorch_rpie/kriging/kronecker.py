@@ -6,6 +6,7 @@ from torch.linalg import solve_triangular
 
 from .factor import cholesky
 from .groups import Residuals
+from .joint import products_within_sets
 
 
 class KroneckerFactor:
@@ -54,3 +55,13 @@ class KroneckerFactor:
         prior = own * (self._b @ mix.square())
         variance = prior - (k @ self._U).square() @ (self._D @ (self._b * mix).square())
         return k @ (self._alpha @ (self._b * mix)), variance.maximum(1e-16 * prior)
+
+    def covariance(self, k: Tensor, prior: Tensor) -> Tensor:
+        """The latent covariance (b, qt, qt) of all outputs, from `k` (bq, n) and kₓ in each set (b, q, q)."""
+        size, projected = prior.shape[-1], k @ self._U
+        separate = [
+            b * prior - products_within_sets(projected * (b * D.sqrt()), size)
+            for b, D in zip(self._b, self._D.T, strict=True)
+        ]
+        mixed = torch.einsum("kbpq,ki,kj->bpiqj", torch.stack(separate), self._mix, self._mix)
+        return mixed.flatten(3).flatten(1, 2)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..copying.parameters import Values
 from ..copying.replicas import Replica
-from ..exact.frozen import FrozenModel, NewPrior, TrainPrior
+from ..exact.frozen import FrozenModel, JointPrior, NewPrior, TrainPrior
 from ..layout import Inputs
 from .outcome import Units, read_units, stratified_transform
 
@@ -52,6 +52,11 @@ class StratifiedModel(FrozenModel):
         shift, scale = self._moments(self.encode(inputs))
         cross = cross * scale[:, :, None] * self._scale[:, None]
         return NewPrior(shift + scale * mean, cross, variance * scale.square(), noise)
+
+    def joint_prior(self, inputs: Inputs, values: Values) -> JointPrior:
+        cross, covariance, noise = super().joint_prior(inputs, values)
+        scale = self._moments(self.encode(inputs))[1][:, :, None]
+        return JointPrior(cross * scale * self._scale[:, None], covariance * scale * scale.mT, noise)
 
     def _learned_noise(self, likelihood: Any, inputs: Inputs) -> Tensor:
         return super()._learned_noise(likelihood, inputs) * self._moments(inputs)[1].square()

@@ -43,6 +43,17 @@ class NewPrior(NamedTuple):
     noise: Tensor
 
 
+class JointPrior(NamedTuple):
+    """The prior of m new points with t values each.
+
+    `cross` is (B, mt, n), `covariance` is (B, mt, mt), and the learned `noise` is (B, m, t, t).
+    """
+
+    cross: Tensor
+    covariance: Tensor
+    noise: Tensor
+
+
 def call_prior(model: Any, inputs: Inputs) -> Any:
     """The prior of an exact GP. `settings.prior_mode` would give it too, but to every thread's model."""
     return gpytorch.Module.__call__(model, *inputs)
@@ -221,23 +232,30 @@ class FrozenModel:
 
     def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
         """The prior at new inputs and between them and the training inputs; differentiable in `inputs`."""
-        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        n, model = (
-            self.n,
-            self.replica(values, None if with_graph else partial(use_fast_matern, self.params)).root,
-        )
-        inputs = encode(model, inputs)
-        prior = self.call(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
-        covariance = prior.lazy_covariance_matrix
+        prior, noise = self._with_training_rows(inputs, values)
+        n, covariance = self.n, prior.lazy_covariance_matrix
         if covariance.shape[-1] == n + 1:  # a second call would cost as much as the first
             rows = covariance[..., n:, :].to_dense()
             cross, variance = rows[..., :n], rows[..., n:].diagonal(dim1=-2, dim2=-1)
         else:
             cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
-        noise = self._learned_noise(model.likelihood, inputs)
         return NewPrior(
             self.flatten(prior.mean[..., n:]), self.flatten(cross, 2), self.flatten(variance), noise
         )
+
+    def joint_prior(self, inputs: Inputs, values: Values) -> JointPrior:
+        """The prior among new inputs, and between them and the training inputs; differentiable likewise."""
+        prior, noise = self._with_training_rows(inputs, values)
+        rows = self.flatten(prior.lazy_covariance_matrix[..., self.n :, :].to_dense(), 2)
+        return JointPrior(rows[..., : self.n], rows[..., self.n :], noise[..., None, None])
+
+    def _with_training_rows(self, inputs: Inputs, values: Values) -> tuple[Any, Tensor]:
+        """The lazy prior of the training inputs followed by `inputs`, and the learned noise at the latter."""
+        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        model = self.replica(values, None if with_graph else partial(use_fast_matern, self.params)).root
+        inputs = encode(model, inputs)
+        prior = self.call(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
+        return prior, self._learned_noise(model.likelihood, inputs)
 
     def _dense(self, covariance: Any) -> Tensor:
         n = covariance.shape[-1]

@@ -20,7 +20,7 @@ from ..copying.parameters import Values
 from ..copying.replicas import Replica
 from ..layout import Inputs, Layout, take_rows
 from ..requirements import refuse
-from .frozen import FrozenModel, NewPrior, TrainPrior, call_prior, diagonal, encode, stack_rows
+from .frozen import FrozenModel, JointPrior, NewPrior, TrainPrior, call_prior, diagonal, encode, stack_rows
 
 
 def is_multitask(model: Any) -> bool:
@@ -141,6 +141,20 @@ class StackedModel(FrozenModel):
             prior.mean[n + new, outputs][None], cross[:, columns][None], variance[None], noise[None]
         )
 
+    def joint_prior(self, inputs: Inputs, values: Values) -> JointPrior:
+        """It is of every output, so `inputs` name none."""
+        model = self.replica(values).root
+        covariance = self._jointly(model, inputs).lazy_covariance_matrix
+        n, m, t = len(self.observed), inputs[0].shape[-2], self.width
+        values_of_new = torch.arange(n * t, (n + m) * t, device=self.device)
+        new = self._flat(values_of_new // t, values_of_new % t, n + m)
+        if self.is_interleaved and isinstance(covariance, LazyEvaluatedKernelTensor):
+            rows = covariance[n * t :, :].to_dense()
+        else:
+            rows = covariance.to_dense()[new]
+        old, noise = self._flat(self.points, self.row_outputs, n + m), task_noise(model.likelihood)
+        return JointPrior(rows[None, :, old], rows[None, :, new], noise.expand(1, m, t, t))
+
     def kronecker_factors(self) -> tuple[Tensor, Tensor] | None:
         """Kₓ (n, n) and B (t, t), if the prior covariance is Kₓ ⊗ B and nothing is missing."""
         if not (self.is_interleaved and self.observed.all()):
@@ -160,6 +174,18 @@ class StackedModel(FrozenModel):
             return prior.mean[n:], factors[0], variance
         whole = covariance.linear_ops[0].to_dense()  # lazy evaluation is switched off
         return prior.mean[n:], whole[n:, :n], whole.diagonal()[n:]
+
+    def kronecker_rows(self, inputs: Inputs) -> Tensor:
+        """kₓ (m, n + m) between new points and all points, with the old ones first."""
+        covariance, n = (
+            self._jointly(self.replica({}).root, inputs).lazy_covariance_matrix,
+            len(self.observed),
+        )
+        if not isinstance(covariance, LazyEvaluatedKernelTensor):
+            return covariance.linear_ops[0].to_dense()[n:]
+        factors = self._factors(covariance[n * self.width :, :])
+        assert factors is not None
+        return factors[0]
 
     def _factors(self, covariance: Any) -> tuple[Tensor, Tensor] | None:
         product = (
