@@ -1,0 +1,140 @@
+"""Optional base classes of an output. Each one lets a calibrator do one thing more with it."""
+
+from abc import abstractmethod
+from typing import TypeVar
+
+from torch import Tensor
+
+from ..estimation.correction import Correction
+from ..kriging.factor import Factor
+from ..kriging.groups import Groups, Residuals
+from ..kriging.spectrum import Spectrum
+from ..kriging.variant import Cleaning, Variant
+from ..runtime.workers import Workers
+from ..validation.schemes import Future
+from .output import Output, Points, Prediction
+
+Self = TypeVar("Self", bound="Output")
+
+
+class Correctable(Output):
+    """An output that can allow for hyper-parameters which were fitted on its own rows."""
+
+    @abstractmethod
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        """The residuals under hyper-parameters that did not see their rows; roughly, if not `thorough`."""
+
+
+class Resampleable(Output):
+    """An output that knows what each left-out model predicts at new points."""
+
+    @abstractmethod
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        """The whole model's prediction, then the means and the sds (m, n) without each row's group."""
+
+    def only(self, members: Tensor) -> "Resampleable":
+        """The output with only the rows where `members` (n,) is set left to calibrate on."""
+        return Subset(self, members)
+
+
+class Subset(Resampleable):
+    """The rows of `whole` where `members` (n,) is set. Predictions still use all of them."""
+
+    def __init__(self, whole: Resampleable, members: Tensor) -> None:
+        self._whole, self._rows = whole, members.nonzero()[:, 0]
+        groups = Groups(whole.groups.labels[self._rows])
+        super().__init__(whole.features[self._rows], whole.targets[self._rows], groups, whole.units)
+
+    def left_out(self) -> Residuals:
+        return Residuals(*(part[self._rows] for part in self._whole.left_out()))
+
+    def noise(self) -> Tensor:
+        return self._whole.noise()[self._rows]
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        return self._whole.predict(points, None if anchors is None else self._rows[anchors])
+
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        whole, mean, sd = self._whole.left_out_models(points)
+        return whole, mean[:, self._rows], sd[:, self._rows]
+
+
+class Adjustable(Output):
+    """An output that can be seen under other hyper-parameters."""
+
+    @abstractmethod
+    def variant(self: Self, variant: Variant) -> Self:
+        """This output under `variant`. What it computes is kept for as long as `variant` lives."""
+
+    @abstractmethod
+    def sample(self: Self, seed: int) -> Self:
+        """This output on few enough rows for cheap trials; itself if it has no more. It need not predict."""
+
+
+class Rescalable(Adjustable):
+    """An output with a dense covariance K = vS(λ) + N, whose λ and v can change."""
+
+    has_lengthscale: bool
+
+    @abstractmethod
+    def factor(self) -> Factor:
+        """The factorised system."""
+
+    @abstractmethod
+    def covariance(self, lengthscale_factor: float = 1.0) -> tuple[Tensor, Tensor]:
+        """A fresh S(λ), and the diagonal of N."""
+
+    @abstractmethod
+    def spectrum(self, lengthscale_factor: float) -> tuple[Spectrum, Tensor]:
+        """The residuals at λ for every v at once, and S(λ)."""
+
+
+class Warpable(Adjustable):
+    """An output that can be fitted again, to warped targets."""
+
+    @abstractmethod
+    def obstacle_to_warp(self) -> str | None:
+        """Why this one cannot, if so."""
+
+    @abstractmethod
+    def fit_warp(self, least_gain: float) -> Variant | None:
+        """The best warp with its refit, unless a screen promises less log-likelihood than `least_gain`."""
+
+
+class Refittable(Rescalable, Warpable):
+    """A dense output that can be fitted again, to warped targets."""
+
+
+class Cleanable(Output):
+    """An output that can be fitted again without some of its rows, unless `can_be_cleaned` says otherwise."""
+
+    can_be_cleaned = True
+
+    def deletion_residuals(self, candidates: Tensor) -> Tensor:
+        """The left-out z (n,), each free of those of the `candidates` that are larger, if that is cheap."""
+        return self.left_out().z
+
+    @abstractmethod
+    def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
+        """A private model of the other rows."""
+
+    @abstractmethod
+    def cleaned(self, cleaning: Cleaning) -> Output:
+        """The output of that model. What it computes is kept for as long as `cleaning` lives."""
+
+    @abstractmethod
+    def points_at(self, rows: Tensor) -> Points:
+        """Some of the rows, as new points with their known noise."""
+
+
+class Forecastable(Output):
+    """An output whose rows can be predicted from the earlier ones alone."""
+
+    @abstractmethod
+    def validate(self, scheme: Future) -> Residuals:
+        """Each row's error and standard deviation (n,) under `scheme`; NaN where it cannot be predicted."""
+
+
+def under(output: Output, variant: Variant) -> Output:
+    """`output` under `variant`. An output without hyper-parameters to change takes only the fitted one."""
+    return output if variant.is_fitted else output.variant(variant)  # type: ignore[attr-defined,no-any-return]

@@ -1,0 +1,157 @@
+"""One scalar output of a model, as calibrators and predictors see it.
+
+An output answers two questions: what each row would have been predicted as without it, and what is
+predicted at new inputs. Everything here is in float64, and in the model's own units.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..adapter.botorch.outcome import Units
+from ..adapter.layout import Inputs, take_rows
+from ..errors import UnsupportedModelError
+from ..kriging.groups import Groups, Residuals
+from ..runtime.chunks import chunk_size, chunks
+from ..validation.schemes import LeaveOut
+
+
+class Points(NamedTuple):
+    """m new points: the model's `inputs`, their columns as `features` (m, d), and the known `noise` (m,)."""
+
+    inputs: Inputs
+    features: Tensor
+    noise: Tensor
+
+    def take(self, rows: Tensor | slice) -> "Points":
+        """Some of the points."""
+        return Points(take_rows(self.inputs, rows), self.features[rows], self.noise[rows])
+
+
+class Covariances(NamedTuple):
+    """The prior covariances (m, A) of m points with some anchor rows, and their own prior variances (m,)."""
+
+    cross: Tensor
+    own: Tensor
+
+
+class Prediction(NamedTuple):
+    """The `mean`, the `latent` variance and the `noise` variance, each (m,).
+
+    `covariances` and `local_sizes` are those of the output's methods of the same names, at the new points.
+    """
+
+    mean: Tensor
+    latent: Tensor
+    noise: Tensor
+    covariances: Covariances | None = None
+    local_sizes: Tensor | None = None
+
+    @property
+    def sd(self) -> Tensor:
+        """The standard deviation of an observation."""
+        return (self.latent + self.noise).sqrt()
+
+
+class Joint(NamedTuple):
+    """The covariances in b sets of q points, for t outputs.
+
+    Attributes:
+        latent: (b, qt, qt), in which output j at point i has the place it + j.
+        noise: (bq, t, t), among the outputs at each point. It leaves out the points' known noise.
+    """
+
+    latent: Tensor
+    noise: Tensor
+
+
+class Output(ABC):
+    """One scalar output, with the n rows on which it can be calibrated.
+
+    Attributes:
+        features: The rows' input columns, (n, d).
+        targets: Their observed values, (n,).
+        groups: The rows that are left out together.
+        scheme: Which rows predict which in `left_out`.
+        units: The map from the model's units to the user's.
+        known_noise: The noise variances (n,) that the model was given, if any.
+        positions: The training point (n,) of each row, unless `knows_positions` is false.
+        task_column: The column of `features` that names each row's task, if any.
+        is_robust: Whether the model itself withstands gross errors in its targets.
+        chunk_size: How many new points to predict at once.
+        joint_outputs: How many outputs in a row of the family depend on each other, this one among them.
+    """
+
+    joint_outputs = 1
+    known_noise: Tensor | None = None
+    task_column: int | None = None
+    knows_positions = True
+    is_robust = False
+
+    def __init__(
+        self, features: Tensor, targets: Tensor, groups: Groups | None = None, units: Units | None = None
+    ) -> None:
+        self.features, self.targets, self.units = features, targets, units or Units()
+        self.n, self.device = len(targets), targets.device
+        self.groups = groups or Groups(torch.arange(self.n, device=self.device))
+        self.scheme = LeaveOut(self.groups, features, targets)
+        self.positions = torch.arange(self.n, device=self.device)
+        self.chunk_size = chunk_size(self.n)
+
+    @abstractmethod
+    def left_out(self) -> Residuals:
+        """Each row's error and predicted standard deviation (n,), with its group left out."""
+
+    @abstractmethod
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        """The prediction at new points, with their covariances with the rows `anchors` if it has a kernel."""
+
+    def joint(self, points: Points, size: int) -> Joint:
+        """The posterior covariances of all `joint_outputs`, within each run of `size` of the `points`.
+
+        They are differentiable in the inputs, and their diagonals are the variances that `predict` gives.
+        """
+        raise UnsupportedModelError(
+            f"Joint draws need the model's covariance between new points, which {type(self).__name__} does "
+            "not give. Use quantile() or interval(), which take each point by itself."
+        )
+
+    @property
+    def jitter(self) -> float:
+        """The share of the prior variance that was added to a singular covariance matrix."""
+        return 0.0
+
+    def chunks(self, points: Points) -> list[slice]:
+        """Runs of `points` that are short enough for their covariances with the rows to stay small."""
+        return chunks(len(points.noise), self.chunk_size)
+
+    def mean(self, points: Points) -> Tensor:
+        """The predicted mean (m,) at any number of points."""
+        means = [self.predict(points.take(rows)).mean for rows in self.chunks(points)]
+        return torch.cat([self.targets[:0], *means])
+
+    def features_of(self, inputs: Inputs) -> Tensor:
+        """All the input columns side by side, (m, d)."""
+        return torch.cat([x.double() for x in inputs], -1)
+
+    def covariances(self, anchors: Tensor) -> Covariances | None:
+        """Those of every row with the rows `anchors`, if there is a kernel."""
+        return None
+
+    def local_sizes(self) -> Tensor | None:
+        """(n, c): the sizes of the errors around each row, without that row, if the family has them."""
+        return None
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals | None:
+        """(n, A): the residuals of `anchors` without each row's group too; `None` if no one row matters."""
+        return None
+
+    def noise(self) -> Tensor:
+        """The part (n,) of each left-out variance that is noise."""
+        return torch.zeros_like(self.targets)
+
+    def folds(self, seed: int) -> list[Tensor]:
+        """Up to ten (n,) masks that share out the groups at random."""
+        return self.scheme.folds(seed)
