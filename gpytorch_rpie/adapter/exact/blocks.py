@@ -1,0 +1,250 @@
+"""The prior of a frozen model on many small sets of points at once. Nothing of size n×n is made."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.kernels import MaternKernel, RBFKernel
+from torch import Tensor
+
+from ...kriging.groups import Groups
+from ...kriging.neighbours import stationary_blocks
+from ...kriging.search import tie_ranks
+from ...kriging.stationary import in_lengthscales
+from ...runtime.chunks import MODEL_ROWS, chunk_size, chunks
+from ..copying.parameters import Values
+from ..copying.replicas import Replica
+from ..layout import Inputs, take_rows
+from ..requirements import refuse
+from .frozen import FrozenModel, diagonal, encode
+from .metric import Metric, Seen, is_global, leaves_of, outermost_kernels
+from .other_data import on_data
+from .problem import Problem
+from .trend import Trend
+
+# A shortcut is checked against the model's own code on this many blocks of this many rows.
+_CHECKED_BLOCKS, _CHECKED_ROWS = 3, 5
+# GPyTorch's own Matérn 1/2 is good to about this share of the variance.
+_TOLERANCE = 1e-6
+# Enough rows to tell the spread of a column, and how much a category matters.
+_TYPICAL_ROWS = 256
+# The parameters that change nothing but the lengthscales, the variance and the noise of a stationary model.
+_STATIONARY_ROLES = ("lengthscale", "outputscale", "noise")
+
+
+class Sites(NamedTuple):
+    """m points: `inputs` as `BlockPrior.signal` takes them, the prior `mean` (m,), and the `views`."""
+
+    inputs: Inputs
+    mean: Tensor
+    views: list[Tensor]
+
+    def take(self, rows: Tensor | slice) -> "Sites":
+        """Some of the points."""
+        return Sites(tuple(x[rows] for x in self.inputs), self.mean[rows], [x[rows] for x in self.views])
+
+
+class BlockModel:
+    """A frozen model with one output, and the fastest way to evaluate it that gives its own results.
+
+    Attributes:
+        ranks: The rank (n,) of each row in a tie.
+        order: The rows (n,) by that rank.
+        known_noise: The noise variances (n,) that the model was given, or zeros.
+        leaves: The parts of its kernels that are no sum, product or scale.
+        nu: The smoothness, if its covariance is one Matérn or RBF kernel times a number.
+        takes_batches: Whether its `forward` can be given inputs (B, s, d).
+    """
+
+    def __init__(self, frozen: FrozenModel) -> None:
+        self.frozen, self.targets, self.features = frozen, frozen.targets[0], frozen.train_features(0)
+        known = frozen.known_noise
+        self.known_noise = torch.zeros_like(self.targets) if known is None else known[0]
+        self.ranks = tie_ranks(self.features, torch.stack([self.targets, self.known_noise], 1))
+        self.order = self.ranks.argsort()
+        self.typical_rows = self.order[frozen.spread_rows(_TYPICAL_ROWS)]
+        self.kernels = outermost_kernels(frozen.module)
+        self.leaves = list(dict.fromkeys(leaf for kernel in self.kernels for leaf in leaves_of(kernel)))
+        seen = self.trace({}, take_rows(frozen.inputs, self.typical_rows), training=True)[2]
+        self.leaves = list(seen)
+        if all(map(is_global, self.leaves)):
+            names = " and ".join(sorted({type(leaf).__name__ for leaf in self.leaves})) or "covariance"
+            refuse(
+                frozen.module,
+                f"num_neighbors needs a kernel under which near rows say the most, and its {names} is not "
+                "one. Add a MaternKernel to it, or leave num_neighbors out.",
+            )
+        self.nu: float | None = None
+        self.takes_batches = True
+        self.takes_batches = self._reproduces({})
+        self._recognise_stationary(seen)
+
+    def trace(self, values: Values, inputs: Inputs, training: bool) -> tuple[Inputs, Tensor, Seen]:
+        """The encoded `inputs` (m, d), the prior mean (m,) there, and what each leaf sees of them."""
+        seen: dict[Any, list[Tensor]] = {}
+
+        def record(leaf: Any, forward: Callable[..., object], x: Tensor, *args: Any, **kwargs: Any) -> object:
+            seen.setdefault(leaf, []).append(x.reshape(-1, x.shape[-1]))
+            return forward(x, *args, **kwargs)
+
+        def listen(replica: Replica) -> None:
+            # Kernels call each other's forward directly, past any hook.
+            for leaf in self.leaves:
+                vars(replica[leaf])["forward"] = partial(record, leaf, replica[leaf].forward)
+
+        model = self.frozen.replica(values, listen).root
+        inputs = encode(model, inputs, training)
+        prior = self.frozen.call(model, inputs)
+        diagonal(prior.lazy_covariance_matrix)
+        return inputs, prior.mean.reshape(-1), seen
+
+    @cached_property
+    def fitted(self) -> "BlockPrior":
+        """The prior at the model's own values."""
+        return BlockPrior(self, {})
+
+    def on(self, rows: Tensor, shift: float = 0.0, scale: float = 1.0) -> FrozenModel:
+        """The frozen model on only some `rows`, with the targets `shift` + `scale` · y."""
+        frozen, none = self.frozen, Trend(self.frozen, "none")
+        noise = None if frozen.known_noise is None else scale**2 * self.known_noise[rows]
+        data = (
+            take_rows(frozen.inputs, rows),
+            shift + scale * self.targets[rows],
+            noise,
+            none.F[0, rows],
+            rows,
+        )
+        return on_data(Problem(frozen, none, Groups(rows), 0), *data).frozen
+
+    def _recognise_stationary(self, seen: Seen) -> None:
+        leaf, calls = next(iter(seen.items()))
+        nu = {RBFKernel: math.inf, MaternKernel: getattr(leaf, "nu", None)}.get(type(leaf))
+        names = [name for name, p in self.frozen.params.items() if (leaf, "raw_lengthscale") in p.owners]
+        if len(seen) == len(calls) == len(names) == 1 and nu is not None:
+            # At this lengthscale the rows are neither independent nor identical, so that the shape shows.
+            spread = calls[0].double().var(0).sum().sqrt().clamp_min(1e-100)
+            self.nu = nu
+            if not self._reproduces({names[0]: spread.expand_as(self.frozen.params[names[0]].value)}):
+                self.nu = None
+
+    def _reproduces(self, values: Values) -> bool:
+        """Whether blocks, evaluated as now planned, are those that the model gives one at a time."""
+        count = _CHECKED_BLOCKS * _CHECKED_ROWS
+        places = torch.arange(count, device=self.frozen.device)
+        rows = self.typical_rows[places * len(self.typical_rows) // count]
+        blocks, prior = places.view(_CHECKED_ROWS, -1).T, BlockPrior(self, values)
+        sites = prior.sites(take_rows(self.frozen.inputs, rows), training=True)
+        expected = [self.frozen.train_prior(values, rows[block]).of(0) for block in blocks]
+        mean, signal, _ = (torch.stack(part) for part in zip(*expected, strict=True))
+        try:
+            inputs = sites.take(blocks).inputs
+            ours = (sites.mean[blocks], prior.signal(inputs)) if self.nu else prior.call(inputs)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception:  # a user's forward may refuse a batch in any way
+            return False
+        size = signal.abs().max()
+        return all(
+            a.shape == b.shape and bool(((a - b).abs() <= _TOLERANCE * scale).all())
+            for a, b, scale in zip(ours, (mean, signal), (size.sqrt(), size), strict=True)
+        )
+
+
+class BlockPrior:
+    """`model` at some `values`. Results are differentiable in them, and in new inputs.
+
+    Attributes:
+        noise: The learned noise variance, a scalar.
+    """
+
+    def __init__(self, model: BlockModel, values: Values) -> None:
+        self.model, self.values, self._replica = model, values, model.frozen.replica(values)
+        first = model.typical_rows[:1]
+        _, signal, noise = model.frozen.train_prior(values, first).of(0)
+        self._variance, self.noise = signal[0, 0], (noise - model.known_noise[first])[0].clamp_min(0)
+
+    @cached_property
+    def _metric(self) -> Metric:
+        model = self.model
+        typical = model.trace(self.values, take_rows(model.frozen.inputs, model.typical_rows), training=True)
+        return Metric(model.kernels, self._replica, typical[2])
+
+    def sites(self, inputs: Inputs, training: bool = False) -> Sites:
+        """Points (m, d) as the user gives them, made ready for `signal` and for a search."""
+        encoded, mean, seen = self.model.trace(self.values, inputs, training)
+        if self.model.nu:
+            encoded = (seen[self.model.leaves[0]][0].double(),)
+        return Sites(tuple(x.reshape(-1, x.shape[-1]) for x in encoded), mean, self._metric.coordinates(seen))
+
+    @cached_property
+    def rows(self) -> Sites:
+        """The training rows."""
+        frozen, step = self.model.frozen, chunk_size(1)
+        with torch.no_grad():
+            parts = [self.sites(take_rows(frozen.inputs, part), True) for part in chunks(frozen.n, step)]
+            inputs, means, views = zip(*parts, strict=True)
+            return Sites(
+                tuple(map(torch.cat, zip(*inputs, strict=True))),
+                torch.cat(means),
+                list(map(torch.cat, zip(*views, strict=True))),
+            )
+
+    def of_rows(self, blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean (B, s), the signal (B, s, s) and the noise (B, s) of `blocks` (B, s) of training rows."""
+        model, frozen = self.model, self.model.frozen
+        noise = self.noise + model.known_noise[blocks]
+        if model.nu and all(frozen.params[name].role in _STATIONARY_ROLES for name in self.values):
+            rows = model.fitted.rows
+            return rows.mean[blocks], self.signal((rows.inputs[0][blocks],)), noise
+        inputs = take_rows(frozen.inputs, blocks.flatten())
+        if model.nu:
+            _, mean, seen = model.trace(self.values, inputs, training=True)
+            points = seen[model.leaves[0]][0].unflatten(0, blocks.shape)
+            return mean.view(blocks.shape), self.signal((points,)), noise
+        encoded = encode(self._replica.root, inputs, training=True)
+        return *self.call(tuple(x.reshape(*blocks.shape, -1) for x in encoded)), noise
+
+    def signal(self, inputs: Inputs) -> Tensor:
+        """Fresh covariances (B, s, s), without noise, for the `inputs` (B, s, d) of sites."""
+        if self.model.nu is None:
+            return self.call(inputs)[1].clone()
+        return stationary_blocks(self._in_lengthscales(inputs[0]), self._variance, self.model.nu)
+
+    def cross(self, inputs: Inputs, part: slice) -> Tensor:
+        """The covariances (c, s) of a `part` of some sites, with `inputs` (s, d), with all of them."""
+        if self.model.nu is None:
+            covariance = self.model.frozen.call(self._replica.root, inputs).lazy_covariance_matrix
+            return covariance[..., part, :].to_dense().reshape(-1, len(inputs[0]))  # type: ignore[no-any-return]
+        x = inputs[0] - inputs[0].mean(0)
+        return self._variance * self._replica[self.model.leaves[0]].forward(x[part], x)  # type: ignore[no-any-return]
+
+    def distances(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """k(x, x) + k(x′, x′) − 2k(x, x′), (B, s − 1), for the last site x of each block, and k(x, x)."""
+        if self.model.takes_batches:
+            covariance = self.model.frozen.call(self._replica.root, inputs).lazy_covariance_matrix
+            size = inputs[0].shape[1]
+            variances, last = diagonal(covariance), covariance[..., size - 1 : size, :].to_dense()[:, 0]
+        else:
+            covariance = self.call(inputs)[1]
+            variances, last = covariance.diagonal(dim1=1, dim2=2), covariance[:, -1]
+        return (variances + variances[:, -1:] - 2 * last)[:, :-1], variances[:, -1:]
+
+    def call(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The mean (B, s) and the signal (B, s, s) at encoded `inputs` (B, s, d), by the model's own code."""
+        frozen, model, (count, size) = self.model.frozen, self._replica.root, inputs[0].shape[:2]
+        if self.model.takes_batches:
+            prior = frozen.call(model, inputs)
+            return prior.mean, prior.lazy_covariance_matrix.to_dense()
+        means, signals = [], []
+        for part in chunks(count, max(MODEL_ROWS // size, 1)):  # a few blocks as one list of points
+            prior = frozen.call(model, tuple(x[part].flatten(0, 1) for x in inputs))
+            means.append(prior.mean.reshape(-1, size))
+            whole = prior.lazy_covariance_matrix.to_dense().reshape(len(means[-1]), size, -1, size)
+            signals.append(whole.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
+        return torch.cat(means), torch.cat(signals)
+
+    def _in_lengthscales(self, x: Tensor) -> Tensor:
+        lengthscales = self._replica[self.model.leaves[0]].lengthscale.flatten()
+        return in_lengthscales(x - x[:, -1:], lengthscales, self.model.nu or math.inf)
