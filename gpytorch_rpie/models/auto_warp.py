@@ -14,7 +14,7 @@ from ..kriging.variant import Variant
 from ..kriging.warp import Warp
 
 # A warp has two parameters, so it must gain more log-likelihood than this.
-_LEAST_GAIN = 3.0
+LEAST_GAIN = 3.0
 
 
 def best_warp(problem: Problem, values: Values) -> Variant | None:
@@ -32,7 +32,7 @@ def best_warp(problem: Problem, values: Values) -> Variant | None:
         - loss
         + warped.warp.slope(problem.targets).log().sum()
     )
-    return warped if gain > _LEAST_GAIN else None
+    return warped if gain > LEAST_GAIN else None
 
 
 def set_warp(model: Any, warp: Warp | None) -> None:

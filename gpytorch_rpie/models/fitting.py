@@ -12,6 +12,7 @@ from torch.nn import Module
 
 from ..adapter.copying.parameters import Param, Values, write_values
 from ..adapter.copying.wrappers import attach
+from ..adapter.exact.blocks import BlockModel
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.means import free_trend, shifted_mean
 from ..adapter.exact.problem import Problem, rebuild_problems
@@ -20,15 +21,18 @@ from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import Minimum, minimise
 from ..estimation.objective import FLOOR, Objective, freeze_to_estimate
+from ..estimation.options import Options
 from ..estimation.soundness import judge
 from ..estimation.starts import best_start, data_starts
+from ..estimation.vecchia_fit import fit_by_neighbours, freeze_for_vecchia
+from ..estimation.vecchia_refits import fit_warp
 from ..families.model_list import members_of
 from ..kriging.objectives import CRITERIA
 from ..kriging.warp import Warp
 from ..runtime.arguments import require_count, seeded
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import own_autograd
-from .auto_warp import best_warp, raw_copy, set_warp
+from .auto_warp import LEAST_GAIN, best_warp, raw_copy, set_warp
 
 _TOLERANCE = 0.01
 
@@ -57,6 +61,7 @@ def fit(
     progress: bool | None = None,
     restarts: int = 0,
     max_iterations: int = 500,
+    num_neighbors: int | None = None,
 ) -> FitResult:
     """Train `model` in place by L-BFGS, from the best of its own values and some that suit the data.
 
@@ -68,18 +73,26 @@ def fit(
         objective: "mle", "reml" (the trend integrated out), or "loo_mse". The last minimises the left-out
             squared error, which leaves the scale open, and then sets the scale so that mean(z²) = 1.
             A known, non-zero noise already fixes the scale.
-        seed: Seeds the restarts.
+        seed: Seeds the restarts, and the order of the rows for `num_neighbors`.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
         restarts: How many further runs to start from random points.
         max_iterations: The limit for each run.
+        num_neighbors: For a model too large to factorise: use Vecchia's (1988) likelihood, in which each row
+            depends on only this many nearest rows before it in a random order. With n − 1 it is exact.
     """
     if objective not in CRITERIA:
         raise ValueError(f"objective must be one of {tuple(CRITERIA)}, got {objective!r}.")
     require_count(restarts, "restarts", 0)
     require_count(max_iterations, "max_iterations", 1)
+    if num_neighbors is not None:
+        require_count(num_neighbors, "num_neighbors", 1)
+        if objective == "loo_mse":
+            raise ValueError(
+                'objective="loo_mse" needs dense algebra. With num_neighbors, use "mle" or "reml".'
+            )
     members = members_of(model := attach(model))
     with own_autograd(), progress_bar(progress, "Fitting") as bar:
-        options = _Options(objective, seeded(seed), restarts, max_iterations, bar.update)
+        options = Options(objective, seed, seeded(seed), restarts, max_iterations, num_neighbors, bar.update)
         # Every member is fitted before any is written.
         fits = [_fit_one(member, options, allow_missing=bool(members)) for member in members or [model]]
         for member, found in zip(members or [model], fits, strict=True):
@@ -102,14 +115,6 @@ def fit(
     return FitResult(converged, sum(found.loss for found in fits) / len(fits), evaluations)
 
 
-class _Options(NamedTuple):
-    objective: str
-    generator: torch.Generator
-    restarts: int
-    iterations: int
-    tick: Callable[[], object]
-
-
 class _Found(NamedTuple):
     """The `values` for a model's `params`, and how they were reached."""
 
@@ -122,13 +127,20 @@ class _Found(NamedTuple):
     warp: Warp | None = None
 
 
-def _fit_one(model: Module, options: _Options, allow_missing: bool) -> _Found:
-    frozen = freeze_to_estimate(model, "Fitting", allow_missing, ensembles=True)
+def _fit_one(model: Module, options: Options, allow_missing: bool) -> _Found:
+    if options.num_neighbors is None:
+        frozen = freeze_to_estimate(model, "Fitting", allow_missing, ensembles=True)
+    else:
+        frozen = freeze_for_vecchia(model, options.num_neighbors, allow_missing)
     if not hasattr(model, "raw_targets"):
         return _optimise(frozen, options)
     frozen = FrozenModel(raw_copy(frozen))
     plain = _optimise(frozen, options)
-    warped = best_warp(rebuild_problems(frozen, free_trend(frozen)[0].spec, None, [FLOOR])[0], plain.values)
+    if options.num_neighbors is None:
+        problem = rebuild_problems(frozen, free_trend(frozen)[0].spec, None, [FLOOR])[0]
+        warped = best_warp(problem, plain.values)
+    else:
+        warped = fit_warp(BlockModel(frozen), options.num_neighbors, plain.values, LEAST_GAIN, options.seed)
     if warped is None:
         return plain
     module = raw_copy(frozen)
@@ -138,7 +150,11 @@ def _fit_one(model: Module, options: _Options, allow_missing: bool) -> _Found:
     return found._replace(evaluations=found.evaluations + plain.evaluations, warp=warped.warp)
 
 
-def _optimise(frozen: FrozenModel, options: _Options) -> _Found:
+def _optimise(frozen: FrozenModel, options: Options) -> _Found:
+    if options.num_neighbors is not None:
+        fitted = fit_by_neighbours(frozen, options.num_neighbors, options)
+        best = _with_floor_as_noise(frozen, fitted.values)
+        return _Found(frozen.params, best, fitted.loss, fitted.converged, True, fitted.evaluations)
     trend, profiled = free_trend(frozen)
     problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
     if options.objective == "loo_mse" and problems[0].groups.count < frozen.n:
