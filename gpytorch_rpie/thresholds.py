@@ -86,3 +86,12 @@ ROUNDING = 0.002
 # A discrete column leaves this share of its range empty, and has at most this many values (ablation).
 EMPTY_SHARE = 0.3
 DISCRETE_VALUES = 25
+
+# --- Nearest neighbours ---
+# The rows on which a rival model is tried first. Their mean loss has a standard error of about 2%.
+NEIGHBOUR_SAMPLE_ROWS = 4000
+# A known noise below this share of the variance of the targets is only there for the algebra.
+NO_NOISE = 1e-5
+# A few hundred anchors cannot tell which of very many rows lie apart, and the neighbours' variance does. So
+# there a point is far from the anchors only if no more than this share of the rows is.
+FAR_SHARE = 0.001

@@ -9,7 +9,7 @@ from ..errors import UnsupportedModelError
 from .base import Family, Request, family_of
 
 # Importing a family registers it, and later ones are asked first.
-for _name in ("exact", "kronecker", "mixture", "sparse", "model_list", "held_out"):
+for _name in ("exact", "kronecker", "mixture", "sparse", "model_list", "held_out", "neighbours"):
     import_module(f".{_name}", __package__)
 
 
@@ -21,7 +21,7 @@ def read_model(model: Module, request: Request) -> Family:
     try:
         return family_of(model, request).read(model, request)
     except UnsupportedModelError as error:
-        if not fallback.can_read(model):  # type: ignore[attr-defined]
+        if request.num_neighbors is not None or not fallback.can_read(model):  # type: ignore[attr-defined]
             raise
         if request.holdout is None:
             raise UnsupportedModelError(

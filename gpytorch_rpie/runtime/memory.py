@@ -66,7 +66,8 @@ def require_matrices(count: float, n: int, device: torch.device, task: str) -> N
     if needed > free:
         raise NotEnoughMemoryError(
             f"{task} on {n:,} points needs about {needed / 1e9:.3g} GB ({count:g} n×n float64 matrices), but "
-            f"{free / 1e9:.3g} GB are free on {device}. Train on at most about "
+            f"{free / 1e9:.3g} GB are free on {device}. For a model with one output, pass num_neighbors=32 "
+            "to fit, calibrate or loo, which then use each point's nearest rows. Or train on at most about "
             f"{math.isqrt(int(max(free, 0) / (8 * count))):,} points, or use a device with more memory. "
             f'Of the calibrators, method="scale" needs the least. {_IF_WRONG}'
         )

@@ -1,0 +1,159 @@
+"""The output of a model that predicts each point from its nearest rows."""
+
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from .. import thresholds
+from ..adapter.exact.blocks import BlockModel
+from ..adapter.exact.trend import Trend
+from ..adapter.layout import Inputs, take_rows
+from ..estimation.vecchia_refits import fit_warp, refit_without, refitted_params
+from ..kriging.groups import Groups, Residuals
+from ..kriging.variant import Cleaning, Variant
+from ..runtime.chunks import chunk_size, chunks
+from ..runtime.tensors import own_autograd
+from ..runtime.workers import Workers
+from ..validation.schemes import Future
+from .base import Cleanable, Forecastable, Joint, Points, Prediction, Warpable
+from .neighbour_system import Local, NeighbourSystem
+
+# The left-out rows of one piece of work, for the progress bar and the ranks: under a second's worth.
+_PIECE = 16_384
+
+
+class NeighbourOutput(Warpable, Cleanable, Forecastable):
+    """The rows of `system`, in `groups`. While they are at work, `workers` share the left-out predictions.
+
+    Attributes:
+        most_jitter: The most that the block of any left-out row has needed so far.
+    """
+
+    def __init__(self, system: NeighbourSystem, groups: Groups, workers: Workers | None = None) -> None:
+        frozen = system.model.frozen
+        super().__init__(system.model.features, system.targets, groups, frozen.units[0])
+        self.system, self._workers, self.most_jitter = system, workers, 0.0
+        self.positions, self.chunk_size = frozen.points, chunk_size(system.count, least=1)
+        self.known_noise = None if frozen.known_noise is None else system.model.known_noise
+        self.task_column = None if frozen.layout.tasks is None else frozen.layout.tasks.column
+        self._private: WeakKeyDictionary[Variant | Cleaning, NeighbourOutput] = WeakKeyDictionary()
+
+    @property
+    def jitter(self) -> float:
+        return self.most_jitter
+
+    @cached_property
+    def _left_out(self) -> Local:
+        # Rows that are close in the order of ties are close in space, and share their neighbours.
+        model, parts, workers = self.system.model, chunks(self.n, _PIECE), self._workers
+
+        def piece(part: slice) -> Local:
+            return self.left_out_rows(model.order[part])
+
+        with own_autograd():
+            pieces = workers.map(piece, parts, self.device) if workers else list(map(piece, parts))
+            local = Local(*(torch.cat(each)[model.ranks] for each in zip(*pieces, strict=True)))
+        self.most_jitter = local.jitter.max().item()
+        return local
+
+    def left_out_rows(self, rows: Tensor) -> Local:
+        """The left-out predictions of only some `rows`."""
+        return self.system.left_out(rows, self.scheme.withheld, self.groups)
+
+    def left_out(self) -> Residuals:
+        return self.system.residuals(self._left_out.mean, self._left_out.latent)
+
+    def validate(self, scheme: Future) -> Residuals:
+        return self.system.residuals(*self.system.forecast(scheme))
+
+    def local_sizes(self) -> Tensor:
+        return self._left_out.sizes
+
+    def noise(self) -> Tensor:
+        return self.system.noise
+
+    def features_of(self, inputs: Inputs) -> Tensor:
+        return self.system.model.frozen.features(inputs, 0)
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        local = self.system.predict(points.inputs, points.noise)
+        noise = self.system.prior.noise + points.noise
+        return Prediction(local.mean, local.latent, noise, local_sizes=local.sizes)
+
+    def joint(self, points: Points, size: int) -> Joint:
+        latent = self.system.covariances(points.inputs, points.noise, size)
+        return Joint(latent, self.system.prior.noise.expand(len(points.noise), 1, 1))
+
+    def variant(self, variant: Variant) -> "NeighbourOutput":
+        if variant.is_fitted:
+            return self
+        if variant not in self._private:
+            with own_autograd():  # the first call may be a prediction under inference_mode
+                other = NeighbourOutput(self.system.under(variant), self.groups, self._workers)
+            other.units, self._private[variant] = self.units, other
+        return self._private[variant]
+
+    def sample(self, seed: int) -> "NeighbourOutput":
+        if self.n <= thresholds.NEIGHBOUR_SAMPLE_ROWS:
+            return self
+        return _Sample(self, self.scheme.sample(thresholds.NEIGHBOUR_SAMPLE_ROWS, seed), seed)
+
+    def obstacle_to_warp(self) -> str | None:
+        if self.task_column is not None:
+            return "the outputs or tasks are modelled jointly"
+        if self.known_noise is not None and self.known_noise.max() > thresholds.NO_NOISE * self.targets.var():
+            return "the noise is given in the targets' own units"
+        return None if refitted_params(self.system.model) else "there is no hyper-parameter to refit"
+
+    def fit_warp(self, least_gain: float, seed: int = 0) -> Variant | None:
+        return fit_warp(self.system.model, self.system.count, self.system.prior.values, least_gain, seed)
+
+    def deletion_residuals(self, candidates: Tensor) -> Tensor:
+        """Only the `candidates`, which come largest first, are predicted again, each without the larger."""
+        places = torch.full_like(self.positions, len(candidates))
+        places[candidates] = torch.arange(len(candidates), device=self.device)
+
+        def withheld(rows: Tensor, others: Tensor) -> Tensor:
+            return self.scheme.withheld(rows, others) | (places[others] < places[rows])
+
+        local = self.system.left_out(candidates, withheld, self.groups)
+        return self.left_out().z.index_put((candidates,), self.system.residuals(*local[:2], candidates).z)
+
+    def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
+        return refit_without(self.system.model, self.system.count, rows, seed)
+
+    def cleaned(self, cleaning: Cleaning) -> "NeighbourOutput":
+        if cleaning not in self._private:
+            system, kept = self.system, cleaning.kept(self.n)
+            with own_autograd():
+                model = BlockModel(system.model.on(kept, cleaning.shift, cleaning.scale))
+                system = NeighbourSystem(
+                    model, system.count, Trend(model.frozen, system.trend.spec), cleaning.model
+                )
+                other = NeighbourOutput(system, Groups(self.groups.labels[kept]), self._workers)
+            other.units = self.units.then_affine(cleaning.shift, cleaning.scale)
+            self._private[cleaning] = other
+        return self._private[cleaning]
+
+    def points_at(self, rows: Tensor) -> Points:
+        model = self.system.model
+        return Points(take_rows(model.frozen.inputs, rows), self.features[rows], model.known_noise[rows])
+
+
+class _Sample(NeighbourOutput):
+    """Some `rows` of `whole`, for cheap trials. They are still predicted from all rows."""
+
+    def __init__(self, whole: NeighbourOutput, rows: Tensor, seed: int) -> None:
+        Warpable.__init__(self, whole.features[rows], whole.targets[rows], None, whole.units)
+        self._whole, self._rows, self._seed = whole, rows, seed
+
+    def left_out(self) -> Residuals:
+        return self._whole.system.residuals(*self._whole.left_out_rows(self._rows)[:2], self._rows)
+
+    def variant(self, variant: Variant) -> "_Sample":
+        return _Sample(self._whole.variant(variant), self._rows, self._seed)
+
+    def fit_warp(self, least_gain: float, seed: int = 0) -> Variant | None:
+        return self._whole.fit_warp(least_gain, self._seed)
