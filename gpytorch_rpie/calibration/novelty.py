@@ -67,6 +67,8 @@ def fit_novelty_check(output: Output, seed: int) -> NoveltyCheck:
 
     ordered = measures.sort(1).values
     ordered[1].clamp_min_(thresholds.NEAR**2)
+    if output.local_sizes() is not None:  # it predicts from its nearest rows
+        ordered[1].clamp_min_(ordered[1, int((1 - thresholds.FAR_SHARE) * output.n)].item())
     usual, rare, rarest = (
         ordered[:, int((1 - share) * output.n)]
         for share in (thresholds.UNUSUAL_SHARE, thresholds.UNUSUAL_SHARE / 2, thresholds.BEYOND_SHARE)
@@ -106,9 +108,9 @@ def _novelty(ramps: Tensor, measures: Tensor, between: Tensor) -> Novelty:
 
 def _nearest_distances(output: Output, anchors: Anchors) -> Tensor:
     """The squared distance (n,) from each row to the nearest anchor that may predict it, repeats aside."""
-    parts = []
+    nearest = torch.empty_like(output.targets)  # small pieces that outlive a chunk would fragment the heap
     for rows in torch.arange(output.n, device=output.device).split(chunk_size(len(anchors.rows))):
         distances = anchors.distances(output.features[rows])
         hidden = output.scheme.withheld(rows[:, None], anchors.rows) | (distances < _SAME_INPUT)
-        parts.append(distances.masked_fill_(hidden, torch.inf).amin(1))
-    return torch.cat(parts).nan_to_num(posinf=1)
+        nearest[rows] = distances.masked_fill_(hidden, torch.inf).amin(1)
+    return nearest.nan_to_num(posinf=1)

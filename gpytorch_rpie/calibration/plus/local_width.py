@@ -21,6 +21,7 @@ from ...runtime.chunks import chunk_size
 from ...validation.quantiles import stratum_sizes
 from ..anchors import Anchors
 from ..calibrator import Goal
+from .neighbour_width import NeighbourWidth, fit_neighbour_width
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class WidthKernel(Record, kind="width kernel"):
 
 
 @dataclass(frozen=True)
-class LocalWidth(Record, kind="local factor"):
+class AnchorWidth(Record, kind="local factor"):
     """g = max(1 + k·`coefficients`, `floor`)², for the `kernel` k between a point and the anchors."""
 
     kernel: WidthKernel
@@ -70,6 +71,10 @@ class LocalWidth(Record, kind="local factor"):
     def from_fit(self, fit: Tensor) -> Tensor:
         """g, from the mean of the small GP."""
         return (1 + fit).clamp_min(self.floor).square()
+
+
+# A model of g. A family that knows the errors of each point's neighbours gets the second kind.
+LocalWidth = AnchorWidth | NeighbourWidth
 
 
 class Width(NamedTuple):
@@ -93,18 +98,22 @@ def choose_width(output: Output, residuals: Residuals, anchors: Anchors, goal: G
         strata = goal.strata.of(output.features)
         sizes = stratum_sizes(residuals.z, strata, len(goal.strata))[0]
         residuals = residuals._replace(sd=residuals.sd * sizes[strata])
-    model, factors = fit_local_width(output, residuals, anchors)
+    model: LocalWidth
+    if (local_sizes := output.local_sizes()) is not None:
+        model, factors = fit_neighbour_width(output, residuals, local_sizes, anchors, goal.seed)
+        source = " of each point's neighbours"
+    else:
+        model, factors = fit_local_width(output, residuals, anchors)
+        count = len(anchors.rows)
+        source = f", learned from a subset of {count:,} points" if count < output.n else ""
     sizes = residuals.z.abs()
     gain = _laplace_loss(sizes, torch.ones_like(sizes)) - _laplace_loss(sizes, factors)
     if not gain > 1:  # what Akaike's criterion asks of one more choice
         return constant_width(output, "A local width did not help.")
-    source = (
-        f", learned from a subset of {len(anchors.rows):,} points" if len(anchors.rows) < output.n else ""
-    )
     return Width(factors, model, f"The width follows the local error{source}.")
 
 
-def fit_local_width(output: Output, residuals: Residuals, anchors: Anchors) -> tuple[LocalWidth, Tensor]:
+def fit_local_width(output: Output, residuals: Residuals, anchors: Anchors) -> tuple[AnchorWidth, Tensor]:
     """The model of g for new points, and g (n,) at every row as if it were a new point.
 
     A row must have no say in its own g. So its group is left out of the small GP, and also out of the
@@ -120,7 +129,7 @@ def fit_local_width(output: Output, residuals: Residuals, anchors: Anchors) -> t
     roots = residuals.z[rows].abs().sqrt()
     values = roots / roots.mean() - 1
     inverse = torch.cholesky_inverse(cholesky(kernel_at(rows) + torch.diag(torch.ones_like(values))))
-    model = LocalWidth(kernel, inverse @ values, thresholds.LEAST_WIDTH**0.5)
+    model = AnchorWidth(kernel, inverse @ values, thresholds.LEAST_WIDTH**0.5)
     blind_values = _values_without_each_row(output, residuals, rows)
 
     fits = torch.empty_like(output.targets)
