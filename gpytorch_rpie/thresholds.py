@@ -58,6 +58,10 @@ LEAST_WIDTH = 0.1
 # With this many residuals their own quantiles get half of the weight, and with fewer there is no local width.
 # Each tail of a 90% interval then holds one or two of them (ablation).
 FEW_ROWS = 30
+# A smooth quantile function has one knot for this many times √n residuals (ablation).
+ROWS_PER_KNOT = 2.0
+# Beyond the last residual, a quantile gains this many sds times the square of the further score (ablation).
+TAIL_BEND = 0.5
 # A stratum's size borrows at most this many rows from the others, as if sizes differed by at least 30%.
 MOST_BORROWED_ROWS = 6
 

@@ -2,37 +2,78 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from .. import thresholds
 from ..files.records import Record
+from .ranks import normal_quantile
 
 # For normal residuals: the mean of |z|, and n times the variance of the logarithm of its estimate.
 _MEAN_SIZE, _LOG_SIZE_VARIANCE = math.sqrt(2 / math.pi), math.pi / 2 - 1
 # What stands in for a size of zero, so that a quantile function always rises.
 _TINY = 1e-12
+# The same for a slope, in any units. Its reciprocal can still be squared, as a gradient needs.
+_NO_SLOPE = 1e-100
+# A cubic is inverted as this many straight pieces, which is exact to about 0.001 in the normal score.
+_PIECES = 32
+# The upper ends of the usual intervals. Each is a knot, so smoothing never moves those bounds.
+_USUAL_LEVELS = (0.5, 0.75, 0.9, 0.95, 0.975, 0.995, 0.9995, 0.99995)
+# Further normal scores, up to one that a level passes only within 1e-15 of 0 or 1.
+_FAR_SCORES = (5.0, 6.5, 8.0)
+# Student's quantiles go on straight from this normal score, so that draws have every moment.
+_STUDENT_SCORES = 3.0
+# A tail bends outwards only beyond a 99% interval, so that the usual bounds are those of the residuals alone.
+_BEND_FROM = normal_quantile(0.995)
 
 
 @dataclass(frozen=True)
 class Multipliers(Record, kind="multipliers"):
-    """Increasing `values` (K, G), one row a stratum, at increasing normal `scores` (G,), joined by lines."""
+    """Increasing `values` (K, G), one row a stratum, at increasing normal `scores` (G,).
+
+    They are joined by lines, or by cubics with these `slopes` (K, G). Beyond both ends they go on straight.
+    """
 
     scores: Tensor
     values: Tensor
+    slopes: Tensor | None = None
+
+    @classmethod
+    def smooth(cls, scores: Tensor, values: Tensor) -> "Multipliers":
+        """The increasing curve through `values` whose slope is continuous.
+
+        The slope at a knot is the harmonic mean of the secants on both sides. It is less than twice either,
+        so no cubic turns back (Fritsch and Butland, 1984).
+        """
+        secants = (values.diff() / scores.diff()).clamp_min(_NO_SLOPE)
+        inner = 2 / (secants[:, :-1].reciprocal() + secants[:, 1:].reciprocal())
+        return cls(scores, values, torch.cat([secants[:, :1], inner, secants[:, -1:]], 1))
 
     def at(self, scores: Tensor, strata: Tensor | None = None) -> Tensor:
         """The multipliers at `scores` (1, L) or (m, L), for points in the `strata` (m,)."""
         above = torch.searchsorted(self.scores, scores.contiguous()).clamp(1, len(self.scores) - 1)
-        share = (scores - self.scores[above - 1]) / (self.scores[above] - self.scores[above - 1])
-        row = 0 if strata is None else strata[:, None]
-        return self.values[row, above - 1].lerp(self.values[row, above], share)
+        below, row = above - 1, 0 if strata is None else strata[:, None]
+        start, low, high = self.scores[below], self.values[row, below], self.values[row, above]
+        width = self.scores[above] - start
+        share = (scores - start) / width
+        line = low.lerp(high, share)
+        if self.slopes is None:
+            return line
+        rise, share = high - low, share.clamp(0, 1)
+        bend = (width * self.slopes[row, below] - rise).lerp(rise - width * self.slopes[row, above], share)
+        return line + share * (1 - share) * bend
 
     def invert(self, z: Tensor) -> Tensor:
         """The scores at which the first row has the multipliers `z`."""
-        tilt = 1e-9 * (self.values[0, -1] - self.values[0, 0]) * self.scores  # ties would divide by zero
-        return Multipliers(self.values[0] + tilt, self.scores[None]).at(z)
+        scores = self.scores
+        if self.slopes is not None:
+            shares = torch.arange(_PIECES, dtype=z.dtype, device=z.device) / _PIECES
+            scores = torch.cat([scores[:-1, None].lerp(scores[1:, None], shares).flatten(), scores[-1:]])
+        values = self.at(scores[None])[0]
+        tilt = 1e-9 * (values[-1] - values[0]) * scores  # ties would divide by zero
+        return Multipliers(values + tilt, scores[None]).at(z)
 
 
 def empirical_quantiles(z: Tensor, finite_sample: bool = True) -> Multipliers:
@@ -58,20 +99,20 @@ def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
     """
     if not finite_sample:
         return empirical_quantiles(z, finite_sample=False)
-    scores = _knots(z)
-    return Multipliers(scores, _shrunk(z, scores, _capped(z.abs()).mean(), len(z), finite_sample=True))
+    scores = knots(len(z), z)
+    return Multipliers.smooth(scores, _shrunk(z, scores, _capped(z.abs()).mean(), len(z), finite_sample=True))
 
 
 def stratified_quantiles(z: Tensor, strata: Tensor | None, count: int, finite_sample: bool) -> Multipliers:
     """A quantile function for each of the `count` `strata` (n,), then their widest for an unseen one."""
     if strata is None:
         return quantile_function(z, finite_sample)
-    scores, (sizes, rows) = _knots(z), stratum_sizes(z, strata, count)
+    scores, (sizes, rows) = knots(len(z), z), stratum_sizes(z, strata, count)
     table = torch.cat(
         [_shrunk(z[strata == k], scores, sizes[k], rows[k], finite_sample) for k in range(count)]
     )
     widest = table.amax(0).where(scores > 0, table.amin(0))
-    return Multipliers(scores, torch.cat([table, widest[None]]))
+    return Multipliers.smooth(scores, torch.cat([table, widest[None]]))
 
 
 def stratum_sizes(z: Tensor, strata: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -97,18 +138,43 @@ def _capped(sizes: Tensor) -> Tensor:
     )
 
 
-def _knots(z: Tensor) -> Tensor:
-    """The normal scores of the ranks of `z`, and enough further ones to follow Student's tails."""
-    further = torch.linspace(-3, 3, 25, dtype=z.dtype, device=z.device)
-    return torch.cat([empirical_quantiles(z).scores, further]).round(decimals=12).unique()
+def knots(n: int, like: Tensor) -> Tensor:
+    """The normal scores (G,) at which n residuals decide a smooth quantile function.
+
+    Between the usual levels there is one for every few √n residuals. So what smoothing moves a level by falls
+    as 1/√n, as its sampling error does.
+    """
+    levels = []
+    for low, high in pairwise(_USUAL_LEVELS):
+        parts = max(round((high - low) * math.sqrt(n) / thresholds.ROWS_PER_KNOT), 1)
+        levels += [low + (high - low) * (part + 1) / parts for part in range(parts)]
+    upper = [*map(normal_quantile, levels), *_FAR_SCORES]
+    return like.new_tensor([*(-score for score in reversed(upper)), 0.0, *upper])
+
+
+def _student(scores: Tensor, degrees: Tensor | int) -> Tensor:
+    """Student's quantiles, by Wallace's (1959) formula. It is within 1% from five degrees of freedom on."""
+
+    def formula(sizes: Tensor) -> Tensor:
+        return (degrees * torch.expm1(sizes.square() / (degrees - 0.5))).sqrt()
+
+    inner, outer = formula(scores.new_tensor([_STUDENT_SCORES - 0.25, _STUDENT_SCORES]))
+    beyond = (scores.abs() - _STUDENT_SCORES).clamp_min(0)
+    return scores.sign() * (formula(scores.abs() - beyond) + beyond * (outer - inner) / 0.25)
 
 
 def _shrunk(z: Tensor, scores: Tensor, size: Tensor, degrees: Tensor | int, finite_sample: bool) -> Tensor:
-    """(1, G) at `scores`: the order statistics of `z`, drawn towards Student's t for a mean |z| of `size`."""
-    # Wallace's (1959) formula for Student's quantile is within 1% from five degrees of freedom on.
-    student = scores.sign() * (degrees * torch.expm1(scores.square() / (degrees - 0.5))).sqrt()
-    parametric = (size / _MEAN_SIZE).clamp_min(_TINY) * student[None]
-    if not len(z):
-        return parametric
-    weight = 1 / (1 + (thresholds.FEW_ROWS / len(z)) ** 4)
-    return parametric.lerp(empirical_quantiles(z, finite_sample).at(scores[None]), weight)
+    """(1, G) at `scores`: the order statistics of `z`, drawn towards Student's t for a mean |z| of `size`.
+
+    Beyond the last residual the slope grows with the score, so the density falls exponentially, and not as a
+    normal's does. Nothing is known there, and one surprise should not outweigh all other points.
+    """
+    spread = (size / _MEAN_SIZE).clamp_min(_TINY)
+    values = spread * _student(scores, degrees)[None]
+    if len(z):
+        weight = 1 / (1 + (thresholds.FEW_ROWS / len(z)) ** 4)
+        values = values.lerp(empirical_quantiles(z, finite_sample).at(scores[None]), weight)
+    last = max(normal_quantile(1 - 1 / (len(z) + 2)), _BEND_FROM)
+    return (
+        values + thresholds.TAIL_BEND * spread * scores.sign() * (scores.abs() - last).clamp_min(0).square()
+    )

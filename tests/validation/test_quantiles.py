@@ -4,6 +4,7 @@ import scipy.stats
 import torch
 
 from gpytorch_rpie.validation.quantiles import quantile_function, stratified_quantiles, stratum_sizes
+from gpytorch_rpie.validation.ranks import normal_scores
 
 SCORES = torch.special.ndtri(torch.tensor([[0.05, 0.3, 0.5, 0.9]], dtype=torch.float64))
 
@@ -31,11 +32,11 @@ def test_many_residuals_give_their_own_quantiles_whatever_their_shape():
 @pytest.mark.parametrize("rows", [3, 10, 60])
 @pytest.mark.parametrize("size", [0.2, 1.0, 5.0])
 def test_a_stratum_of_any_size_is_covered_and_an_unseen_one_gets_the_widest(rows, size):
-    strata, ends = (torch.arange(100 + rows) >= 100).long(), torch.tensor([[-1.645, 1.645]]).double()
+    strata, ends = (torch.arange(100 + rows) >= 100).long(), normal_scores([0.05, 0.95], SCORES)
     shares = []
     for z in torch.randn(150, 100 + rows).double() * (1 + (size - 1) * strata):
         table = stratified_quantiles(z, strata, 2, True).at(ends, torch.arange(3))
-        assert table[2, 0] <= table[:2, 0].min() and table[2, 1] >= table[:2, 1].max()
+        torch.testing.assert_close(table[2], torch.stack([table[:2, 0].min(), table[:2, 1].max()]))
         shares.append(np.diff(scipy.stats.norm.cdf(table[1] / size)))
     assert 0.8 + 0.07 * (rows > 3) < np.mean(shares) < 0.97
 
@@ -44,3 +45,22 @@ def test_strata_that_are_alike_share_their_size():
     z, strata = torch.randn(200).double(), torch.arange(200) // 5
     sizes = stratum_sizes(z, strata, 40)[0]
     assert sizes.log().std() < 0.6 * z.abs().view(40, 5).mean(1).log().std()
+
+
+@pytest.mark.parametrize("n", [5, 40, 2000])
+@pytest.mark.parametrize("shape", [torch.clone, torch.exp, torch.round, lambda z: z**3])
+def test_the_quantile_function_rises_with_a_continuous_slope(n, shape):
+    function = quantile_function(shape(torch.randn(n).double()))
+    grid, knots = torch.linspace(-10, 10, 4001).double()[None], function.scores[None]
+    assert (function.at(grid).diff() > -1e-12).all()
+    left, right = ((function.at(knots + step) - function.at(knots)) / step for step in (-1e-7, 1e-7))
+    torch.testing.assert_close(left, right, atol=1e-3, rtol=1e-3)
+
+
+def test_smoothing_leaves_the_usual_levels_and_barely_moves_the_others():
+    z, usual = torch.randn(1999).double().exp(), [0.005, 0.025, 0.05, 0.1, 0.9, 0.95, 0.975, 0.995]
+    function, others = quantile_function(z), np.linspace(0.02, 0.98, 49).tolist()
+    found = function.at(normal_scores(usual, z))[0]
+    np.testing.assert_allclose(found, np.quantile(z, usual, method="weibull"), rtol=1e-5)
+    shares = (z[:, None] <= function.at(normal_scores(others, z))).double().mean(0)
+    np.testing.assert_allclose(shares, others, atol=0.01)
