@@ -1,10 +1,11 @@
-"""Quantiles of an equal mixture of Gaussians."""
+"""The quantiles and the density of an equal mixture of Gaussians."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from ..prediction.density import LOG_ROOT_TWO_PI, Margins, log_normal_mass
 from ..runtime.bisection import bisect
 from ..validation.ranks import normal_quantile
 
@@ -25,3 +26,23 @@ def mixture_quantile(mean: Tensor, sd: Tensor, level: float) -> Tensor:
     share = torch.special.ndtr(z).mean(0)
     density = ((-z.square() / 2).exp() / sd).mean(0).detach() / math.sqrt(2 * math.pi)
     return side * (high - (share - share.detach()) / density.clamp_min(1e-300))
+
+
+class MixtureMargins(Margins):
+    """Those of the components `mean` and `sd`, (draws, m)."""
+
+    def __init__(self, mean: Tensor, sd: Tensor) -> None:
+        self._mean, self._sd = mean, sd
+
+    def log_density(self, values: Tensor) -> Tensor:
+        return _log_mean(-self._scores(values).square() / 2 - self._sd.log() - LOG_ROOT_TWO_PI)
+
+    def log_mass(self, low: Tensor, high: Tensor) -> Tensor:
+        return _log_mean(log_normal_mass(self._scores(low), self._scores(high)))
+
+    def _scores(self, values: Tensor) -> Tensor:
+        return (values - self._mean) / self._sd
+
+
+def _log_mean(logs: Tensor) -> Tensor:
+    return logs.logsumexp(0) - math.log(len(logs))

@@ -1,7 +1,8 @@
 """The result of `sample_posterior`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,11 +15,13 @@ from ..files.records import Record
 from ..kriging.variant import Variant
 from ..metrics import Coverage
 from ..prediction.base import Predictor
+from ..prediction.copula import Copula, standard_normal
+from ..prediction.density import log_probability
 from ..prediction.levels import read_probabilities
 from ..runtime.chunks import chunks
 from ..runtime.progress import tracked
 from ..runtime.tensors import own_autograd
-from .mixture import mixture_quantile
+from .mixture import MixtureMargins, mixture_quantile
 
 # Every block of this many points factorises each draw again, so blocks are large.
 _BLOCK_POINTS = 8192
@@ -118,6 +121,24 @@ class BayesianGP(Predictor):
 
         return [level(index) for index in range(len(points))]
 
+    def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:
+        def density(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
+            units = self._family.outputs[index].units
+            return log_probability(MixtureMargins(mean, sd), y[index, rows], units, [None, None])
+
+        return [self._reduce(index, new, partial(density, index)) for index, new in enumerate(points)]
+
+    def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
+        """Each sample takes one draw of the hyper-parameters, and the draws are used equally often."""
+        outputs, normal = self._family.outputs, standard_normal(points, count, generator)
+        draws = list(zip(*map(self._draws, range(len(outputs))), strict=True))
+        chosen, places = (torch.randperm(n, generator=generator, device="cpu") for n in (len(draws), count))
+        result = torch.empty_like(normal)
+        for turn, number in enumerate(tracked(chosen[:count].tolist(), "Sampling")):
+            some = places[turn :: len(draws)].to(normal.device)
+            result[..., some] = _gaussian_draws(outputs, draws[number], points, normal[..., some])
+        return self._in_user_units(result)
+
     def _reduce(
         self, index: int, points: Points, function: Callable[[slice, Tensor, Tensor], Tensor], *shape: int
     ) -> Tensor:
@@ -144,8 +165,21 @@ class BayesianGP(Predictor):
             yield rows, mean, sd
 
 
+def _gaussian_draws(
+    outputs: list[Output], values: Sequence[dict[str, Tensor]], points: list[Points], normal: Tensor
+) -> Tensor:
+    """Joint draws (B, m, S) with each output at its `values`, from standard normal numbers of that shape."""
+    variants = [Variant(values=each) for each in values]
+    sources = [(under(o, variant), new) for o, variant, new in zip(outputs, variants, points, strict=True)]
+    mean, sd = torch.stack([_mean_and_sd(*source) for source in sources], 1)[..., None]
+    return mean + sd * Copula(sources, normal.shape[1]).scores(normal)
+
+
 def _moments(output: Output, values: dict[str, Tensor], points: Points) -> Tensor:
     """The mean and the standard deviation (2, m) under one draw."""
-    drawn = under(output, Variant(values=values))
-    parts = [drawn.predict(points.take(rows)) for rows in output.chunks(points)]
+    return _mean_and_sd(under(output, Variant(values=values)), points)
+
+
+def _mean_and_sd(output: Output, points: Points) -> Tensor:
+    parts = [output.predict(points.take(rows)) for rows in output.chunks(points)]
     return torch.cat([torch.stack([part.mean, part.sd]) for part in parts], -1)

@@ -28,6 +28,10 @@ class StratumBands(Band, kind="by stratum"):
     def only_levels(self) -> list[float] | None:
         return self.pooled.only_levels
 
+    @property
+    def is_rough(self) -> bool:
+        return self.pooled.is_rough
+
     def curve(self, output: Output, points: Points) -> Curve:
         assert isinstance(output, Resampleable)
         pooled, rows = self.pooled.curve(output, points), self.strata.of(output.features)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,10 +12,13 @@ from torch import Tensor
 from ..families.base import Output, Points
 from ..files.records import Record
 from ..runtime.bisection import bisect
+from ..validation.quantiles import Multipliers, knots
 from ..validation.ranks import normal_scores
 
 # The asinh of the largest normal score that is ever looked at, about 2·10⁸.
 _WIDEST = 20.0
+# A band that does not say what it rests on is smoothed as if on this many rows: three knots up to 90%.
+_UNKNOWN_ROWS = 100
 
 
 class Curve(NamedTuple):
@@ -61,6 +65,23 @@ class Band(Record, ABC):
     def evidence(self) -> Evidence | None:
         """What it rests on. Without it nothing warns of extreme levels or unusual points."""
         return None
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether its quantiles have steps or noisy slopes, so that a density must smooth them first."""
+        return False
+
+    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
+        """The model whose correlations joint draws take, and `points` in its units."""
+        return output, points
+
+    def smooth_quantiles(self, curve: Curve, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """`curve.at` for the points `like` (m,), or if that is rough, a smooth function through its knots."""
+        if not self.is_rough:
+            return curve.at
+        scores = knots(self.evidence.rows if self.evidence else _UNKNOWN_ROWS, like)
+        table = Multipliers.smooth(scores, curve.at(scores[None]))
+        return partial(table.at, strata=torch.arange(len(like), device=like.device))
 
 
 class Bounds(NamedTuple):

@@ -16,6 +16,7 @@ from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
 from ..files.format import from_bytes, header, on_host, to_bytes, write
 from ..files.records import Record, State
+from ..runtime.arguments import require_count, seeded
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
 from .levels import read_probabilities, tails
 from .points import read_bare_points, read_points
@@ -96,6 +97,61 @@ class Predictor(torch.nn.Module):
             levels = self._cdf(points, self._family.layout.read_values(y, shape, "y", scalar=True))
             return self._present(torch.stack(levels), shape)
 
+    def log_prob(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
+        """The log density (m,) of each `y` by itself, in the user's units. It holds no graph.
+
+        It is the derivative of `cdf`. Where that has steps, as with a holdout or "jackknife+", it is that of
+        a smooth curve through them. At an end of the `support`, and for a count, it is the log of the value's
+        probability instead, so compare it only with models that have the same support.
+
+        Returns:
+            Finite values, and −∞ for a `y` that the support or an outcome transform rules out.
+
+        Examples:
+            >>> import gpytorch_rpie as rpie
+            >>> x, y = rpie.testfunctions.sample_wing_weight(63)
+            >>> calibrated = rpie.calibrate(rpie.KrigingGP(x[:60], y[:60]), method="scale")
+            >>> calibrated.log_prob(x[60:], y[60:]).shape
+            torch.Size([3])
+        """
+        warn_if_reordered({"x": x, "y": y})
+        with torch.no_grad():
+            points, shape = read_points(self._family, x, noise)
+            values = self._log_prob(points, self._family.layout.read_values(y, shape, "y", scalar=True))
+            return self._present(torch.stack(values), shape)
+
+    def sample(
+        self, x: InputsLike, num_samples: int = 1000, *, seed: int = 0, noise: ArrayLike | None = None
+    ) -> Tensor:
+        """Joint draws of new observations at all of `x`, for totals, maxima and differences.
+
+        Each point's own distribution is the calibrated one. The dependence among points and outputs is the
+        model's, through a Gaussian copula, and is not calibrated. At most 8,192 values can depend on each
+        other.
+
+        Args:
+            x: The new inputs.
+            num_samples: The number of draws.
+            seed: The same seed gives the same draws. The global random state is left alone.
+            noise: The noise variance at `x`, for a model that was given per-point noise.
+
+        Returns:
+            (num_samples, m), or (num_samples, m, t) for t outputs: a prediction's shape for each draw.
+
+        Examples:
+            >>> import gpytorch_rpie as rpie
+            >>> x, y = rpie.testfunctions.sample_wing_weight(63)
+            >>> calibrated = rpie.calibrate(rpie.KrigingGP(x[:60], y[:60]), method="scale")
+            >>> totals = calibrated.sample(x[60:], 2000).sum(1)
+            >>> bool(totals.quantile(0.1) < totals.quantile(0.9))
+            True
+        """
+        require_count(num_samples, "num_samples", 1)
+        generator, (points, shape) = seeded(seed), read_points(self._family, x, noise)
+        if not shape.numel():
+            return self._present_draws(points[0].noise.new_empty(len(points), 0, num_samples), shape)
+        return self._present_draws(self._sample(points, int(num_samples), generator), shape)
+
     def predict(self, x: InputsLike) -> Tensor:
         """The point prediction (m,): the mean, which is the median once a log transform is undone."""
         points, shape = read_bare_points(self._family, x)
@@ -154,6 +210,14 @@ class Predictor(torch.nn.Module):
         """(m,) for each output, from `y` (B, m) in the user's units."""
         raise NotImplementedError
 
+    def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:
+        """(m,) for each output, from `y` (B, m) in the user's units."""
+        raise NotImplementedError
+
+    def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
+        """`count` joint draws (B, m, S) in the user's units."""
+        raise NotImplementedError
+
     def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
         """The quantiles (B, m, L) in the user's units."""
         return self._in_user_units(self._quantiles(points, levels))
@@ -168,6 +232,11 @@ class Predictor(torch.nn.Module):
 
     def _present(self, values: Tensor, shape: torch.Size) -> Tensor:
         return self._family.layout.present(values, shape).to(self._like.dtype).to(self._like.device)
+
+    def _present_draws(self, draws: Tensor, shape: torch.Size) -> Tensor:
+        """From (B, m, S) to S times the shape of a prediction."""
+        shown = self._present(draws, torch.Size([*shape, draws.shape[-1]]))
+        return shown.movedim(len(self._family.layout.leading) + len(shape), 0).contiguous()
 
     def _present_rows(self, columns: Iterable[Tensor]) -> Tensor | list[Tensor]:
         pairs = zip(self._family.outputs, columns, strict=True)

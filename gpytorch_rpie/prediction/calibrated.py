@@ -15,10 +15,13 @@ from ..runtime.progress import tracked
 from ..validation.ranks import conformal_rank, normal_scores, outer_share, too_few
 from .band import Band, Curve, score_of
 from .base import Interval, Predictor
+from .copula import Copula, sources_of, standard_normal
+from .density import QuantileMargins, log_probability
 from .levels import position, require_position
 from .outside import Tally
 from .points import read_bare_points, read_points
 from .report import Report
+from .sets import Sets
 from .summary import Summary
 from .support import Limits, clamp, round_inwards
 
@@ -206,17 +209,45 @@ class CalibratedGP(Predictor):
         return torch.stack(self._over_curves(points, len(levels), bounds))
 
     def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
-        if any(band.only_levels is not None for band in self._result.bands):
-            raise ValueError(
-                f"cdf needs every level, but this predictor has only {self.levels}. Calibrate with "
-                'method="rpie+", "scale" or "jackknife+".'
-            )
+        self._require_every_level("cdf")
 
         def level(index: int, rows: slice, curve: Curve) -> Tensor:
             score = score_of(self._in_support(index, curve.at), y[index, rows])
             return torch.special.ndtr(score)[:, None]
 
         return [column[:, 0] for column in self._over_curves(points, 1, level)]
+
+    def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:
+        self._require_every_level("log_prob")
+
+        def density(index: int, rows: slice, curve: Curve) -> Tensor:
+            values, units = y[index, rows], self._family.outputs[index].units
+            margins = QuantileMargins(self._result.bands[index].smooth_quantiles(curve, values))
+            return log_probability(margins, values, units, self._result.support)[:, None]
+
+        return [column[:, 0] for column in self._over_curves(points, 1, density)]
+
+    def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
+        self._require_every_level("sample")
+        sources, support = sources_of(self._family.outputs, self._result.bands, points), self._result.support
+        scores = Copula(sources, len(points[0].noise)).scores(standard_normal(points, count, generator))
+
+        def draws(index: int, rows: slice, curve: Curve) -> Tensor:
+            values = clamp(self._family.outputs[index].units.to_user(curve.at(scores[index, rows])), support)
+            return values.round() if support == "counts" else values
+
+        return torch.stack(self._over_curves(points, count, draws))
+
+    def _sets(self, points: list[Points], size: int, latent: bool) -> Sets:
+        """The distribution in each run of `size` points, for an optimiser. It warns of no point."""
+        return Sets(self._family.outputs, self._result.bands, self._result.support, points, size, latent)
+
+    def _require_every_level(self, purpose: str) -> None:
+        if any(band.only_levels is not None for band in self._result.bands):
+            raise ValueError(
+                f"{purpose} needs every level, but this predictor has only {self.levels}. Calibrate with "
+                'method="rpie+", "scale" or "jackknife+".'
+            )
 
     def _in_support(self, index: int, quantiles: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """The quantile function of output `index`, in the user's units and inside the support."""

@@ -28,8 +28,17 @@ def read_points(
     return [_with_noise(output, new, variance, how) for output, new, variance in triples], shape
 
 
+def read_typical_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
+    """The same with the mean of any known noise, for a caller that cannot know the noise at `x`."""
+    points, shape = read_bare_points(family, x, name)
+    return [
+        new if output.known_noise is None else new._replace(noise=new.noise + output.known_noise.mean())
+        for output, new in zip(family.outputs, points, strict=True)
+    ], shape
+
+
 def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
-    """The same without any noise, which a mean does not need."""
+    """The points without any noise, which a mean does not need."""
     each, shape = family.layout.read_each(x, name)
     zero = family.outputs[0].targets.new_zeros(shape.numel())
     return [

@@ -56,6 +56,18 @@ def require_inside(y: Tensor, support: Limits, name: str) -> None:
     )
 
 
+def ends_of(support: Limits) -> tuple[float, float]:
+    """The least and the greatest value of the support, which may be infinite."""
+    lower, upper = (0.0, None) if support == "counts" else support
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def is_at(y: Tensor, value: Tensor | float) -> Tensor:
+    """Whether each of `y` is `value`, or what float32 makes of it."""
+    exact = torch.zeros_like(y) + value
+    return (y == exact) | (y == exact.float())
+
+
 def clamp(values: Tensor, support: Limits) -> Tensor:
     """`values`, moved between the ends of the support."""
     lower, upper = (0.0, None) if support == "counts" else support

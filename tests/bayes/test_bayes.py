@@ -147,3 +147,15 @@ def test_stretched_axes_keep_a_skewed_density_and_its_gradient():
     assert slopes[middle].numpy() == pytest.approx(np.gradient(energies, v)[middle], abs=0.01)
     skew = weights @ (v - weights @ v) ** 3
     assert skew.abs() < abs(scipy.stats.loggamma(2).stats("s")) / 2
+
+
+@short_chains
+def test_draws_and_the_density_are_those_of_the_quantiles():
+    result, levels = rpie.sample_posterior(matern(X, Y), **SHORT), [0.1, 0.5, 0.9]
+    draws = result.sample(torch.cat([NEW, NEW[1:] + 0.01]), 4000)
+    shares = (draws[:, :2, None] <= result.quantile(NEW, levels)).double().mean(0)
+    np.testing.assert_allclose(shares, [levels] * 2, atol=0.03)
+    assert draws.T.corrcoef()[1, 2] > 0.5 > draws.T.corrcoef()[0, 1].abs()
+    y = result.predict(NEW) + 0.3
+    slope = (result.cdf(NEW, y + 1e-5) - result.cdf(NEW, y - 1e-5)) / 2e-5
+    torch.testing.assert_close(result.log_prob(NEW, y), slope.log())

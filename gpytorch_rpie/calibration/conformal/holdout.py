@@ -81,6 +81,13 @@ class HoldoutBand(Band, kind="holdout"):
     def only_levels(self) -> list[float] | None:
         return self.inner.only_levels
 
+    @property
+    def is_rough(self) -> bool:
+        return True
+
+    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
+        return self.inner.dependence(output, points)
+
     def curve(self, output: Output, points: Points) -> Curve:
         inner = self.inner.curve(output, points)
         rows = None if self.strata is None else self.strata.of(points.features)[:, None]

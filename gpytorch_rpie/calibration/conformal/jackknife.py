@@ -55,6 +55,10 @@ class JackknifeBand(Band, kind="jackknife"):
     def evidence(self) -> Evidence:
         return self.novelty.evidence
 
+    @property
+    def is_rough(self) -> bool:
+        return True
+
     def curve(self, output: Output, points: Points) -> Curve:
         assert isinstance(output, Resampleable)
         whole, mean, sd = output.left_out_models(points)

@@ -62,6 +62,13 @@ class PlusBand(Band, kind="plus"):
     def evidence(self) -> Evidence:
         return self.chosen.novelty.evidence
 
+    @property
+    def is_rough(self) -> bool:
+        return self.multipliers.slopes is None
+
+    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
+        return under(output, self.chosen.model), points
+
     def curve(self, output: Output, points: Points) -> Curve:
         model, strata = self.chosen.model, None
         prediction, g, (unusual, beyond, between, outside) = self.chosen.at(output, points)

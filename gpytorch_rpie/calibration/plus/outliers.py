@@ -112,6 +112,15 @@ class CleanedBand(Band, kind="cleaned"):
     def evidence(self) -> Evidence | None:
         return self.inner.evidence
 
+    @property
+    def is_rough(self) -> bool:
+        return self.inner.is_rough
+
+    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
+        assert isinstance(output, Cleanable)
+        cleaning = self.set_aside.cleaning
+        return self.inner.dependence(output.cleaned(cleaning), _in_private_units(points, cleaning))
+
     def curve(self, output: Output, points: Points) -> Curve:
         assert isinstance(output, Cleanable)
         cleaning, clean_scores = self.set_aside.cleaning, self.set_aside.clean_scores(points.noise)
