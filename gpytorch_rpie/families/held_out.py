@@ -106,7 +106,7 @@ class HeldOut(Family, kind="held out"):
             require_finite(part, "The holdout's x", 0)
         with trying(pair.model, device):
             few = take_rows(inputs, slice(6))
-            predictive = Predictive(copy_model(pair, device), request.seed, few)
+            predictive = Predictive(copy_model(pair, device), request.seed, few, request.mixture)
             together, alone = predictive(few), predictive(take_rows(few, slice(1, 3)))
             # The slack is for iterative solvers.
             if not ((together[0][1:3] - alone[0]).abs() <= 0.02 * (alone[1] + alone[2]).sqrt()).all():
@@ -121,6 +121,8 @@ class HeldOut(Family, kind="held out"):
         model = module_state(pair) | {
             "fingerprint": list(self._predictive(take_rows(self._inputs, slice(4))))
         }
+        if self._predictive.is_mixture:
+            model["draws"] = True
         return {"model": model, "data": data, "inputs": list(self._inputs), "y": self._y, "seed": self._seed}
 
     @classmethod
@@ -129,7 +131,7 @@ class HeldOut(Family, kind="held out"):
         module, few = restore_module(saved, pair, device), take_rows(inputs, slice(4))
         with matching(saved, pair.model):
             put_rows(module, state["data"])
-            predictive = Predictive(module, state["seed"], few)
+            predictive = Predictive(module, state["seed"], few, saved.get("draws", False))
             ours = list(predictive(few))
         require_same(saved, pair.model, ours, tolerance=0.02)  # the slack is for iterative solvers
         return cls(predictive, inputs, state["y"], state["seed"])

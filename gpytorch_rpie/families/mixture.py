@@ -1,5 +1,6 @@
-"""BoTorch's fully Bayesian and ensemble models: one output, as a mixture of a batch of exact GPs."""
+"""Fully Bayesian and ensemble models: one output, as a mixture of a batch of exact GPs."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -7,9 +8,13 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.copying.parameters import Values
+from ..adapter.copying.replicas import Replica
+from ..adapter.exact.frozen import TrainPrior
 from ..adapter.exact.problem import Problem, read_problems
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
+from ..adapter.mixtures import require_draws
 from ..adapter.requirements import is_mixture, refuse
 from ..estimation.correction import Correction
 from ..files.records import State
@@ -118,13 +123,35 @@ def _mixed(members: list[Residuals], weights: Tensor) -> Residuals:
     return Residuals(mean, (weights * (sds.square() + (means - mean).square())).sum(0).sqrt())
 
 
+class _Member(Problem):
+    """While it has the `shared` prior of all members, it does not evaluate them all again for its own."""
+
+    shared: TrainPrior | None = None
+
+    def prior(self, values: Values, prepare: Callable[[Replica], None] | None = None) -> TrainPrior:
+        return super().prior(values, prepare) if self.shared is None else self.shared.of(self.output)
+
+
+def _factorised(problems: list[Problem], settled: bool) -> list[System]:
+    """The members' systems, from one evaluation of the model."""
+    shared, systems = problems[0].frozen.train_prior({}) if len(problems) > 1 else None, []
+    for problem in problems:
+        member = _Member(problem.frozen, problem.trend, problem.groups, problem.output, problem.jitter)
+        systems.append(System(member, settled))
+        member.shared = shared
+        systems[-1].factor()
+        member.shared = None
+    return systems
+
+
 class Mixture(Family, kind="mixture"):
     """Each member keeps its own mean, so "auto" stands for no trend."""
 
     def __init__(self, problems: list[Problem], settled: bool) -> None:
-        self._systems, frozen = [System(problem, settled) for problem in problems], problems[0].frozen
+        frozen = problems[0].frozen
         if len(frozen.batch_shape) != 1:
             refuse(frozen.module, "it is a batch of mixtures. Calibrate each by itself.")
+        self._systems = _factorised(problems, settled)
         self.trend, self.point_count = problems[0].trend.spec, len(frozen.observed)
         inputs = tuple(frozen.flatten(x, 2)[0] for x in frozen.inputs)
         layout = Layout(inputs, torch.Size(), 1, tasks=frozen.layout.tasks)
@@ -134,10 +161,12 @@ class Mixture(Family, kind="mixture"):
 
     @classmethod
     def accepts(cls, model: Module, request: Request) -> bool:
-        return isinstance(model, ExactGP) and is_mixture(model)
+        return request.mixture or (isinstance(model, ExactGP) and is_mixture(model))
 
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:
+        if not is_mixture(model):
+            require_draws(model, request.allow_missing)
         frozen = Exact.freeze(model, request)
         require_matrices(
             3 * frozen.outputs + request.matrices(frozen.n), frozen.n, frozen.device, request.purpose
@@ -146,7 +175,8 @@ class Mixture(Family, kind="mixture"):
         return cls(read_problems(frozen, trend, request.groups, request.whole_points), settled=False)
 
     def state(self) -> State:
-        return state_of(self._systems[0].problem, [system.jitter for system in self._systems])
+        state = state_of(self._systems[0].problem, [system.jitter for system in self._systems])
+        return state | {"model": state["model"] | {"draws": True}}
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:

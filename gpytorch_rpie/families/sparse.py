@@ -67,9 +67,8 @@ class Sparse(Family, kind="sparse"):
 
     @classmethod
     def accepts(cls, model: Module, request: Request) -> bool:
-        return bool(
-            approximate_kernels(model) or (variational_layers(model) and not isinstance(model, ExactGP))
-        )
+        is_variational = bool(variational_layers(model)) and not isinstance(model, ExactGP)
+        return (is_variational or bool(approximate_kernels(model))) and not request.mixture
 
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...runtime.tensors import to_double
 from ..requirements import refuse
+from .draws import declare_batches
 from .replicas import relink
 from .wrappers import bare_modules, unwrap
 
@@ -58,6 +59,7 @@ def copy_model(model: Any, device: torch.device, data: bool = True) -> Any:
         if hasattr(module, "_has_transformed_inputs"):
             # Without inputs to swap, BoTorch must not try to when the mode changes.
             vars(module).update(_has_transformed_inputs=False, _set_transformed_inputs=_nothing)
+    declare_batches(duplicate)
     to_training(duplicate)  # BoTorch puts the untransformed training inputs back
     if data and getattr(model, "_has_transformed_inputs", False) and isinstance(model, ExactGP):
         # A fantasy model has gained batch dimensions that those inputs lack.

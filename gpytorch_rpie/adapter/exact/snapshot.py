@@ -12,6 +12,7 @@ from ...errors import FileFormatError, UnsupportedModelError
 from ...files.records import State
 from ...runtime.tensors import private_random_state
 from ..botorch.relevance_pursuit import fix_outlier_noise
+from ..copying.draws import declare_batches, holds_draws_of
 from ..copying.private_copy import copy_model, tensor_homes
 from ..copying.wrappers import WithLikelihood
 from ..layout import take_rows
@@ -65,8 +66,11 @@ def restore_module(saved: State, model: Any, device: torch.device) -> Any:
                 module.load_state_dict(tensors, strict=False)
             module = copy_model(module, device)
     shapes = {name: list(parameter.shape) for name, parameter in module.named_parameters()}
+    pairs = {name: (shapes.get(name), saved["parameters"].get(name)) for name in shapes | saved["parameters"]}
     odd = sorted(
-        name for name in {*shapes, *saved["parameters"]} if shapes.get(name) != saved["parameters"].get(name)
+        name
+        for name, (ours, theirs) in pairs.items()
+        if ours != theirs and not (saved.get("draws") and holds_draws_of(ours, theirs))
     )
     if odd:
         mismatch(saved, model, f"these parameters are missing, extra or of another shape: {', '.join(odd)}")
@@ -81,6 +85,7 @@ def restore_module(saved: State, model: Any, device: torch.device) -> Any:
             setattr(owners[owner], key, tensor)  # it appears only in training
     for name, jitter in saved.get("jitters", {}).items():
         owners[name]._jitter_val = jitter
+    declare_batches(module)
     return module
 
 

@@ -24,8 +24,12 @@ from ..copying.replicas import Replicas
 from ..copying.wrappers import WithLikelihood
 from ..exact.frozen import call_prior
 from ..layout import Inputs, take_rows
+from ..mixtures import raise_without_draws
 from ..requirements import is_botorch, known_noise, refuse
 from .low_rank import call_variational, variational_layers
+
+# The mean, its variance, and the rest of the variance.
+Moments = tuple[Tensor, Tensor, Tensor]
 
 _NODES, _DRAWS = 24, 10
 # The n×n matrices of a dense prediction: the distances, the covariance, and its factor or a temporary.
@@ -54,18 +58,20 @@ class Predictive:
 
     Attributes:
         in_user_units: Whether the moments come from BoTorch's `posterior`, which undoes outcome transforms.
+        is_mixture: Whether the model's batch holds draws, whose mixture is wanted.
     """
 
-    def __init__(self, pair: WithLikelihood, seed: int, example: Inputs) -> None:
+    def __init__(self, pair: WithLikelihood, seed: int, example: Inputs, is_mixture: bool = False) -> None:
         self.pair, self._seed = pair.eval().requires_grad_(False), seed
         self.in_user_units = is_botorch(pair.model) and not variational_layers(pair.model)
+        self.is_mixture = is_mixture
         self._layers = [m for m in pair.model.modules() if isinstance(m, DeepGPLayer)]
         self._replicas = Replicas(pair)
         if any(isinstance(module, ExactGP) for module in pair.modules()):
             _require_room(pair)
             self._moments(pair, example)  # replicas then share its factorisation
 
-    def __call__(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, inputs: Inputs) -> Moments:
         """The mean, its variance, and the rest of the variance, each (m, t), without any known noise."""
         replica = self._replicas.make()
         with ExitStack() as stack:
@@ -80,11 +86,13 @@ class Predictive:
                     stack.enter_context(settings.num_likelihood_samples(_DRAWS))
             return self._moments(replica.root, inputs)
 
-    def _moments(self, pair: Any, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+    def _moments(self, pair: Any, inputs: Inputs) -> Moments:
         model, m = pair.model, len(inputs[0])
         if self.in_user_units:
             noisy = model.posterior(inputs[0], observation_noise=True)
             mean, variance = _posterior_moments(noisy)
+            if self.is_mixture and not hasattr(noisy, "mixture_mean"):
+                mean, variance, _ = self._over_draws((mean, variance, torch.zeros_like(mean)), 2)
             return self._checked(mean, m), self._checked(variance, m), torch.zeros_like(mean)
         latent = call_variational(model, inputs[0]) if len(inputs) == 1 else model(*inputs)
         latent = getattr(latent, "rpie_undrawn", latent)
@@ -97,11 +105,17 @@ class Predictive:
                 if hasattr(model, "quad_weights")
                 else parts[0].new_full((_DRAWS,), 1 / _DRAWS)
             )
-            means, variance, noise = (part[: len(weights)].movedim(0, -1) for part in parts)
-            mean = means @ weights
-            parts = (mean, (variance + (means - mean[..., None]).square()) @ weights, noise @ weights)
+            parts = _mixed(parts, weights)
+        elif self.is_mixture:
+            parts = self._over_draws(parts, len(latent.event_shape))
         mean, variance, noise = (self._checked(part, m) for part in parts)
         return mean, variance, noise
+
+    def _over_draws(self, parts: Moments, event_dimensions: int) -> Moments:
+        if parts[0].ndim == event_dimensions:
+            raise_without_draws(self.pair.model)
+        count = len(parts[0])
+        return _mixed(parts, parts[0].new_full((count,), 1 / count))
 
     def _checked(self, values: Tensor, m: int) -> Tensor:
         if values.ndim > 2 or len(values) != m:
@@ -111,6 +125,13 @@ class Predictive:
                 "time.",
             )
         return values.reshape(m, -1)
+
+
+def _mixed(parts: Moments, weights: Tensor) -> Moments:
+    """The moments of a mixture of the first few entries of `parts`, with those `weights`."""
+    means, variance, noise = (part[: len(weights)].movedim(0, -1) for part in parts)
+    mean = means @ weights
+    return mean, (variance + (means - mean[..., None]).square()) @ weights, noise @ weights
 
 
 def _require_room(pair: WithLikelihood) -> None:
@@ -159,9 +180,7 @@ def _posterior_moments(posterior: Any) -> tuple[Tensor, Tensor]:
     return centre, ((high - low) / 2).square().clamp_min(1e-300)
 
 
-def _observed(
-    latent: Any, likelihood: Any, inputs: Inputs, noise_is_known: bool
-) -> tuple[Tensor, Tensor, Tensor]:
+def _observed(latent: Any, likelihood: Any, inputs: Inputs, noise_is_known: bool) -> Moments:
     mean, variance = latent.mean, latent.variance
     if noise_is_known:
         return mean, variance, torch.zeros_like(mean) + likelihood.second_noise
