@@ -15,14 +15,14 @@ KINDS = {
     "spike": lambda y, rng: y + 10 * rng.choice([-1, 1], len(y)),
     "slipped decimal": lambda y, rng: 10 * (y + 3) - 3,
 }
-TRAINING = ("fit", "botorch", "adam")
+TRAINING = {"fit": "`KrigingGP`", "botorch": "`SingleTaskGP`", "adam": "the tutorial's model"}
 EXTREMES = ("narrow peak", "region of failures")
 
 
 def clean_case(seed, folder):
     """A random problem or, for every third seed if there is a `folder`, 300 rows of a real table."""
     rng = np.random.default_rng([seed, 1])
-    training = TRAINING[rng.integers(len(TRAINING))]
+    training = list(TRAINING)[rng.integers(len(TRAINING))]
     if folder and seed % 3 == 0:
         return Case(split(rng.choice(SUITE + SECOND_SUITE), Path(folder), seed, 300, 1000), training)
     return problems.random_problem(seed, n=int(rng.choice([35, 60, 100, 200])), training=training)[1]
@@ -57,4 +57,4 @@ def real_extreme(name, seed):
         y[inside] = rng.choice([-10, -999])
     x, y, new = torch.from_numpy(x), torch.from_numpy(y), n + np.flatnonzero(inside[n:])[:500]
     y = (y - y[:n].mean()) / y[:n].std()
-    return Case(Split(x[:n], y[:n], x[new], y[new]), TRAINING[rng.integers(len(TRAINING))])
+    return Case(Split(x[:n], y[:n], x[new], y[new]), list(TRAINING)[rng.integers(len(TRAINING))])

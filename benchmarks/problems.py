@@ -1,6 +1,8 @@
 """Random problems that try to break the default, and designs whose new points are unlike their rows."""
 
+import hashlib
 import math
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,30 +51,48 @@ def adam(model, steps=50):
     return model
 
 
-def train(x, y, how):
+def untrained(x, y, how):
     d = x.shape[1]
     if how == "botorch":
-        from botorch.fit import fit_gpytorch_mll
         from botorch.models import SingleTaskGP
         from botorch.models.transforms import Normalize
 
-        model = SingleTaskGP(x, y[:, None], input_transform=Normalize(d))
-        return fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)).model
+        return SingleTaskGP(x, y[:, None], input_transform=Normalize(d))
+    if how == "fit":
+        return rpie.KrigingGP(x, y)
     if how == "adam":
-        return adam(GP(x, y, kernels.ScaleKernel(kernels.RBFKernel())).double())
-    if how == "wrong kernel":
-        model = GP(
-            x, y, kernels.LinearKernel() if len(y) % 20 else kernels.ScaleKernel(kernels.MaternKernel(0.5))
-        )
-    elif how == "rich kernel":
-        parts = (kernels.RBFKernel(ard_num_dims=d), kernels.MaternKernel(1.5, ard_num_dims=d))
-        model = GP(
-            x, y, kernels.ScaleKernel(parts[0]) + kernels.ScaleKernel(parts[1]) + kernels.LinearKernel()
-        )
+        kernel = kernels.ScaleKernel(kernels.RBFKernel())
+    elif how == "adam, ARD":
+        kernel = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=d))
+    elif how == "wrong kernel":
+        kernel = kernels.LinearKernel() if len(y) % 20 else kernels.ScaleKernel(kernels.MaternKernel(0.5))
     else:
-        model = rpie.KrigingGP(x, y)
-    rpie.fit(model.double())
-    return model
+        parts = (kernels.RBFKernel(ard_num_dims=d), kernels.MaternKernel(1.5, ard_num_dims=d))
+        kernel = kernels.ScaleKernel(parts[0]) + kernels.ScaleKernel(parts[1]) + kernels.LinearKernel()
+    return GP(x, y, kernel).double()
+
+
+def train(x, y, how):
+    """A trained model. If the variable BENCHMARK_MODELS names a folder, each is trained only once."""
+    torch.manual_seed(0)
+    model, folder = untrained(x, y, how), os.environ.get("BENCHMARK_MODELS")
+    name = hashlib.sha1(x.numpy().tobytes() + y.numpy().tobytes() + how.encode()).hexdigest()
+    if folder and Path(folder, name).exists():
+        # BoTorch's own load_state_dict would apply the transforms to the data again.
+        torch.nn.Module.load_state_dict(model, torch.load(Path(folder, name)))
+        return model.eval()
+    if how == "botorch":
+        from botorch.fit import fit_gpytorch_mll
+
+        fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+    elif how.startswith("adam"):
+        adam(model)
+    else:
+        rpie.fit(model)
+    if folder:
+        Path(folder).mkdir(exist_ok=True)
+        torch.save(model.state_dict(), Path(folder, name))
+    return model.eval()
 
 
 def _inputs(rng, law, m, d):

@@ -1,48 +1,84 @@
-"""Tries to break the default at 90%: python benchmarks/stress.py [--data FOLDER]
+"""Tries to break the default at 90%: python benchmarks/stress.py [--data FOLDER] [PART ...]
 
-The first part draws random problems with exchangeable rows. The second holds designs whose new points are
-unlike their rows. "Score" is the interval score over that of the model's plain Gaussian interval.
+random    problems with exchangeable rows
+few       the same with 20 and with 35 rows
+shifted   designs whose new points are unlike their rows
+errors    problems with 1 to 3% of gross errors in their targets, beside the same without
+extremes  narrow peaks and regions of failures, which must not be taken for errors
+clean     problems with normal noise, which should lose no row
+
+"Score" is the interval score over that of the model's plain Gaussian interval.
 """
 
 import argparse
+import time
 import warnings
 
+import dirty
 import numpy as np
 import problems
 import scipy.stats
-import torch
 from common import add_job_arguments, plain_intervals, print_table, run_jobs
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 
+FEW = {"20 rows": 20, "35 rows": 35}
+UNSPOILED = "no errors"
 
-def judge(case):
+
+def judge(case, model=None, method="rpie+"):
     data = case.data
-    torch.manual_seed(0)
-    model = problems.train(data.x, data.y, case.training)
+    model = model or problems.train(data.x, data.y, case.training)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        calibrated = rpie.calibrate(model, 0.9)
+        start = time.process_time()
+        calibrated = rpie.calibrate(model, 0.9, method=method)
+        seconds = time.process_time() - start
         ours = calibrated.interval(data.test_x)
     messages = [str(warning.message) for warning in caught if warning.category is rpie.RPIEWarning]
     (plain,) = plain_intervals(model, data.test_x, [0.9])
     return {
+        "n": len(data.y),
+        "training": case.training,
         "coverage": float(metrics.coverage(data.test_y, *ours)),
         "plain": float(metrics.coverage(data.test_y, *plain)),
         "score": metrics.interval_score(data.test_y, *ours) / metrics.interval_score(data.test_y, *plain),
+        "width": (ours.upper - ours.lower).median().item(),
         "outside": any("lie outside" in message for message in messages),
+        "outliers": getattr(calibrated.report, "outliers", []),  # so that an earlier release can be run
         "warnings": messages,
         "parts": calibrated.report.parts,
+        "seconds": seconds,
     }
 
 
-def measure(name, seed, folder):
+def problem(name, seed, folder):
+    """What is known of a problem, and the problem."""
     if name == "random":
-        levels, case = problems.random_problem(seed)
-        return levels | judge(case)
-    real = name in problems.REAL
-    return judge(problems.real_design(name, seed, folder) if real else problems.synthetic_design(name, seed))
+        return problems.random_problem(seed)
+    if name in FEW:
+        return problems.random_problem(seed, n=FEW[name])
+    if name == "normal noise":
+        return problems.random_problem(seed, noise="normal")
+    if name == UNSPOILED:
+        return {}, dirty.clean_case(seed, folder)
+    if name in dirty.KINDS:
+        case, rows = dirty.spoiled(dirty.clean_case(seed, folder), name, seed)
+        return {"errors": rows}, case
+    if name in dirty.EXTREMES:
+        return {}, dirty.real_extreme(name, seed)
+    if name in problems.REAL:
+        return {}, problems.real_design(name, seed, folder)
+    return {}, problems.synthetic_design(name, seed)
+
+
+def measure(name, seed, folder):
+    facts, case = problem(name, seed, folder)
+    result = facts | judge(case)
+    if name in dirty.EXTREMES and result["outliers"]:
+        return result | {"all rows": judge(case, method=rpie.RPIEPlus(outliers=False))["coverage"]}
+    return result
 
 
 def collapsed(run):
@@ -59,30 +95,35 @@ def geometric_score(runs):
     return np.exp(mean(runs, lambda run: np.log(run["score"])))
 
 
-def show_random(runs):
-    rows = [
-        ["mean coverage", f"{mean(runs, 'coverage'):.1%}"],
-        ["the plain interval's", f"{mean(runs, 'plain'):.1%}"],
-        ["worst coverage", f"{min(run['coverage'] for run in runs):.1%}"],
-        ["runs that collapse", f"{mean(runs, collapsed):.1%}"],
-        ["score, geometric mean", f"{geometric_score(runs):.3f}"],
-        ["runs with a score above 1.5", f"{mean(runs, lambda run: run['score'] > 1.5):.1%}"],
-        ["worst score", f"{max(run['score'] for run in runs):.2f}"],
-        ["runs that warn of points outside", f"{mean(runs, 'outside'):.1%}"],
-        ["runs with any warning", f"{mean(runs, lambda run: bool(run['warnings'])):.1%}"],
-    ]
-    print_table([f"{len(runs)} random problems", ""], rows)
+def show_exchangeable(sets):
+    lines = {
+        "mean coverage": lambda runs: f"{mean(runs, 'coverage'):.1%}",
+        "the plain interval's": lambda runs: f"{mean(runs, 'plain'):.1%}",
+        "worst coverage": lambda runs: f"{min(run['coverage'] for run in runs):.1%}",
+        "runs that collapse": lambda runs: f"{mean(runs, collapsed):.1%}",
+        "score, mean": lambda runs: f"{mean(runs, 'score'):.3f}",
+        "score, geometric mean": lambda runs: f"{geometric_score(runs):.3f}",
+        "runs with a score above 1.5": lambda runs: f"{mean(runs, lambda run: run['score'] > 1.5):.1%}",
+        "worst score": lambda runs: f"{max(run['score'] for run in runs):.2f}",
+        "runs that warn of points outside": lambda runs: f"{mean(runs, 'outside'):.1%}",
+        "runs that set a row aside": lambda runs: f"{mean(runs, sets_rows_aside):.1%}",
+        "runs with any warning": lambda runs: f"{mean(runs, lambda run: bool(run['warnings'])):.1%}",
+    }
+    header = ["", *(f"{name}, {len(runs)} problems" for name, runs in sets.items())]
+    print_table(header, [[title, *map(figure, sets.values())] for title, figure in lines.items()])
+
+
+def sets_rows_aside(run):
+    return bool(run["outliers"])
+
+
+def show_random(sets):
+    show_exchangeable(sets)
     rows = []
     for factor, levels in problems.FACTORS.items():
-        groups = {level: [run for run in runs if run[factor] == level] for level in levels}
-        rows.append(
-            [
-                factor,
-                ", ".join(
-                    f"{level}: {100 * mean(own, 'coverage'):.1f}" for level, own in groups.items() if own
-                ),
-            ]
-        )
+        groups = {level: [run for run in sets["random"] if run[factor] == level] for level in levels}
+        cells = [f"{level}: {100 * mean(runs, 'coverage'):.1f}" for level, runs in groups.items() if runs]
+        rows.append([factor, ", ".join(cells)])
     print_table(["factor", "coverage in % at each level"], rows)
 
 
@@ -115,28 +156,74 @@ def show_shifted(designs):
     )
 
 
+def show_errors(sets):
+    clean, groups = sets.pop(UNSPOILED), {}
+    for kind, runs in sets.items():
+        groups[kind] = [
+            run | {"ratio": run["width"] / unspoiled["width"]}
+            for run, unspoiled in zip(runs, clean, strict=True)
+        ]
+    everything = [run for runs in groups.values() for run in runs]
+    for training, title in dirty.TRAINING.items():
+        groups[f"all kinds, {title}"] = [run for run in everything if run["training"] == training]
+    rows = []
+    for name, runs in groups.items():
+        ratios = np.quantile([run["ratio"] for run in runs], [0.5, 0.9, 1])
+        named = sum(len(set(run["errors"]) & set(run["outliers"])) for run in runs)
+        share = named / sum(len(run["errors"]) for run in runs)
+        rows.append(
+            [name, *(f"{ratio:,.2f}" for ratio in ratios), f"{mean(runs, 'coverage'):.1%}", f"{share:.0%}"]
+        )
+    header = ["errors", "width over the clean width: median", "ninth decile", "worst", "coverage", "named"]
+    print_table(header, rows)
+
+
+def show_extremes(sets):
+    rows = [
+        [
+            name,
+            f"{mean(runs, 'plain'):.1%}",
+            f"{mean(runs, lambda run: run.get('all rows', run['coverage'])):.1%}",
+            f"{mean(runs, 'coverage'):.1%}",
+            f"{mean(runs, sets_rows_aside):.0%}",
+        ]
+        for name, runs in sets.items()
+    ]
+    print_table(["coverage there", "plain", "`outliers=False`", "default", "runs that set a row aside"], rows)
+
+
+# For each part: its kinds of problem, how many of each, and its table.
+PARTS = {
+    "random": (["random"], 400, show_random),
+    "few": (FEW, 400, show_exchangeable),
+    "shifted": (problems.SYNTHETIC + problems.REAL, 5, show_shifted),
+    "errors": ([UNSPOILED, *dirty.KINDS], 60, show_errors),
+    "extremes": (dirty.EXTREMES, 100, show_extremes),
+    "clean": (["normal noise"], 400, show_exchangeable),
+}
+
+
+def jobs_of(names, count, first_seed, folder):
+    """For each kind of problem that can be made, the arguments of `measure`."""
+    return {
+        name: [(name, first_seed + i, folder) for i in range(1 if name == "irsn5d" else count)]
+        for name in names
+        if folder or name not in problems.REAL
+    }
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--data", help="a folder with airfoil.csv, yacht.csv and irsn5d's two files")
+    parser.add_argument("parts", nargs="*", help="by default all")
+    parser.add_argument("--data", help="the folder of suite.py, with irsn5d's two files")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--problems", type=int, default=400)
-    parser.add_argument("--repeats", type=int, default=5, help="of each shifted design")
+    parser.add_argument("--problems", type=int, help="of each kind, in place of the part's usual number")
     add_job_arguments(parser)
     options, results = parser.parse_args(), {}
-    counts = {"random": options.problems}
-    counts |= dict.fromkeys(problems.SYNTHETIC + problems.REAL * bool(options.data), options.repeats)
-    jobs = {
-        name: [
-            (name, options.first_seed + i, options.data)
-            for i in range(min(count, 1) if name == "irsn5d" else count)
-        ]
-        for name, count in counts.items()
-    }
-    run_jobs(measure, [job for own in jobs.values() for job in own], options, results)
-    designs = {name: [results[job] for job in own] for name, own in jobs.items() if own}
-    if options.problems:
-        show_random(designs.pop("random"))
-    if designs:
-        show_shifted(designs)
+    for part in options.parts or PARTS:
+        names, count, show = PARTS[part]
+        jobs = jobs_of(names, options.problems or count, options.first_seed, options.data)
+        run_jobs(measure, [job for each in jobs.values() for job in each], options, results)
+        show({name: [results[job] for job in each] for name, each in jobs.items()})
