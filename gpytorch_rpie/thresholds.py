@@ -22,10 +22,13 @@ MOST_ERRORS = 0.1
 # The level of the test for a gap in the tail. Its Pareto null is heavier than most noise, so far fewer clean
 # problems than this lose a row (ablation).
 GAP_CHANCE = 0.05
-# Extreme rows that are clustered beyond the first level are real, and beyond the second they may be. The
-# first is small, because errors that are kept spoil every bound.
+# Extreme rows that are clustered beyond this level are real. It is small, because errors that are kept spoil
+# every bound (ablation).
 REAL_CHANCE = 0.001
-DOUBT_CHANCE = 0.05
+# k rows may be real beyond this level over k², because the tests have little power on one or two (ablation).
+DOUBT_CHANCE = 0.2
+# A row that may be real widens the band where it is among this many nearest rows (ablation).
+DOUBT_NEIGHBOURS = 4
 # The slopes of a peak are at most this many times smaller than its top. A penalty has nothing so near
 # (ablation).
 SLOPE_RATIO = 100.0

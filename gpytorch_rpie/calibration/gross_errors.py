@@ -48,7 +48,7 @@ def find_gross_errors(output: Output, z: Tensor, provisional: bool = False) -> F
             continue  # rare events, such as a few ones among zeros
         chance = min(_chance_of_cluster(output, rows, z), _chance_of_corner(output, rows))
         if chance > thresholds.REAL_CHANCE:
-            return Finding(rows, may_be_real=chance < thresholds.DOUBT_CHANCE)
+            return Finding(rows, may_be_real=chance < thresholds.DOUBT_CHANCE / len(rows) ** 2)
     return Finding(suspects[:0])
 
 
@@ -74,8 +74,9 @@ def _beyond_gaps(sizes: Tensor) -> list[Tensor]:
     if not most:
         return []
     ordered, rows = sizes.sort(descending=True, stable=True)
-    ranks = torch.arange(1, most + m + 1, device=sizes.device)
-    spacings = -ordered[: most + m + 1].clamp_min(1e-300).log().diff() * ranks
+    ranks = torch.arange(1, most + m + 1)
+    # On the host, because a GPU's running sum is not deterministic.
+    spacings = -ordered[: most + m + 1].cpu().clamp_min(1e-300).log().diff() * ranks
     totals = spacings.cumsum(0)
     chances = (1 + spacings[:most] / (totals[m:] - totals[:most])) ** -m
     counts = ranks[:most][chances * ranks[:most] < thresholds.GAP_CHANCE]
@@ -102,7 +103,7 @@ def _chance_of_cluster(output: Output, rows: Tensor, z: Tensor) -> float:
         distances = torch.cat([squares.sum(1, keepdim=True), squares], 1)
         as_near = (distances <= distances[chain[:earlier]].amin(0)).sum(0) / (output.n - 1)
         log_chances.append((1 - (1 - as_near) ** earlier).log())
-    evidence = (-2 * torch.stack(log_chances).cumsum(0)).tolist()
+    evidence = (-2 * torch.stack(log_chances).cpu().cumsum(0)).tolist()
     chances = []
     for links in {len(chain) - len(slopes) - 1, len(chain) - 1} - {0}:
         together, *alone = scipy.stats.chi2.sf(evidence[links - 1], 2 * links)

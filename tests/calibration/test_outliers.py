@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.stats
+import second_device
 import several_models
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
@@ -146,15 +147,32 @@ def test_rare_events_are_no_errors():
     assert rpie.calibrate(model, method=rpie.RPIEPlus(False, warp=False)).report.outliers == []
 
 
-def test_two_errors_side_by_side_keep_the_models_band_around_them():
-    rows = (X - X[0]).norm(dim=1).argsort()[:2].tolist()
+@pytest.mark.parametrize(
+    "rows", [(X - X[0]).norm(dim=1).argsort()[:2].tolist(), [int(X.sum(1).argmax())]], ids=["pair", "corner"]
+)
+def test_near_errors_that_may_be_real_the_band_holds_that_of_all_rows(rows, tmp_path):
     model = MODELS["kriging"](spoiled("code", rows=rows))
-    with named():
+    with pytest.warns(rpie.RPIEWarning, match="look like gross errors.*allow for both"):
         calibrated = rpie.calibrate(model)
-    near = X[rows].mean(0, keepdim=True)
-    lower, upper = calibrated.interval(near)
-    assert lower < calibrated.predict(near) < upper
-    assert bounds(calibrated, NEW).diff(dim=0).median() < 1.4 * CLEAN_WIDTH
+    near, all_rows = X[rows] + 1e-3, rpie.calibrate(model, method=rpie.RPIEPlus(outliers=False))
+    (lower, upper), (least, most) = calibrated.interval(near), all_rows.interval(near)
+    assert (lower <= least + 1e-6).all() and (upper >= most - 1e-6).all()
+    assert bounds(calibrated, NEW).diff(dim=0).quantile(0.9) < 1.4 * CLEAN_WIDTH
+    calibrated.save(tmp_path / "saved.pt")
+    torch.testing.assert_close(bounds(rpie.load(tmp_path / "saved.pt"), near), bounds(calibrated, near))
+
+
+def test_errors_are_set_aside_on_another_device():
+    rows, method = (X - X[0]).norm(dim=1).argsort()[:2].tolist(), rpie.RPIEPlus(warp=False, search=False)
+    model, new = matern(X, spoiled("spike", rows=rows)), X[:20] + 1e-3
+    with named():
+        expected = bounds(rpie.calibrate(model, method=method), new)
+    with second_device.elsewhere() as device, pytest.warns(rpie.RPIEWarning, match="allow for both"):
+        calibrated = rpie.calibrate(model.to(device), method=method)
+        result = bounds(calibrated, new)
+        assert result.device == device and calibrated.report.outliers == sorted(rows)
+        result = result.cpu()
+    torch.testing.assert_close(result, expected, atol=1e-3, rtol=1e-3)
 
 
 @torch.no_grad()
@@ -169,7 +187,7 @@ def test_deleting_rows_equals_refits_without_them():
 @pytest.mark.parametrize(("below", "above"), [(0.03, 0.0), (0.01, 0.02), (0.0, 0.06)])
 def test_the_clean_levels_leave_a_tenth_of_all_rows_outside(below, above):
     scores = torch.tensor([[-1.6449, 1.6449]], dtype=torch.float64)
-    clean_scores = SetAside(Cleaning(torch.zeros(0)), below, above, None).clean_scores(scores)
+    clean_scores = SetAside(Cleaning(torch.zeros(0)), below, above, False).clean_scores(scores)
     lower, upper = scipy.stats.norm.cdf(clean_scores.at(scores)[0])
     assert (upper - lower) * (1 - below - above) == pytest.approx(0.9, abs=1e-3)
     assert above > 0.05 or below + lower * (1 - below - above) == pytest.approx(0.05, abs=1e-3)

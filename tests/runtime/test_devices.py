@@ -103,6 +103,8 @@ def test_no_operation_that_deterministic_mode_refuses_on_cuda():
     with second_device.elsewhere() as device, Watch():
         for method in ("rpie+", "jackknife+"):
             assert rpie.calibrate(matern(X, Y).to(device), method=method, holdout=data(30, seed=2)).levels
+        with pytest.warns(rpie.RPIEWarning, match="gross errors"):
+            rpie.calibrate(matern(X, Y.index_fill(0, torch.tensor([5, 50]), -999)).to(device), method="scale")
 
 
 def test_running_out_of_memory_is_not_called_a_fault_of_the_model():

@@ -91,7 +91,7 @@ class RPIEPlus(Calibrator):
         scores = errors.clean_scores(output.targets).at(normal_scores(goal.levels, output.targets))
         inner, summary, z = self._solve_on(output.cleaned(errors.cleaning), clean_goal(goal, scores))
         assert z is not None
-        band = CleanedBand(inner, errors)
+        band = CleanedBand(inner, errors, self._solve_on(output, goal).band if errors.may_be_real else None)
         return Solution(band, describe_all_rows(output, band, summary, goal), kept_residuals(output, band, z))
 
     def _solve_on(self, output: Output, goal: Goal) -> Solution:

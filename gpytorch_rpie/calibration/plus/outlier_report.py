@@ -46,6 +46,8 @@ def describe_all_rows(output: Cleanable, band: CleanedBand, clean: Summary, goal
         "still your own model's, which they spoil: use .quantile(x, 0.5) in its place, or repair the rows in "
         "report.outliers and train again. If the values are real, pass method=RPIEPlus(outliers=False)."
     )
+    if set_aside.may_be_real:
+        caution += " Where they lie suggests that they are, so near them the bounds allow for both."
     if share > 2 * (1 - thresholds.LEAST_TAIL) * least_tail:
         caution += " They are too many for the coverage that you asked for, so the bounds fall short of it."
     return replace(

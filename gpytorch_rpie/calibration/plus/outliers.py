@@ -13,6 +13,7 @@ from ...files.records import Record
 from ...kriging.stationary import squared_distances
 from ...kriging.variant import Cleaning
 from ...prediction.band import Band, Curve, Evidence
+from ...runtime.chunks import chunk_size
 from ...validation.quantiles import Multipliers
 from ..anchors import Anchors
 from ..gross_errors import Finding, find_gross_errors, screened_residuals
@@ -27,13 +28,13 @@ _MOST_ROUNDS = 4
 class SetAside(Record, kind="set aside"):
     """The `cleaning` of an output, and the shares of its rows that are errors `below` and `above`.
 
-    If they may be real after all, `surroundings` tell where a new point is nearest to one of them.
+    They `may_be_real` if they lie somewhat closer together, or further to one side, than is usual by chance.
     """
 
     cleaning: Cleaning
     below: float
     above: float
-    surroundings: Anchors | None
+    may_be_real: bool
 
     def clean_scores(self, like: Tensor) -> Multipliers:
         """From the normal score of a level to the one that gives it once the errors count as misses.
@@ -78,8 +79,7 @@ def set_errors_aside(output: Output, seed: int) -> Screening:
         if again.rows.equal(found.rows) or round_number == _MOST_ROUNDS:
             below, above = ((side * z[found.rows] > 0).sum().item() / output.n for side in (-1, 1))
             in_doubt = found.may_be_real or again.may_be_real
-            surroundings = Anchors.of(output.cleaned(cleaning), seed) if in_doubt else None
-            return Screening(found, SetAside(cleaning, below, above, surroundings))
+            return Screening(found, SetAside(cleaning, below, above, in_doubt))
         found = again
     return Screening(found)
 
@@ -102,11 +102,12 @@ def _in_private_units(points: Points, cleaning: Cleaning) -> Points:
 class CleanedBand(Band, kind="cleaned"):
     """The `inner` band of the private model without the errors, at levels that count them as misses.
 
-    Where the nearest row is an error that may be real, the band also holds that of the user's model.
+    If the errors may be real, then near them it also holds the band that was calibrated on `all_rows`.
     """
 
     inner: Band
     set_aside: SetAside
+    all_rows: Band | None = None
 
     @property
     def evidence(self) -> Evidence | None:
@@ -125,23 +126,23 @@ class CleanedBand(Band, kind="cleaned"):
         assert isinstance(output, Cleanable)
         cleaning, clean_scores = self.set_aside.cleaning, self.set_aside.clean_scores(points.noise)
         inner = self.inner.curve(output.cleaned(cleaning), _in_private_units(points, cleaning))
-        near = self._nearness(output, points)
-        users = output.predict(points) if near is not None and near.any() else None
+        near = self._nearness(output, points) if self.all_rows else torch.zeros_like(points.noise)
+        floor = self.all_rows.curve(output, points) if self.all_rows and near.any() else None
 
         def at(scores: Tensor) -> Tensor:
             bounds = (inner.at(clean_scores.at(scores)) - cleaning.shift) / cleaning.scale
-            if users is None or near is None:
-                return bounds
-            return floored(bounds, users.mean[:, None] + scores * users.sd[:, None], near, scores)
+            return bounds if floor is None else floored(bounds, floor.at(scores), near, scores)
 
         return Curve(at, inner.outside)
 
-    def _nearness(self, output: Output, points: Points) -> Tensor | None:
-        """A continuous weight (m,) that is 1 where an error is nearer than any other row."""
-        anchors = self.set_aside.surroundings
-        if anchors is None:
-            return None
-        errors = anchors.standardise(output.features[self.set_aside.cleaning.dropped])
-        to_error = squared_distances(anchors.standardise(points.features), errors).amin(1)
-        ratio = to_error / anchors.distances(points.features).amin(1).clamp_min(1e-12)
-        return ((thresholds.OUTSIDE_FACTOR - ratio) / (thresholds.OUTSIDE_FACTOR - 1)).clamp(0, 1)
+    def _nearness(self, output: Output, points: Points) -> Tensor:
+        """A weight (m,) that is 1 where an error is the nearest row, and fades as more rows come between."""
+        cleaning, standardise = self.set_aside.cleaning, Anchors.of(output, 0).standardise
+        errors = standardise(output.features[cleaning.dropped])
+        others = standardise(output.features[cleaning.kept(output.n)])
+        weights = []
+        for x in standardise(points.features).split(chunk_size(output.n)):
+            nearest = squared_distances(x, others).topk(thresholds.DOUBT_NEIGHBOURS, largest=False).values
+            first, last = nearest[:, 0], nearest[:, -1]
+            weights.append((last - squared_distances(x, errors).amin(1)) / (last - first).clamp_min(1e-12))
+        return torch.cat(weights).clamp(0, 1)
