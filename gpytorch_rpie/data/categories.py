@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,36 +12,42 @@ from .dates import looks_like_time, read_time
 from .series import Series
 
 # A number as a spreadsheet may write it: with a decimal comma, separators, a currency or a percent sign.
-_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*(\d[\d\s'’.,]*|[.,]\d+)([eE][-+]?\d+)?\s*[-%€)]?\s*")
+_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*(\d[\d\s'.,]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
+# What a number in a ledger may have besides. So may a label, such as "(1)" or "2-".
+_LEDGER_MARKS = re.compile(r"[()’]|-\s*$")
+_DATE_IN_DIGITS = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}")
 # Text that hardly ever repeats is an identifier or a misread number, unless the rows are too few to tell.
 _MOSTLY_DISTINCT, _FEW_ROWS = 0.9, 10
 
 
 def list_categories(series: Series, declared: bool) -> list[str]:
-    """The sorted categories. Unless they were `declared`, text that was meant otherwise is an error."""
+    """The sorted categories.
+
+    Unless they were `declared`, text that was surely meant otherwise is an error, and doubtful text warns.
+    """
     texts = series.texts
     distinct: list[str] = np.unique(texts).tolist()
     if declared:
         return distinct
+
+    def mostly(test: Callable[[str], object]) -> bool:
+        return 2 * sum(bool(test(text)) for text in texts) > len(texts)
+
     if re.search(r";|\\t", series.subject) and all(re.search(r"[;\t]", text) for text in distinct):
         raise ValueError(f"{series.subject} holds several columns in one. Read the file with sep=.")
-    if np.mean([looks_like_time(text) for text in texts]) > 0.5:
-        odd = next(text for text in texts.tolist() if read_time(text) is None)
-        raise ValueError(
-            f"{series.subject} holds dates or times as text, and {odd!r} is not in ISO 8601 form, such as "
-            "2024-03-04. Convert it, as with pandas.to_datetime(column, format=...), or name it in "
-            "categorical=."
-        )
-    if np.mean([bool(_NUMBER.fullmatch(text)) for text in texts]) > 0.5:
-        raise ValueError(
-            f"{series.subject} holds numbers that were read as text, such as {oddest(texts)!r}. Read the "
-            "file with decimal=, thousands= or na_values=, or name the column in categorical=."
-        )
+    if mostly(_DATE_IN_DIGITS.match):
+        raise ValueError(_about_dates(series))
+    if mostly(_NUMBER.fullmatch):
+        raise ValueError(_about_numbers(series))
     spellings: dict[str, str] = {}
     for text in distinct:
         if spellings.setdefault(folded(text), text) != text:
             raise _spelling_error(series, text, spellings[folded(text)], "in case or spaces")
-    if len(distinct) > max(_MOSTLY_DISTINCT * len(texts), _FEW_ROWS):
+    if mostly(looks_like_time):
+        warn(f"{_about_dates(series)} As it is, each value is a category.")
+    elif mostly(lambda text: _NUMBER.fullmatch(_LEDGER_MARKS.sub("", text))):
+        warn(f"{_about_numbers(series)} As it is, each value is a category.")
+    elif len(distinct) > max(_MOSTLY_DISTINCT * len(texts), _FEW_ROWS):
         warn(
             f"{series.subject} is text with {len(distinct)} values in {len(texts)} rows, such as "
             f"{distinct[0]!r}, so as categories they teach nothing. Drop it, convert it to numbers, or name "
@@ -80,7 +87,22 @@ def oddest(texts: np.ndarray) -> str:
 
 def folded(text: str) -> str:
     """`text` without case or spaces, and in one Unicode form."""
-    return "".join(unicodedata.normalize("NFKC", text).split()).casefold()
+    return "".join(unicodedata.normalize("NFC", text).split()).casefold()
+
+
+def _about_dates(series: Series) -> str:
+    odd = next(text for text in series.texts.tolist() if read_time(text) is None)
+    return (
+        f"{series.subject} holds dates or times as text, and {odd!r} is not in ISO 8601 form, such as "
+        "2024-03-04. Convert it, as with pandas.to_datetime(column, format=...), or name it in categorical=."
+    )
+
+
+def _about_numbers(series: Series) -> str:
+    return (
+        f"{series.subject} holds numbers that were read as text, such as {oddest(series.texts)!r}. Read the "
+        "file with decimal=, thousands= or na_values=, or name the column in categorical=."
+    )
 
 
 def _code_of_number(series: Series, value: float, known: list[str], numbers: np.ndarray) -> int:

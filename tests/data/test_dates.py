@@ -92,9 +92,14 @@ def test_a_date_that_is_named_categorical_is_matched_in_any_form():
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%d.%m.%y %H:%M", "%d %b %Y", "%B %d, %Y", "%I:%M %p"])
-def test_other_text_is_refused_and_both_remedies_work(form):
-    text = WHEN.dt.strftime(form)
-    with pytest.raises(ValueError, match=r"'when'.*ISO 8601.*to_datetime.*categorical="):
+def test_other_text_gets_a_message_and_both_remedies_work(form):
+    text, message = WHEN.dt.strftime(form), r"'when'.*ISO 8601.*to_datetime.*categorical="
+    is_in_digits = "%m" in form
+    with (
+        pytest.raises(ValueError, match=message)
+        if is_in_digits
+        else pytest.warns(rpie.RPIEWarning, match=message)
+    ):
         rpie.KrigingGP(frame(text), Y)
     assert read_frame(frame(pandas.to_datetime(text, format=form)), (), "x")[1].is_time(0)
     assert read_frame(frame(text), ["when"], "x")[2] == [0]

@@ -132,3 +132,27 @@ def test_another_unicode_form_is_not_an_unseen_category():
     columns = read_frame(pandas.DataFrame({"site": ["S\u00e3o"]}), (), "x")[1]
     with pytest.raises(ValueError, match="Spell them alike"):
         columns.encode(pandas.DataFrame({"site": ["Sa\u0303o"]}), "x")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["4 Mar 2024", "5 Mar 2024"],
+        ["8:00 am", "2:00 pm"],
+        ["08:00-12:00", "12:00-16:00"],
+        ["2024-W05", "2024-W06"],
+        ["2010-11", "2011-12", "2012-13"],
+        ["08:00", "14:00", "night"],
+        ["(1)", "(2)"],
+        ["1-", "2-"],
+    ],
+)
+def test_labels_that_look_like_dates_or_numbers_stay_categories_with_a_warning(labels):
+    table = pandas.DataFrame({"label": labels})
+    with pytest.warns(rpie.RPIEWarning, match="categorical=.*each value is a category"):
+        assert read_frame(table, (), "x")[1].categories == {"label": sorted(labels)}
+    assert read_frame(table, ["label"], "x")[2] == [0]
+
+
+def test_a_superscript_makes_another_category():
+    assert read_frame(pandas.DataFrame({"term": ["x2", "x²"]}), (), "x")[0].tolist() == [[0], [1]]
