@@ -69,12 +69,7 @@ class FittedParameters:
 
 
 def correct(problem: Problem, factor: Factor, parameters: FittedParameters, workers: Workers) -> Correction:
-    """The residuals of `problem` after a Newton step, with their errors multiplied by 1 + p/n.
-
-    The step undoes each row's pull on the p parameters near their optimum. It cannot see that the n rows
-    also chose that optimum among others. The factor allows for that; to first order it is the root of
-    Akaike's (1970) final prediction error, (n + p)/(n − p).
-    """
+    """The residuals of `problem` after a Newton step, with their errors multiplied by the `margin`."""
     coordinates, left_alone = parameters.coordinates, parameters.left_alone
     n, all_rows = problem.n, problem.frozen.n
     too_many = all_rows < thresholds.ROWS_PER_WEIGHT * left_alone
@@ -94,9 +89,19 @@ def correct(problem: Problem, factor: Factor, parameters: FittedParameters, work
             "new data. Use a kernel with fewer parameters, add data, or pass holdout=(x, y)."
         )
     error, sd = newton_step(problem, coordinates, factor, workers)
-    margin = 1 + (count if too_many else count + left_alone) / n
+    error = error * margin(count if too_many else count + left_alone, n)
     note = f"Residuals are corrected for {count} fitted hyper-parameters."
-    return Correction(Residuals(error * margin, sd), "newton", note, caution)
+    return Correction(Residuals(error, sd), "newton", note, caution)
+
+
+def margin(count: int, n: int) -> float:
+    """The factor 1 + p/n on the errors, for a `count` of p parameters.
+
+    The Newton step undoes each row's pull on the parameters near their optimum. It cannot see that the n rows
+    also chose that optimum among others. The factor allows for that; to first order it is the root of
+    Akaike's (1970) final prediction error, (n + p)/(n − p).
+    """
+    return 1 + count / n
 
 
 def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:
