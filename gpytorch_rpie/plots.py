@@ -74,8 +74,8 @@ def wasserstein_curve(
         )
     ax = _axes(ax)
     for a, row in rows.items():
-        stretch, cost = _array(row.wasserstein_curve).reshape(2, -1)
-        (line,) = ax.loglog(stretch, np.where(np.isfinite(cost), cost, np.nan), label=f"level {a:g}")
+        factors, cost = _array(row.wasserstein_curve).reshape(2, -1)
+        (line,) = ax.loglog(factors, np.where(np.isfinite(cost), cost, np.nan), label=f"level {a:g}")
         label = f"minimum, λ = {row.lengthscale_factor:.3g}"
         ax.plot(row.lengthscale_factor, row.wasserstein, "o", color=line.get_color(), label=label)
     low, high = ax.get_xlim()

@@ -91,7 +91,7 @@ class BayesianGP(Predictor):
         """The draws of the parameters of output number `index`."""
         samples, family = self._result.samples, self._family
         if isinstance(family, ModelList):
-            member = [i for i, own in enumerate(family.members) for _ in own.outputs][index]
+            member = [i for i, each in enumerate(family.members) for _ in each.outputs][index]
             prefix = f"models.{member}."
             samples = {
                 name.removeprefix(prefix): draws for name, draws in samples.items() if name.startswith(prefix)
@@ -100,23 +100,24 @@ class BayesianGP(Predictor):
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
         return [
-            self._reduce(index, own, lambda rows, mean, sd: mean.mean(0)) for index, own in enumerate(points)
+            self._reduce(index, some, lambda rows, mean, sd: mean.mean(0))
+            for index, some in enumerate(points)
         ]
 
     def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
         def quantiles(rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
             return torch.stack([mixture_quantile(mean, sd, level) for level in levels], -1)
 
-        return [self._reduce(index, own, quantiles, len(levels)) for index, own in enumerate(points)]
+        return [self._reduce(index, some, quantiles, len(levels)) for index, some in enumerate(points)]
 
     def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
         def level(index: int) -> Tensor:
             # A y that the outcome transform cannot take lies below every quantile.
-            own = self._family.outputs[index].units.to_model(y[index]).nan_to_num(-torch.inf)
+            targets = self._family.outputs[index].units.to_model(y[index]).nan_to_num(-torch.inf)
             return self._reduce(
                 index,
                 points[index],
-                lambda rows, mean, sd: torch.special.ndtr((own[rows] - mean) / sd).mean(0),
+                lambda rows, mean, sd: torch.special.ndtr((targets[rows] - mean) / sd).mean(0),
             )
 
         return [level(index) for index in range(len(points))]

@@ -47,13 +47,13 @@ def negative_log_prior(frozen: FrozenModel, coordinates: Coordinates) -> Callabl
             "so it is no density of them. "
             "It is used as a factor on the default weak prior. To avoid that, put a prior on each parameter."
         )
-    own = _each(params, [float(densities[param.name] is not None) for param in params]) > 0
+    has_prior = _each(params, [float(densities[param.name] is not None) for param in params]) > 0
     indirect = {
         name: density.argument for name, density in densities.items() if density and not density.direct
     }
 
     def penalty(u: Tensor) -> Tensor:
-        total = (-coordinates.log_jacobian(u)).where(own, ((u - centre) / sd).square() / 2).sum()
+        total = (-coordinates.log_jacobian(u)).where(has_prior, ((u - centre) / sd).square() / 2).sum()
         values = coordinates.values(u) if indirect else {}
         for name, argument in indirect.items():
             with torch.enable_grad():

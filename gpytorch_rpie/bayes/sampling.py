@@ -75,16 +75,16 @@ def sample_posterior(
         each = [_sample_one(member, seeds, run, bool(members)) for member in members or [model]]
         family, posterior = each[0]
         if members:
-            family = ModelList([own for own, _ in each])
+            family = ModelList([member for member, _ in each])
             posterior = Posterior(
                 {
                     f"models.{i}.{name}": draws
-                    for i, (_, own) in enumerate(each)
-                    for name, draws in own.samples.items()
+                    for i, (_, part) in enumerate(each)
+                    for name, draws in part.samples.items()
                 },
-                min(own.min_ess for _, own in each),
-                max(own.max_r_hat for _, own in each),
-                sum(own.divergences for _, own in each),
+                min(part.min_ess for _, part in each),
+                max(part.max_r_hat for _, part in each),
+                sum(part.divergences for _, part in each),
             )
         result = BayesianGP(family, posterior, result_like(model))
     found = result.diagnostics

@@ -45,10 +45,10 @@ class StratumBands(Band, kind="by stratum"):
         def at(scores: Tensor, smooth: bool = False) -> Tensor:
             bounds = (pooled.continuous if smooth else pooled.at)(scores)
             for some, curve in parts:
-                own_scores = scores if len(scores) == 1 else scores[some]
-                own = (curve.continuous if smooth else curve.at)(own_scores)
-                widest = own.maximum(bounds[some]).where(own_scores > 0, own.minimum(bounds[some]))
-                bounds = bounds.index_put((some,), widest.where(unseen[some, None], own))
+                their_scores = scores if len(scores) == 1 else scores[some]
+                theirs = (curve.continuous if smooth else curve.at)(their_scores)
+                widest = theirs.maximum(bounds[some]).where(their_scores > 0, theirs.minimum(bounds[some]))
+                bounds = bounds.index_put((some,), widest.where(unseen[some, None], theirs))
             return bounds
 
         outside = unseen if pooled.outside is None else unseen | pooled.outside
@@ -69,18 +69,20 @@ def solve_by_stratum(calibrator: Calibrator, output: Output, goal: Goal) -> Solu
         list(pooled.summary.cautions),
     )
     for stratum, value in enumerate(strata.values.tolist()):
-        members, own = rows == stratum, None
+        members, solution = rows == stratum, None
         if not any(too_few(outer_share(level), int(members.sum()), level, "") for level in goal.levels):
             try:
-                own = calibrator.solve(output.only(members), goal)
+                solution = calibrator.solve(output.only(members), goal)
             except CalibrationError as error:
                 cautions.append(
                     f"Stratum {value:g} has the bounds of all rows, and may not be covered. {error}"
                 )
-        bands.append(None if own is None else own.band)
-        for whole, bound in zip(excess, own.summary.bounds if own else (), strict=False):
+        bands.append(None if solution is None else solution.band)
+        for whole, bound in zip(excess, solution.summary.bounds if solution else (), strict=False):
             whole[members] = bound.excess
-    bounds = [replace(bound, excess=own) for bound, own in zip(pooled.summary.bounds, excess, strict=True)]
+    bounds = [
+        replace(bound, excess=column) for bound, column in zip(pooled.summary.bounds, excess, strict=True)
+    ]
     described = describe_strata(
         strata, rows, output.left_out(), goal.levels, bounds, [band is None for band in bands]
     )

@@ -30,10 +30,10 @@ class FirstBand(FixedBand, kind="band 1"):
         for level, model, near_t, far_t in zip(
             self.levels, self.models, self.multipliers, self.far_multipliers, strict=True
         ):
-            own = fitted if model.is_fitted else under(output, model).predict(points)
+            prediction = fitted if model.is_fitted else under(output, model).predict(points)
             t, side = near_t * g, (level > 0.5) - (level < 0.5)
             t = t + side * far * (side * (far_t - t)).clamp_min(0)
-            columns.append(own.mean + t * own.sd)
+            columns.append(prediction.mean + t * prediction.sd)
         return Bounds(torch.stack(columns, -1), fitted.sd * (g + far * (1 - g).clamp_min(0)))
 
 
@@ -54,14 +54,14 @@ class FirstJackknife(FixedBand, kind="jackknife 1"):
 def _local_width(state: State, rows: Tensor, x: Tensor, fitted: Prediction) -> tuple[Tensor, Tensor]:
     """g (m,), and a weight (m,) that rises from 0 to 1 away from the training inputs `rows`."""
     assert fitted.covariances is not None
-    (cross, own), to_rows = fitted.covariances, _input_distances(rows, x)
+    (cross, variances), to_rows = fitted.covariances, _input_distances(rows, x)
     distances = {
-        "kernel": (own[:, None] + state["prior"] - 2 * cross).clamp_min(0),
+        "kernel": (variances[:, None] + state["prior"] - 2 * cross).clamp_min(0),
         "inputs": to_rows[:, state["anchors"]],
         "mean": (fitted.mean[:, None] - state["mean"]).square(),
         "spread": (fitted.sd.log()[:, None] - state["sd"].log()).square(),
     }
-    log_g = [torch.zeros_like(own)]
+    log_g = [torch.zeros_like(variances)]
     for terms, coefficients in zip(state["members"], state["coefficients"], strict=True):
         k = sum(a * h * h / (h * h + distances[name] / state["units"][name]) for name, a, h in terms)
         log_g.append(2 * (1 + k @ coefficients).clamp_min(0.3).log())

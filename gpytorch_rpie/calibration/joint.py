@@ -24,8 +24,7 @@ def check_joint(family: Family, coverages: list[float], has_holdout: bool) -> No
         raise ValueError("joint=True needs coverage=, because a box has no one-sided quantiles.")
     inputs = family.by_point([output.features.sum(1) for output in family.outputs])
     same = all(
-        len(own) == len(inputs[0]) and (own.isclose(inputs[0]) | (own + inputs[0]).isnan()).all()
-        for own in inputs
+        len(x) == len(inputs[0]) and (x.isclose(inputs[0]) | (x + inputs[0]).isnan()).all() for x in inputs
     )
     if not same and not has_holdout:
         raise UnsupportedModelError(
@@ -64,7 +63,7 @@ def fit_box(
 
 
 def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
-    """The score (n,) at which the quantiles of the other folds meet each row.
+    """Each row's normal score (n,) under the quantile function of the other folds.
 
     A row's own rank would not do: each of the box's 2t faces would pass through a row, and cover too few.
     """

@@ -36,7 +36,7 @@ def describe_strata(
     bounds: list[LevelSummary],
     borrows: list[bool],
 ) -> list[StratumSummary]:
-    """How each stratum fares, for the stratum (n,) of each of the `rows`."""
+    """Each stratum's size and left-out coverage. `rows` (n,) gives the stratum of each row."""
     members = (rows == torch.arange(len(strata), device=rows.device)[:, None]).double()
     plain = torch.stack([before.z <= normal_quantile(level) for level in levels], 1)
     calibrated = torch.stack([bound.excess <= 0 for bound in bounds], 1)

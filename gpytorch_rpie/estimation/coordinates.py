@@ -63,7 +63,7 @@ class Coordinates:
         return self._edge + above, self.active_part(slope)
 
     def active_part(self, columns: Tensor) -> Tensor:
-        """Of one column for each number in the params, those of the coordinates."""
+        """From one column for each number in the parameters, keep those that are coordinates."""
         return columns[..., self._active]
 
     def _flat(self, u: Tensor, edge: bool = True) -> Tensor:

@@ -105,9 +105,10 @@ def margin(count: int, n: int) -> float:
 
 
 def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:
-    """`whole`, with the growth that correcting gave to a `part` with that `share` of the rows.
+    """Correct the residuals `whole` of all rows, from the correction of a `part` of them.
 
-    The logarithm of that growth falls as 1/n.
+    The correction multiplied the part's mean |z| by some ratio. Its logarithm falls as 1/n, so all rows get
+    the ratio to the power `share`, which is the part's share of the rows.
     """
     ratio: Tensor = corrected_part.z.abs().mean() / part.z.abs().mean()
     return Residuals(whole.error * ratio.clamp_min(1) ** share, whole.sd)

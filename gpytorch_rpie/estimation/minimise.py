@@ -12,7 +12,7 @@ from ..errors import FactorisationError
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # How far a coordinate may move: a factor of e²⁵ for a positive parameter.
-_REACH = 25.0
+_LONGEST_MOVE = 25.0
 
 
 class Minimum(NamedTuple):
@@ -55,7 +55,7 @@ def minimise(
 
     def closure() -> float:
         nonlocal best, best_value, best_gradient, evaluations
-        inside = point.clamp(origin - _REACH, origin + _REACH)
+        inside = point.clamp(origin - _LONGEST_MOVE, origin + _LONGEST_MOVE)
         value, gradient = best_value, best_gradient
         if not inside.equal(best):
             evaluations += 1

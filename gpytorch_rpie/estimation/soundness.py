@@ -24,7 +24,7 @@ _PROBES, _OFF_GRID, _NEARBY = 64, 0.382, 0.125
 
 
 class Verdict(NamedTuple):
-    """A lengthscale is `short`; it is `flat`, and explains little; it is `wild`, and worse than the mean."""
+    """Whether a fit has a `short` lengthscale, explains little (`flat`), or loses to the mean (`wild`)."""
 
     short: bool
     flat: bool
@@ -61,7 +61,7 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
 
 
 def _between_rows(problem: Problem) -> tuple[torch.Tensor, ...]:
-    """Points that leave some rows for higher values that lie nearby, in each column.
+    """Test points near some rows, each moved a little towards the higher values of every column.
 
     On a grid most of them fall between two lines. Few of them fall into a gap between two or three clusters,
     where no model needs to predict. Columns of a few whole numbers, such as codes, stay as they are.

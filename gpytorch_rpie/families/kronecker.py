@@ -103,9 +103,9 @@ class KroneckerOutput(Correctable):
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         family, column = self._family, self._column
-        mean, cross, own = family.frozen.kronecker_prior(points.inputs)
-        shift, latent = family.factor.predict(cross, own, column)
-        covariances = None if anchors is None else Covariances(cross[:, anchors], own)
+        mean, cross, variances = family.frozen.kronecker_prior(points.inputs)
+        shift, latent = family.factor.predict(cross, variances, column)
+        covariances = None if anchors is None else Covariances(cross[:, anchors], variances)
         return Prediction(
             mean[:, column] + shift, latent, family.noise[column, column].expand_as(latent), covariances
         )

@@ -21,8 +21,11 @@ class Unscalable(Resampleable, Correctable):
     def __init__(self, whole: Output, own_noise: Tensor | None = None) -> None:
         assert isinstance(whole, Resampleable) and isinstance(whole, Correctable)
         super().__init__(whole.features, whole.targets, whole.groups, whole.units)
-        self._whole, self._own = whole, torch.zeros_like(whole.targets) if own_noise is None else own_noise
-        self.known_noise = None if whole.known_noise is None else whole.known_noise - self._own
+        self._whole, self._row_noise = (
+            whole,
+            torch.zeros_like(whole.targets) if own_noise is None else own_noise,
+        )
+        self.known_noise = None if whole.known_noise is None else whole.known_noise - self._row_noise
         self.positions, self.task_column = whole.positions, whole.task_column
         self.chunk_size, self.is_robust = whole.chunk_size, own_noise is not None
         self.joint_outputs = whole.joint_outputs
@@ -36,17 +39,17 @@ class Unscalable(Resampleable, Correctable):
 
     def variant(self, variant: Variant) -> Output:
         """This output at other values of the model's own parameters."""
-        return Unscalable(under(self._whole, variant), self._own)
+        return Unscalable(under(self._whole, variant), self._row_noise)
 
     def left_out(self) -> Residuals:
-        return _less(self._whole.left_out(), self._own)
+        return _less(self._whole.left_out(), self._row_noise)
 
     def left_out_twice(self, anchors: Tensor) -> Residuals | None:
         twice = self._whole.left_out_twice(anchors)
-        return twice and _less(twice, self._own[anchors])
+        return twice and _less(twice, self._row_noise[anchors])
 
     def noise(self) -> Tensor:
-        return self._whole.noise() - self._own
+        return self._whole.noise() - self._row_noise
 
     def covariances(self, anchors: Tensor) -> Covariances | None:
         return self._whole.covariances(anchors)

@@ -42,17 +42,19 @@ class KroneckerFactor:
             self._precisions[1:], self._alpha.T, self._diagonal.T, self._mix[:, output], strict=True
         ):
             solved = P / diagonal[:, None]
-            own = torch.addcmul(diagonal[anchors], solved, P, value=-1).clamp_min_(1e-300).reciprocal_()
-            error.addcmul_(torch.addcmul(alpha[anchors], solved, alpha[:, None], value=-1).mul_(weight), own)
-            variance.addcmul_(own, weight.square())
+            inverse = torch.addcmul(diagonal[anchors], solved, P, value=-1).clamp_min_(1e-300).reciprocal_()
+            error.addcmul_(
+                torch.addcmul(alpha[anchors], solved, alpha[:, None], value=-1).mul_(weight), inverse
+            )
+            variance.addcmul_(inverse, weight.square())
         if output == len(self._mix) - 1:
             self._precisions = []
         return Residuals(error, variance.sqrt_())
 
-    def predict(self, k: Tensor, own: Tensor, output: int) -> tuple[Tensor, Tensor]:
+    def predict(self, k: Tensor, variances: Tensor, output: int) -> tuple[Tensor, Tensor]:
         """One output's mean and latent variance (m,), from kₓ with the points (m, n) and kₓ(x, x) (m,)."""
         mix = self._mix[:, output]
-        prior = own * (self._b @ mix.square())
+        prior = variances * (self._b @ mix.square())
         variance = prior - (k @ self._U).square() @ (self._D @ (self._b * mix).square())
         return k @ (self._alpha @ (self._b * mix)), variance.maximum(1e-16 * prior)
 

@@ -24,11 +24,11 @@ def left_out_predictions(
 
 
 def left_out_twice(
-    columns: Tensor, own_blocks: list[Tensor], alpha: Tensor, groups: Groups, anchors: Tensor
+    columns: Tensor, diagonal_blocks: list[Tensor], alpha: Tensor, groups: Groups, anchors: Tensor
 ) -> Residuals:
     """(n, A): the residuals of the rows `anchors` if the group of each row had never been in the data.
 
-    `anchors` (A,) are whole groups, `columns` (n, A) their columns of K̄, `own_blocks` its diagonal blocks,
+    `anchors` (A,) are whole groups, `columns` (n, A) their columns of K̄, `diagonal_blocks` its blocks,
     and `alpha` is K̄y. Removing a group G turns K̄ into K̄ − K̄.G(K̄_GG)⁻¹K̄_G. Entries within one group are
     meaningless.
     """
@@ -36,8 +36,8 @@ def left_out_twice(
     blocks = among.blocks(columns[anchors])
     error, sd = torch.empty_like(columns), torch.empty_like(columns)
     step = chunk_size(sum(block.numel() for block in blocks), least=1)
-    for bucket, own in zip(groups.buckets, own_blocks, strict=True):
-        for rows, block in zip(bucket.split(step), own.split(step), strict=True):
+    for bucket, of_bucket in zip(groups.buckets, diagonal_blocks, strict=True):
+        for rows, block in zip(bucket.split(step), of_bucket.split(step), strict=True):
             part = columns[rows]
             solved = invert(block) @ part
             reduced_alpha = alpha[anchors] - (solved * alpha[rows][..., None]).sum(1)

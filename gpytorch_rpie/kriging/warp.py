@@ -121,9 +121,9 @@ class Warps:
         return Warp(self.side, self._low, self._span, *torch.stack(numbers).tolist())
 
     def _parameters(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        reach = math.log(_LARGEST_SHIFT) - self._log_least
+        log_range = math.log(_LARGEST_SHIFT) - self._log_least
         p = (points[..., 1:] / 2).tanh()
-        return (self._log_least + reach * (points[..., :1] / 2).sigmoid()).exp(), p.where(
+        return (self._log_least + log_range * (points[..., :1] / 2).sigmoid()).exp(), p.where(
             p.abs() > 1e-9, 1e-9
         )
 

@@ -100,23 +100,23 @@ class Report(Mapping[float, LevelReport]):
         self.method, self.jitter = method, jitter
         self.parts = [solution.parts for solution in solutions] if shape else solutions[0].parts
         each = [[*solution.notes, *solution.cautions] for solution in solutions]
-        shared = [line for line in each[0] if all(line in own for own in each)]
+        shared = [line for line in each[0] if all(line in lines for lines in each)]
         self.notes = [*notes, *shared]
         self.notes += [
-            f"Output {j}: {line}" for j, own in enumerate(each) for line in own if line not in shared
+            f"Output {j}: {line}" for j, lines in enumerate(each) for line in lines if line not in shared
         ]
         if jitter:
             self.notes.append(f"Jitter of {jitter:g} of the prior variance was added.")
         self.strata = [
             StratumReport(
                 j,
-                columns.label(own.column, own.value) if columns else f"{own.value:g}",
-                own.count,
-                own.borrows,
-                *(dict(zip(levels, shares, strict=True)) for shares in (own.before, own.after)),
+                columns.label(stratum.column, stratum.value) if columns else f"{stratum.value:g}",
+                stratum.count,
+                stratum.borrows,
+                *(dict(zip(levels, shares, strict=True)) for shares in (stratum.before, stratum.after)),
             )
             for j, solution in enumerate(solutions)
-            for own in solution.strata
+            for stratum in solution.strata
         ]
         small = list(dict.fromkeys(stratum.label for stratum in self.strata if stratum.borrows))
         if small:
@@ -183,9 +183,9 @@ class Report(Mapping[float, LevelReport]):
                 cells += [f"{figure:.3g}" for figure in figures if figure is not None]
                 levels.append([str(output)] * several + cells)
         strata = [["output"] * several + ["stratum", "rows", *(f"below {level:g}" for level in self._levels)]]
-        for own in self.strata:
-            shares = [f"{own.before[level]:.0%} → {own.after[level]:.0%}" for level in self._levels]
-            strata.append([str(own.output)] * several + [own.label, f"{own.count:,}", *shares])
+        for stratum in self.strata:
+            shares = [f"{stratum.before[level]:.0%} → {stratum.after[level]:.0%}" for level in self._levels]
+            strata.append([str(stratum.output)] * several + [stratum.label, f"{stratum.count:,}", *shares])
         return [levels, strata] if self.strata else [levels]
 
     def _row(self, solution: Summary, index: int) -> LevelReport:

@@ -75,15 +75,17 @@ class Workers:
         self, function: Callable[[Item], Result], items: Sequence[Item], device: torch.device
     ) -> list[Result]:
         """`[function(item) for item in items]`, on every rank. Tensors in the results live on `device`."""
-        own = []
+        results = []
         for item in items[self.rank :: self.size]:
-            own.append(function(item))
+            results.append(function(item))
             self.bar.update()
         if self.group is None:
-            return own
-        outlines = self._meet(f"{len(items)} pieces", map_tensors(lambda t: _Blank(t.shape, t.dtype), own))
+            return results
+        outlines = self._meet(
+            f"{len(items)} pieces", map_tensors(lambda t: _Blank(t.shape, t.dtype), results)
+        )
         shares = [
-            self._broadcast(own if rank == self.rank else outline, rank, device)
+            self._broadcast(results if rank == self.rank else outline, rank, device)
             for rank, outline in enumerate(outlines)
         ]
         return [shares[i % self.size][i // self.size] for i in range(len(items))]

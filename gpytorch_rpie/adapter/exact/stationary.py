@@ -57,7 +57,7 @@ def stationary_form(frozen: FrozenModel, output: int, params: Sequence[Param]) -
     ):
         return None
 
-    def own(param: Param) -> Tensor:
+    def places(param: Param) -> Tensor:
         """The positions in `param` of this output's values."""
         positions = torch.arange(param.value.numel(), device=frozen.device).view(-1, widths[param.role])
         return positions[output % len(positions)].expand(d if param.role == "lengthscale" else 1)
@@ -66,13 +66,15 @@ def stationary_form(frozen: FrozenModel, output: int, params: Sequence[Param]) -
     mean, known = frozen.train_mean()[output], torch.zeros_like(inputs[:, 0])
     known = known if frozen.known_noise is None else frozen.known_noise[output]
     scalars = [prior.signal[output, 0, 0], prior.noise[output, 0] - known[0], mean.new_zeros(())]
-    fixed = torch.cat([lengthscale.value.flatten()[own(lengthscale)], torch.stack(scalars)])
+    fixed = torch.cat([lengthscale.value.flatten()[places(lengthscale)], torch.stack(scalars)])
     blocks = []
     for param in params:
         first = 0 if param.role == "lengthscale" else d + _ROLES.index(param.role)
-        columns = first + torch.arange(len(own(param)), device=frozen.device)
+        columns = first + torch.arange(len(places(param)), device=frozen.device)
         blocks.append(
-            fixed.new_zeros(param.value.numel(), d + 3).index_put((own(param), columns), fixed.new_ones(()))
+            fixed.new_zeros(param.value.numel(), d + 3).index_put(
+                (places(param), columns), fixed.new_ones(())
+            )
         )
     pick = torch.cat(blocks)
     if "mean" in roles:
@@ -102,14 +104,15 @@ def _reproduces(
         # Lengthscales at which the rows are neither independent nor identical, so that the shape shows.
         index = [param.role for param in params].index("lengthscale")
         values[index] = values[index] / params[index].value * form.inputs.var(0).sum().sqrt()
-    own = form.fixed + _flat(values) @ form.pick
+    numbers = form.fixed + _flat(values) @ form.pick
     mean, S, noise = (
         part[output]
         for part in frozen.train_prior({s.name: v for s, v in zip(params, values, strict=True)}, rows)
     )
     gaps = [
-        (own[-3] * Correlations(form.inputs[rows], own[:-3], form.nu).R - S).abs().max() / own[-3],
-        (own[-2] + form.known_noise[rows] - noise).abs().max() / (noise.max() + 1e-300),
-        (own[-1] + form.mean[rows] - mean).abs().max() / spread,
+        (numbers[-3] * Correlations(form.inputs[rows], numbers[:-3], form.nu).R - S).abs().max()
+        / numbers[-3],
+        (numbers[-2] + form.known_noise[rows] - noise).abs().max() / (noise.max() + 1e-300),
+        (numbers[-1] + form.mean[rows] - mean).abs().max() / spread,
     ]
     return bool(torch.stack(gaps).max() < 1e-8)

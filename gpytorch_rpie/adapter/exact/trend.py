@@ -126,8 +126,8 @@ class Trend:
         else:
             basis = frozen.targets.new_ones(m, int(self.kind == "constant"))
         if isinstance(frozen, StackedModel):  # each output has coefficients of its own
-            own = inputs[-1] == torch.arange(frozen.width, device=frozen.device)
-            basis = (own[..., None] * basis[:, None]).flatten(1)
+            is_output = inputs[-1] == torch.arange(frozen.width, device=frozen.device)
+            basis = (is_output[..., None] * basis[:, None]).flatten(1)
         return frozen.flatten(basis.double(), 2)
 
     def _call(self, function: Basis, inputs: Inputs) -> Tensor:

@@ -62,7 +62,7 @@ def _warn_if_seen(output: Output, holdout: Holdout) -> None:
 
 @dataclass(frozen=True)
 class HoldoutBand(Band, kind="holdout"):
-    """The `inner` band at other levels: order statistics of the scores at which it meets the holdout.
+    """The `inner` band, read at the levels that split conformal prediction gives on the holdout.
 
     Its quantiles are nested, so each level keeps the split-conformal guarantee and none cross. `scores` holds
     the sorted scores of all points, then those of each of the `strata`, or `None` where they are too few.
@@ -114,7 +114,7 @@ def _conformal_scores(ordered: Tensor, scores: Tensor) -> Tensor:
 
 
 def holdout_scores(output: Output, band: Band, holdout: Holdout) -> tuple[Tensor, int]:
-    """The normal score (m,) at which `band` meets each target, and how many points are outside."""
+    """The normal score (m,) whose quantile equals each target, and how many points are outside."""
     scores, outside = [], 0
     for rows in output.chunks(holdout.points):
         curve = band.curve(output, holdout.points.take(rows))
@@ -124,7 +124,7 @@ def holdout_scores(output: Output, band: Band, holdout: Holdout) -> tuple[Tensor
 
 
 def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goal) -> Solution:
-    """Move each bound so that it leaves its level, or better, of new points on its inner side."""
+    """Move each bound to its split-conformal rank, so that it holds with at least its level."""
     band, summary = solution.band, solution.summary
     scores, outside = holdout_scores(output, band, holdout)
     tables: list[Tensor | None] = [scores.sort().values]

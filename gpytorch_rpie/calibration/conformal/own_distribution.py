@@ -27,7 +27,7 @@ class NormalBand(Band, kind="normal"):
 
 
 class OwnDistribution(Calibrator):
-    """It learns nothing from the holdout's targets, which keeps the guarantee of the step that follows."""
+    """Gives the model's normal band. It reads no holdout target, so the conformal step stays valid."""
 
     name = "holdout"
 

@@ -25,6 +25,6 @@ class ModelBand(FixedBand, kind="models"):
     def bounds(self, output: Output, points: Points) -> Bounds:
         fitted, columns = output.predict(points), []
         for level, model in zip(self.levels, self.models, strict=True):
-            own = fitted if model.is_fitted else under(output, model).predict(points)
-            columns.append(own.mean + normal_quantile(level) * own.sd)
+            prediction = fitted if model.is_fitted else under(output, model).predict(points)
+            columns.append(prediction.mean + normal_quantile(level) * prediction.sd)
         return Bounds(torch.stack(columns, -1), fitted.sd, self.novelty.at(points.features, fitted).outside)

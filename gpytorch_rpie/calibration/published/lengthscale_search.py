@@ -77,7 +77,7 @@ class LengthscaleSearch:
             self._add(wanted)
 
     def _most_wanted(self) -> list[tuple[float, list[int]]]:
-        """Few new λ, each with the levels that ask for it, among which every level has one near its best."""
+        """A small set of new λ that has one near the best of every level, each with its levels."""
         good: dict[int, dict[float, float]] = {}
         for index in range(len(self._levels)):
             grid = dict(zip(*self._fine_grid(index, self._best(index)), strict=True))
@@ -91,11 +91,15 @@ class LengthscaleSearch:
                 }
         wanted: list[tuple[float, list[int]]] = []
         while good:
-            offers = {t: [own[t] for own in good.values() if t in own] for own in good.values() for t in own}
+            offers = {
+                t: [costs[t] for costs in good.values() if t in costs]
+                for costs in good.values()
+                for t in costs
+            }
             t = min(offers, key=lambda t: (-len(offers[t]), sum(offers[t])))
-            served = [index for index, own in good.items() if t in own]
+            served = [index for index, costs in good.items() if t in costs]
             wanted.append((t, served))
-            good = {index: own for index, own in good.items() if index not in served}
+            good = {index: costs for index, costs in good.items() if index not in served}
         return wanted
 
     def _optimism(self, index: int, grid: dict[float, float], t: float) -> float:
@@ -125,7 +129,7 @@ class LengthscaleSearch:
         self.nodes += [node for node in nodes if node is not None]
 
     def _wider(self) -> list[float]:
-        """The next λ on each side where some variance could still beat some level's best."""
+        """The next λ on each side, if a level could find a lower cost there."""
         worst = max(self._best(index) for index in range(len(self._levels)))
         wider = []
         for side in (1, -1):
@@ -152,7 +156,9 @@ class LengthscaleSearch:
         # To the other levels this is only a knot, for which the cell of a root will do.
         exact = [not asked_by or index in asked_by for index in range(len(self._levels))]
         pairs = zip(self._levels, exact, strict=True)
-        found = torch.cat([smallest_root(table, a, self._delta, beam=3, rounds=4 * own) for a, own in pairs])
+        found = torch.cat(
+            [smallest_root(table, a, self._delta, beam=3, rounds=4 * is_exact) for a, is_exact in pairs]
+        )
         roots = (found + start).tolist()
         real = sorted(root for root in roots if root < math.inf) or [float(LOG_VARIANCES.index(0))]
         anchor = roots[asked_by[0]] if asked_by and roots[asked_by[0]] in real else real[len(real) // 2]
@@ -163,7 +169,7 @@ class LengthscaleSearch:
         scan = torch.arange(16 * (stop - start - 1) + 1, dtype=y.dtype, device=y.device) / 16
         costs = _cost_at(cost[None, start:stop], torch.cat([found, scan])[None])[0]
         *at_roots, least = torch.cat([costs[: len(found)], costs.min()[None]]).tolist()
-        at_roots = [cost if own else math.inf for cost, own in zip(at_roots, exact, strict=True)]
+        at_roots = [cost if is_exact else math.inf for cost, is_exact in zip(at_roots, exact, strict=True)]
         return Node(log_lambda, z, cost, (start, stop), roots, at_roots, least, anchor)
 
     def _fine_grid(

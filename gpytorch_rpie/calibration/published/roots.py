@@ -33,9 +33,9 @@ def smoothed_coverage(z: Tensor, level: float, delta: float) -> Tensor:
 
 def lagrange_weights(nodes: Tensor, at: Tensor) -> Tensor:
     """The weights (..., k) that give the polynomial through `nodes` (k,) at the points `at` (...,)."""
-    own = nodes[:, None] == nodes
-    ratios = (at[..., None, None] - nodes) / (nodes[:, None] - nodes).masked_fill(own, 1)
-    return ratios.masked_fill(own, 1).prod(-1)
+    diagonal = nodes[:, None] == nodes
+    ratios = (at[..., None, None] - nodes) / (nodes[:, None] - nodes).masked_fill(diagonal, 1)
+    return ratios.masked_fill(diagonal, 1).prod(-1)
 
 
 def between_columns(table: Tensor, positions: Tensor) -> Tensor:
