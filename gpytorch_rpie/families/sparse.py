@@ -1,39 +1,31 @@
 """Variational GPs with a Gaussian likelihood, and SGPR and SKI models, from one pass over their rows."""
 
-from collections.abc import Iterator
-
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.botorch.held_data import are_held_targets, undo_held_inputs
-from ..adapter.botorch.outcome import Units, read_units
+from ..adapter.botorch.outcome import read_units
 from ..adapter.copying.wrappers import require_likelihood
 from ..adapter.exact.freezing import trying
-from ..adapter.exact.problem import read_labels_of
 from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
 from ..adapter.requirements import known_noise, refuse, result_like
-from ..adapter.sparse.low_rank import (
-    FeatureMap,
-    Weights,
-    approximate_kernels,
-    feature_map,
-    variational_layers,
-)
+from ..adapter.sparse.features import FeatureMap, Weights
+from ..adapter.sparse.low_rank import approximate_kernels, feature_map
 from ..adapter.sparse.rows import copy_without_rows, stored_rows
-from ..data.batches import count_rows, is_pair, read_batches
+from ..adapter.sparse.variational import variational_layers
+from ..data.batches import count_rows
 from ..data.loaders import each_row_once
 from ..errors import FactorisationError
 from ..files.records import State
-from ..runtime.chunks import chunk_size
 from ..runtime.progress import progress_bar
-from ..runtime.tensors import algebra_device, private_random_state, require_finite, to_double
+from ..runtime.tensors import algebra_device, private_random_state, to_double
 from ..runtime.workers import Workers
 from .base import Family, Request
 from .sparse_output import SparseOutput
+from .sparse_rows import read_chunks, read_groups
 from .streaming import Rows, Summed, stream
 
 # With fewer rows a weight than this, a feature network can learn its rows by heart.
@@ -97,8 +89,8 @@ class Sparse(Family, kind="sparse"):
             )
         # Every rank holds all the rows of an exact GP, but only its shard of `data`.
         sharing = workers if inputs is None else workers.alone()
-        labels = _read_groups(request.groups, data, sharing)
-        rows_read = _chunks(pair.model, features, data, noise, labels, request)
+        labels = read_groups(request.groups, data, sharing)
+        rows_read = read_chunks(pair.model, features, data, noise, labels, request)
         workers.bar.total = count_rows(data)
         # A loader draws from the global generator, to shuffle and to seed its workers.
         with private_random_state(device, request.seed):
@@ -130,80 +122,6 @@ class Sparse(Family, kind="sparse"):
             ours = _fingerprint(features, sample)
         require_same(saved, pair.model, ours)
         return cls(features, Summed(state["total"], state["count"], sample))
-
-
-def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | None:
-    if groups is None:
-        return None
-    if not is_pair(data) or workers.size > 1:
-        raise ValueError("groups= needs data=(x, y) in one process. Or pass holdout= with whole groups.")
-    return torch.unique(read_labels_of(groups, count_rows(data) or 0), return_inverse=True)[1]
-
-
-def _chunks(
-    model: Module,
-    features: FeatureMap,
-    data: object,
-    noise: Tensor | None,
-    labels: Tensor | None,
-    request: Request,
-) -> Iterator[Rows]:
-    """The rows in float64 on the model's device. The first of them put the features to the test.
-
-    A loader that trains a BoTorch model holds the targets that the model has already transformed. They are
-    recognised, and not transformed again.
-    """
-    (units,), device, start = read_units(features.pair.model, torch.Size(), 1), features.device, 0
-    are_transformed = False
-    for batch in read_batches(data, chunk_size(features.rank)):
-        if batch.x.ndim != 2 or batch.y.ndim != 1:
-            raise ValueError(
-                f"data must hold x (n, d) and y (n,), got rows of shape {tuple(batch.x.shape[1:])} and "
-                f"{tuple(batch.y.shape[1:])}."
-            )
-        x, given = to_double(batch.x, device), batch.y.to(device).double()
-        if not start:
-            _check_first(features, x)
-            are_transformed = _are_transformed(model, units, given)
-        y, rows = given if are_transformed else units.to_model(given), slice(start, start + len(given))
-        require_finite(y, "The targets, after the model's outcome transform,", 0)
-        if not start:
-            _require_raw_inputs(model, features, x, y)
-        request.check_targets(units.to_user(y) if are_transformed else given)
-        known = torch.zeros_like(y) if noise is None else to_double(noise[rows].detach(), device)
-        yield Rows(
-            x, y, known, torch.zeros_like(y, dtype=torch.long) if labels is None else labels[rows].to(device)
-        )
-        start = rows.stop
-
-
-def _are_transformed(model: Module, units: Units, y: Tensor) -> bool:
-    """Whether `y` is among the model's transformed targets as it is, and not once it is transformed."""
-    return are_held_targets(model, y) and not are_held_targets(model, units.to_model(y))
-
-
-def _require_raw_inputs(model: Module, features: FeatureMap, x: Tensor, y: Tensor) -> None:
-    """Raw inputs can equal transformed ones, as on a unit grid, so the predictions must confirm it."""
-    raw = undo_held_inputs(model, features.pair.model, x)
-    if raw is not None and 2 * (y - features.mean(raw)).abs().mean() < (y - features.mean(x)).abs().mean():
-        raise ValueError(
-            "data must be in the user's units, but holds inputs that the model's input transform has already "
-            "changed. Pass the inputs that the model was built from."
-        )
-
-
-def _check_first(features: FeatureMap, x: Tensor) -> None:
-    try:
-        features(x[:1])
-    except torch.OutOfMemoryError:
-        raise
-    except (RuntimeError, IndexError) as error:
-        raise ValueError(
-            f"The model failed on data with {x.shape[1]} input columns ({error}). Pass the rows that it was "
-            "trained on, and keep its forward free of casts to a fixed dtype."
-        ) from error
-    with trying(features.pair.model, features.device):
-        features.check(x[:6])
 
 
 def _add(features: FeatureMap, total: Tensor, rows: Rows) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..adapter.botorch.outcome import Units
-from ..adapter.sparse.low_rank import FeatureMap, Features, Weights
+from ..adapter.sparse.features import FeatureMap, Features, Weights
 from ..estimation.correction import Correction
 from ..kriging.groups import Groups, Residuals, invert, times
 from ..kriging.left_out import left_out_predictions, left_out_twice

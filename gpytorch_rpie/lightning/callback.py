@@ -16,7 +16,7 @@ from ..adapter.botorch.held_data import has_swapped_inputs
 from ..adapter.copying.wrappers import bare_modules
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.lightning import saves_at_step, saves_by_time
-from ..adapter.sparse.low_rank import variational_layers
+from ..adapter.sparse.variational import variational_layers
 from ..calibration.api import calibrate, read_method
 from ..calibration.calibrator import Calibrator
 from ..data.types import Labels, Observations, Probabilities, Support

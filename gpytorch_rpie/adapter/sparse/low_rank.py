@@ -1,205 +1,33 @@
-"""Sparse and variational GPs as linear models on r features φ(x).
-
-A stand-in takes the place of the variational strategy or of the approximate kernel in a replica, and records
-φ. The rest of the user's code, such as a feature network, runs as it always does.
-"""
+"""The features of exact GPs with approximate kernels: SGPR and SKI."""
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from typing import Any
 
 import torch
-from gpytorch import variational
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import GridInterpolationKernel, InducingPointKernel
-from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.models import ApproximateGP, ExactGP
+from gpytorch.models import ExactGP
 from linear_operator import to_dense
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
-from torch.linalg import solve_triangular
 
-from ...errors import FactorisationError
-from ...kriging.factor import JITTERS
 from ...runtime.chunks import chunk_size
 from ...runtime.memory import require_bytes
-from ..copying.parameters import find_params
-from ..copying.replicas import Replicas
 from ..copying.wrappers import WithLikelihood
 from ..exact.checks import NOT_POINTWISE, differ
-from ..exact.frozen import call_prior, diagonal, encode, stack_rows
-from ..requirements import is_botorch, known_noise, refuse
+from ..exact.frozen import call_prior, diagonal, encode
+from ..requirements import refuse
+from .features import FeatureMap, Features, inverse_root
+from .variational import Variational
 
 # Eigenvalues of a grid's covariance below this share of the largest are rounding error.
 _NEGLIGIBLE = 1e-12
-# The r×r matrices that the algebra holds at once.
-_SQUARES = 5
-
-
-class Features(NamedTuple):
-    """At m points: `phi` (m, r), the prior `mean` (m,), and the variance `rest` (m,) that φ leaves out."""
-
-    phi: Tensor
-    mean: Tensor
-    rest: Tensor
-
-
-class Weights(NamedTuple):
-    """The `mean` (r,) and the `covariance` (r, r) of the weights on φ."""
-
-    mean: Tensor
-    covariance: Tensor
 
 
 def approximate_kernels(model: Any) -> list[Any]:
     """The SGPR and SKI kernels of an exact GP."""
     kinds = (InducingPointKernel, GridInterpolationKernel)
     return [m for m in model.modules() if isinstance(m, kinds)] if isinstance(model, ExactGP) else []
-
-
-def variational_layers(model: Any) -> list[Any]:
-    """The variational GPs in a model."""
-    return [module for module in model.modules() if isinstance(module, ApproximateGP)]
-
-
-def call_variational(model: Any, x: Tensor) -> Any:
-    """The latent distribution that a replica of the user's model gives at raw inputs."""
-    return model.model(*encode(model, (x,))) if is_botorch(model) else model(x)
-
-
-class FeatureMap(ABC):
-    """Takes over `pair`, a result of `copy_model`.
-
-    Attributes:
-        rank: r.
-        noise: The learned noise variance.
-        network: The parameters of any feature network.
-        trained: For a variational GP, the distribution of the weights that it was trained to.
-        rest_is_noise: Whether a training row's `rest` adds to its noise, as in GPyTorch's SGPR.
-    """
-
-    rank: int
-    trained: Weights | None = None
-    rest_is_noise = False
-
-    def __init__(self, pair: WithLikelihood) -> None:
-        self.pair = pair
-        pair.eval().requires_grad_(False)
-        self._replicas = Replicas(pair)
-        self.network = [
-            s
-            for s in find_params(pair).values()
-            if s.role == "network" and "variational_strategy" not in s.name
-        ]
-        source = (
-            pair.likelihood.noise_covar if known_noise(pair) is None else pair.likelihood.second_noise_covar
-        )
-        self.device = next(pair.parameters()).device
-        self.noise = (
-            torch.zeros((), dtype=torch.float64, device=self.device)
-            if source is None
-            else source.noise.squeeze()
-        )
-        if self.noise.ndim:
-            refuse(pair.model, "it is a batch of sparse models, or has a noise for each task.")
-
-    @abstractmethod
-    def __call__(self, x: Tensor) -> Features:
-        """At raw inputs (m, d); differentiable."""
-
-    @abstractmethod
-    def check(self, x: Tensor) -> None:
-        """Refuse the model unless this map reproduces it at a few points."""
-
-    def mean(self, x: Tensor) -> Tensor:
-        """A variational GP's predictive mean (m,) at raw inputs."""
-        assert self.trained is not None
-        phi, prior_mean, _ = self(x)
-        return prior_mean + phi @ self.trained.mean
-
-    def _require_room(self, rank: int, grid: int, what: str) -> None:
-        needed = 8 * (_SQUARES * rank + grid) * rank
-        require_bytes(
-            needed, self.device, f"The low-rank algebra for {what}", "Use fewer, or pass holdout= alone."
-        )
-
-
-class Variational(FeatureMap):
-    """φ(x) = L⁻¹k(Z, x) with K_ZZ = LLᵀ, for one whitened or unwhitened strategy."""
-
-    def __init__(self, pair: WithLikelihood) -> None:
-        layers = variational_layers(pair.model)
-        self._layer, strategy = layers[0], layers[0].variational_strategy
-        self._whitened = isinstance(strategy, variational.VariationalStrategy)
-        plain = self._whitened or isinstance(strategy, variational.UnwhitenedVariationalStrategy)
-        if (
-            len(layers) > 1
-            or not plain
-            or strategy.inducing_points.ndim != 2
-            or type(layers[0]).__call__.__module__.endswith(("deep_gp", "dspp"))
-        ):
-            refuse(
-                pair.model, "leaving out needs one output, one layer, and a whitened or unwhitened strategy."
-            )
-        if not isinstance(pair.likelihood, GaussianLikelihood):
-            refuse(
-                pair.model,
-                f"leaving out needs a GaussianLikelihood, and it has a {type(pair.likelihood).__name__}.",
-            )
-        super().__init__(pair)
-        self._Z, self._jitter, self.rank = (
-            strategy.inducing_points,
-            strategy.jitter_val,
-            len(strategy.inducing_points),
-        )
-        self._require_room(self.rank, 0, f"{self.rank:,} inducing points")
-        if not strategy.variational_params_initialized:
-            raise ValueError("The variational GP has never been called, so it is untrained. Train it first.")
-        replica = self._replicas.make()
-        prior, q = replica[self._layer].forward(self._Z), replica[strategy]._variational_distribution()
-        if prior.batch_shape or q.mean.ndim != 1:
-            refuse(pair.model, "it is a batch of variational GPs.")
-        K = prior.lazy_covariance_matrix.to_dense()
-        self._inverse_root = _inverse_root(K + torch.diag(K.new_full((self.rank,), self._jitter)))
-        S = q.covariance_matrix if isinstance(q, MultivariateNormal) else torch.zeros_like(K)
-        self.trained = Weights(q.mean.detach(), S)
-        if not self._whitened:
-            root = self._inverse_root
-            self.trained = Weights((q.mean - prior.mean) @ root, root.T @ S @ root)
-
-    def __call__(self, x: Tensor) -> Features:
-        replica, found = self._replicas.make(), []
-        layer = replica[self._layer]
-
-        def strategy(inputs: Tensor, **_: object) -> MultivariateNormal:
-            prior, r = layer.forward(stack_rows(self._Z, inputs)), self.rank
-            covariance = prior.lazy_covariance_matrix
-            phi = covariance[..., r:, :r].to_dense() @ self._inverse_root
-            variance = diagonal(covariance[..., r:, r:]) + self._jitter * self._whitened
-            found.append(Features(phi, prior.mean[..., r:], (variance - phi.square().sum(-1)).clamp_min(0)))
-            return MultivariateNormal(found[0].mean, DiagLinearOperator(variance))
-
-        del layer._modules["variational_strategy"]
-        vars(layer)["variational_strategy"] = strategy
-        call_variational(replica.root.model, x)
-        if len(found) != 1 or found[0].mean.shape != x.shape[:1]:
-            refuse(self.pair.model, "it does not call its variational GP once, on one row for each point.")
-        return found[0]
-
-    def check(self, x: Tensor) -> None:
-        assert self.trained is not None
-        phi, mean, rest = self(x)
-        expected = call_variational(self._replicas.make().root.model, x)
-        variance = rest + (phi @ self.trained.covariance * phi).sum(1)
-        size = 100 * (rest + phi.square().sum(1) + self.noise)
-        if differ(self(x[:1]).phi, phi[:1], size[0].sqrt()):
-            refuse(self.pair.model, NOT_POINTWISE)
-        if (
-            not isinstance(expected, MultivariateNormal)
-            or differ(mean + phi @ self.trained.mean, expected.mean, size.sqrt())
-            or differ(variance, expected.variance, size)
-        ):
-            refuse(self.pair.model, "its own predictions differ from those that its inducing points imply.")
 
 
 class _Approximate(FeatureMap):
@@ -257,7 +85,7 @@ class InducingPoints(_Approximate):
         K = to_dense(self._replicas.make()[self._kernel].base_kernel(Z, Z))
         if K.ndim != 2:
             refuse(pair.model, "it is a batch of sparse models.")
-        self._inverse_root = _inverse_root(K)
+        self._inverse_root = inverse_root(K)
 
     def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
         phi = to_dense(kernel.base_kernel(x, kernel.inducing_points)) @ self._inverse_root
@@ -338,15 +166,3 @@ def feature_map(pair: WithLikelihood, inputs: Tensor | None = None) -> FeatureMa
     if not kernels:
         return Variational(pair)
     return InducingPoints(pair) if isinstance(kernels[0], InducingPointKernel) else Grid(pair, inputs)
-
-
-def _inverse_root(K: Tensor) -> Tensor:
-    """L⁻ᵀ for K = LLᵀ, with the least jitter that allows it."""
-    identity = torch.diag(torch.ones_like(K[0]))
-    for jitter in (0.0, 1e-8 / K.diagonal().mean().item(), *JITTERS[1:]):  # the second is GPyTorch's own
-        L, info = torch.linalg.cholesky_ex(K + jitter * K.diagonal().mean() * identity)
-        if info == 0:
-            return solve_triangular(L.T, identity, upper=True)
-    raise FactorisationError(
-        "The covariance of the inducing points is not positive definite. Check the kernel."
-    )

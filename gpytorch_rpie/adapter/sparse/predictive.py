@@ -26,7 +26,7 @@ from ..exact.frozen import call_prior
 from ..layout import Inputs, take_rows
 from ..mixtures import raise_without_draws
 from ..requirements import is_botorch, known_noise, refuse
-from .low_rank import call_variational, variational_layers
+from .variational import call_variational, variational_layers
 
 # The mean, its variance, and the rest of the variance.
 Moments = tuple[Tensor, Tensor, Tensor]
