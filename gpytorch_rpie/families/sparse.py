@@ -1,61 +1,41 @@
-"""Variational GPs with a Gaussian likelihood, and SGPR and SKI models, from one pass over their rows."""
+"""Variational GPs with one output, and SGPR and SKI models, from one pass over their rows."""
+
+from functools import partial
 
 import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.botorch.outcome import read_units
 from ..adapter.copying.wrappers import require_likelihood
 from ..adapter.exact.freezing import trying
 from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
-from ..adapter.requirements import known_noise, refuse, result_like
-from ..adapter.sparse.features import FeatureMap, Weights
+from ..adapter.requirements import known_noise, result_like
+from ..adapter.sparse.features import FeatureMap
 from ..adapter.sparse.low_rank import approximate_kernels, feature_map
 from ..adapter.sparse.rows import copy_without_rows, stored_rows
 from ..adapter.sparse.variational import variational_layers
-from ..data.batches import count_rows
 from ..data.loaders import each_row_once
-from ..errors import FactorisationError
 from ..files.records import State
-from ..runtime.progress import progress_bar
-from ..runtime.tensors import algebra_device, private_random_state, to_double
-from ..runtime.workers import Workers
+from ..runtime.tensors import algebra_device, to_double
 from .base import Family, Request
-from .sparse_output import SparseOutput
-from .sparse_rows import read_chunks, read_groups
-from .streaming import Rows, Summed, stream
-
-# With fewer rows a weight than this, a feature network can learn its rows by heart.
-_ROWS_A_WEIGHT = 10
+from .sparse_output import SparseOutput, optimal_weights
+from .sparse_rows import cautions_on, notes_on, require_data, require_own_mean, sum_rows, units_of
+from .streaming import Rows, Summed
 
 
 class Sparse(Family, kind="sparse"):
     """`summed.total` (r + 1, r) holds ΦᵀΦ/σ², and below it yᵀΦ/σ². The mean is the model's own."""
 
     def __init__(self, features: FeatureMap, summed: Summed) -> None:
-        self._map, self._summed, (total, count, sample) = features, summed, summed
-        L, info = torch.linalg.cholesky_ex(total[:-1] + torch.diag(torch.ones_like(total[-1])))
-        if info:
-            raise FactorisationError("The model's features are not finite on its rows. Check its parameters.")
-        optimal = Weights(torch.cholesky_solve(total[-1:].T, L)[:, 0], torch.cholesky_inverse(L))
-        (units,) = read_units(features.pair.model, torch.Size(), 1)
-        output = SparseOutput(features, optimal, sample, units, known_noise(features.pair) is not None)
-        super().__init__(features.pair, Layout((sample.x,), torch.Size()), [output])
-        notes = []
-        if output.n < count:
-            notes.append(f"The residuals are those of {output.n:,} of the {count:,} rows, drawn at random.")
-        if features.trained is not None:
-            notes.append("Rows are left out by the leverages of the optimal variational distribution.")
-        self.notes = notes
-        weights = sum(param.value.numel() for param in features.network)
-        if count < _ROWS_A_WEIGHT * weights:
-            self.cautions = [
-                f"A network's {weights:,} weights were trained on these {count:,} rows, so the bounds may "
-                "be too narrow on new data. Pass holdout=(x, y) with points that the model never saw."
-            ]
+        self._map, self._summed, (units,) = features, summed, units_of(features)
+        noise_is_known = known_noise(features.pair) is not None
+        output = SparseOutput(features, optimal_weights(summed.total), summed.sample, units, noise_is_known)
+        super().__init__(features.pair, Layout((summed.sample.x,), torch.Size()), [output])
+        self.notes = notes_on(summed, features.trained is not None)
+        self.cautions = cautions_on(features, summed.size)
 
     @classmethod
     def accepts(cls, model: Module, request: Request) -> bool:
@@ -65,11 +45,6 @@ class Sparse(Family, kind="sparse"):
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         pair, device = require_likelihood(model), algebra_device(result_like(model).device)
-        workers = request.workers or Workers(None, progress_bar(False, ""))
-        if request.trend not in ("auto", "none"):
-            raise ValueError(
-                f'A sparse model keeps its own mean, so trend must be "none", got {request.trend!r}.'
-            )
         data, noise, inputs = each_row_once(request.data), None, None
         if isinstance(pair.model, ExactGP):
             if data is not None:
@@ -80,48 +55,26 @@ class Sparse(Family, kind="sparse"):
             data, inputs = (x, y), to_double(x, device)
         with trying(pair.model, device):
             features = feature_map(copy_without_rows(pair, device), inputs)
-        if data is None:
-            if request.holdout is not None:
-                refuse(pair.model, "its training rows were not given.")
-            raise ValueError(
-                "A variational GP holds no data. Pass the rows that it was trained on, as data=(x, y) or a "
-                "DataLoader, or pass holdout=(x, y) with points that it never saw."
-            )
-        # Every rank holds all the rows of an exact GP, but only its shard of `data`.
-        sharing = workers if inputs is None else workers.alone()
-        labels = read_groups(request.groups, data, sharing)
-        rows_read = read_chunks(pair.model, features, data, noise, labels, request)
-        workers.bar.total = count_rows(data)
-        # A loader draws from the global generator, to shuffle and to seed its workers.
-        with private_random_state(device, request.seed):
-            summed = stream(
-                rows_read,
-                lambda total, rows: _add(features, total, rows),
-                features.noise.new_zeros(features.rank + 1, features.rank),
-                request.rows,
-                request.seed,
-                sharing,
-                0 if labels is None else int(labels.max()) + 1,
-            )
-        if labels is None:
-            one_each = torch.arange(len(summed.sample.y), device=device)
-            summed = summed._replace(sample=summed.sample._replace(labels=one_each))
+        require_own_mean(request)
+        if inputs is None:
+            require_data(pair.model, request)
+        total = features.noise.new_zeros(features.rank + 1, features.rank)
+        summed = sum_rows(pair.model, features, data, request, partial(_add, features), total, noise)
         return cls(features, summed)
 
     def state(self) -> State:
-        total, count, sample = self._summed
-        model = module_state(self._map.pair) | {"fingerprint": _fingerprint(self._map, sample)}
-        return {"model": model, "total": total, "count": count, "sample": list(sample)}
+        model = module_state(self._map.pair) | {"fingerprint": _fingerprint(self._map, self._summed.sample)}
+        return {"model": model, **self._summed.state()}
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        pair, saved, sample = require_likelihood(model), state["model"], Rows(*state["sample"])
+        pair, saved, summed = require_likelihood(model), state["model"], Summed.restore(state)
         module = restore_module(saved, copy_without_rows(pair, device), device)
         with matching(saved, pair.model):
             features = feature_map(module)
-            ours = _fingerprint(features, sample)
+            ours = _fingerprint(features, summed.sample)
         require_same(saved, pair.model, ours)
-        return cls(features, Summed(state["total"], state["count"], sample))
+        return cls(features, summed)
 
 
 def _add(features: FeatureMap, total: Tensor, rows: Rows) -> None:
@@ -135,5 +88,5 @@ def _add(features: FeatureMap, total: Tensor, rows: Rows) -> None:
 def _fingerprint(features: FeatureMap, sample: Rows) -> list[Tensor]:
     """The features themselves, because the saved sums are in their basis."""
     phi, mean, rest = features(sample.x[:4])
-    (units,) = read_units(features.pair.model, torch.Size(), 1)
+    (units,) = units_of(features)
     return [phi, mean, rest + phi.square().sum(1) + features.noise, units.to_user(sample.y[:4])]

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..adapter.botorch.outcome import Units
-from ..adapter.sparse.features import FeatureMap, Features, Weights
+from ..adapter.sparse.features import Features, OutputFeatures, Weights
+from ..errors import FactorisationError
 from ..estimation.correction import Correction
 from ..kriging.groups import Groups, Residuals, invert, times
 from ..kriging.left_out import left_out_predictions, left_out_twice
@@ -25,10 +26,20 @@ _LATENT, _FITTED = 0.6, 0.8
 _CROWDED = 0.1
 
 
-class _LeftOut(NamedTuple):
+class LeftOutRows(NamedTuple):
+    """The `residuals` (n,), the blocks (K̄_GG)⁻¹ as `covariances`, and each row's `precision`, 1 / noise."""
+
     residuals: Residuals
     covariances: list[Tensor]
     precision: Tensor
+
+
+def optimal_weights(total: Tensor) -> Weights:
+    """The posterior of the weights, from ΦᵀΦ/σ² (r, r) with yᵀΦ/σ² as a last row."""
+    L, info = torch.linalg.cholesky_ex(total[:-1] + torch.diag(torch.ones_like(total[-1])))
+    if info:
+        raise FactorisationError("The model's features are not finite on its rows. Check its parameters.")
+    return Weights(torch.cholesky_solve(total[-1:].T, L)[:, 0], torch.cholesky_inverse(L))
 
 
 class SparseOutput(Correctable, Resampleable):
@@ -40,7 +51,7 @@ class SparseOutput(Correctable, Resampleable):
     """
 
     def __init__(
-        self, features: FeatureMap, optimal: Weights, sample: Rows, units: Units, noise_is_known: bool
+        self, features: OutputFeatures, optimal: Weights, sample: Rows, units: Units, noise_is_known: bool
     ) -> None:
         super().__init__(sample.x.double(), sample.y, Groups(sample.labels), units)
         self._map, self._optimal, self._sample = features, optimal, sample
@@ -50,7 +61,10 @@ class SparseOutput(Correctable, Resampleable):
         self.chunk_size = chunk_size(features.rank)
 
     @cached_property
-    def _left_out(self) -> _LeftOut:
+    def _left_out(self) -> LeftOutRows:
+        return self._by_leverages()
+
+    def _by_leverages(self) -> LeftOutRows:
         def bucket(groups: Tensor) -> list[Tensor]:
             step = max(1, self.chunk_size // groups.shape[1])
             return [torch.cat(parts) for parts in zip(*map(self._leave_out, groups.split(step)), strict=True)]
@@ -58,7 +72,9 @@ class SparseOutput(Correctable, Resampleable):
         with own_autograd():
             errors, variances, covariances, precisions = zip(*map(bucket, self.groups.buckets), strict=True)
         join = self.groups.join
-        return _LeftOut(Residuals(join(errors), join(variances).sqrt()), list(covariances), join(precisions))
+        return LeftOutRows(
+            Residuals(join(errors), join(variances).sqrt()), list(covariances), join(precisions)
+        )
 
     def _leave_out(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For groups (g, s): the errors, the variances, the blocks (K̄_GG)⁻¹, and 1 / noise."""

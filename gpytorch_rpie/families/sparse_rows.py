@@ -1,6 +1,6 @@
 """Reading and checking the training rows of a sparse model, in one pass."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -10,16 +10,102 @@ from ..adapter.botorch.held_data import are_held_targets, undo_held_inputs
 from ..adapter.botorch.outcome import Units, read_units
 from ..adapter.exact.freezing import trying
 from ..adapter.exact.problem import read_labels_of
-from ..adapter.sparse.features import FeatureMap
+from ..adapter.requirements import refuse
+from ..adapter.sparse.features import SparseModel
 from ..data.batches import count_rows, is_pair, read_batches
 from ..runtime.chunks import chunk_size
-from ..runtime.tensors import require_finite, to_double
+from ..runtime.progress import progress_bar
+from ..runtime.tensors import private_random_state, require_finite, to_double
 from ..runtime.workers import Workers
 from .base import Request
-from .streaming import Rows
+from .streaming import Rows, Summed, stream
+
+# With fewer rows a weight than this, a feature network can learn its rows by heart.
+_ROWS_A_WEIGHT = 10
+# The rows on which the features are compared with the model's own predictions.
+_CHECKED = 6
 
 
-def read_groups(groups: object, data: object, workers: Workers) -> Tensor | None:
+def require_own_mean(request: Request) -> None:
+    """Raise if the caller asked for a trend."""
+    if request.trend not in ("auto", "none"):
+        raise ValueError(
+            f'A sparse model keeps its own mean, so trend must be "none", got {request.trend!r}.'
+        )
+
+
+def require_data(model: Module, request: Request) -> None:
+    """Raise unless a variational GP was given its training rows."""
+    if request.data is not None:
+        return
+    if request.holdout is not None:
+        refuse(model, "its training rows were not given.")
+    raise ValueError(
+        "A variational GP holds no data. Pass the rows that it was trained on, as data=(x, y) or a "
+        "DataLoader, or pass holdout=(x, y) with points that it never saw."
+    )
+
+
+def sum_rows(
+    model: Module,
+    features: SparseModel,
+    data: object,
+    request: Request,
+    add: Callable[[Tensor, Rows], None],
+    total: Tensor,
+    noise: Tensor | None = None,
+) -> Summed:
+    """`stream` the `data` of the user's `model`."""
+    workers = request.workers or Workers(None, progress_bar(False, ""))
+    # Every rank holds all the rows of an exact GP, but only its shard of `data`.
+    sharing = workers.alone() if request.data is None else workers
+    labels = _read_groups(request.groups, data, sharing)
+    rows_read = _chunks(model, features, data, noise, labels, request)
+    workers.bar.total = count_rows(data)
+    # A loader draws from the global generator, to shuffle and to seed its workers.
+    with private_random_state(features.device, request.seed):
+        groups = 0 if labels is None else int(labels.max()) + 1
+        summed = stream(rows_read, add, total, request.rows, request.seed, sharing, groups)
+    if labels is None:
+        one_each = torch.arange(len(summed.sample.y), device=features.device)
+        summed = summed._replace(sample=summed.sample._replace(labels=one_each))
+    return summed
+
+
+def notes_on(summed: Summed, is_variational: bool) -> list[str]:
+    """What the report should say of how the rows were left out."""
+    notes, kept = [], len(summed.sample.y)
+    if kept < summed.size:
+        notes.append(f"The residuals are those of {kept:,} of the {summed.size:,} rows, drawn at random.")
+    if is_variational:
+        notes.append("Rows are left out by the leverages of the optimal variational distribution.")
+    return notes
+
+
+def cautions_on(features: SparseModel, count: int) -> list[str]:
+    """The doubt about a feature network that is large for its `count` rows."""
+    weights = sum(param.value.numel() for param in features.network)
+    if count >= _ROWS_A_WEIGHT * weights:
+        return []
+    return [
+        f"A network's {weights:,} weights were trained on these {count:,} rows, so the bounds may "
+        "be too narrow on new data. Pass holdout=(x, y) with points that the model never saw."
+    ]
+
+
+def units_of(features: SparseModel) -> list[Units]:
+    """The units of each output."""
+    return read_units(features.pair.model, features.target_shape, features.target_shape.numel())
+
+
+def _by_output(functions: list[Callable[[Tensor], Tensor]], y: Tensor) -> Tensor:
+    """Each output's function of its targets, in the shape of `y`: (b,) or (b, t)."""
+    columns = y.reshape(len(y), -1).T
+    results = [function(column) for function, column in zip(functions, columns, strict=True)]
+    return torch.stack(results, 1).view(y.shape)
+
+
+def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | None:
     if groups is None:
         return None
     if not is_pair(data) or workers.size > 1:
@@ -27,9 +113,9 @@ def read_groups(groups: object, data: object, workers: Workers) -> Tensor | None
     return torch.unique(read_labels_of(groups, count_rows(data) or 0), return_inverse=True)[1]
 
 
-def read_chunks(
+def _chunks(
     model: Module,
-    features: FeatureMap,
+    features: SparseModel,
     data: object,
     noise: Tensor | None,
     labels: Tensor | None,
@@ -40,36 +126,31 @@ def read_chunks(
     A loader that trains a BoTorch model holds the targets that the model has already transformed. They are
     recognised, and not transformed again.
     """
-    (units,), device, start = read_units(features.pair.model, torch.Size(), 1), features.device, 0
-    are_transformed = False
+    units, device, start, are_transformed = units_of(features), features.device, 0, False
     for batch in read_batches(data, chunk_size(features.rank)):
-        if batch.x.ndim != 2 or batch.y.ndim != 1:
+        if batch.x.ndim != 2 or batch.y.shape[1:].numel() != len(units) or batch.y.ndim > 2:
+            shape = f"(n, {len(units)})" if features.target_shape else "(n,)"
             raise ValueError(
-                f"data must hold x (n, d) and y (n,), got rows of shape {tuple(batch.x.shape[1:])} and "
-                f"{tuple(batch.y.shape[1:])}."
+                f"data must hold x (n, d) and y {shape}, got "
+                f"rows of shape {tuple(batch.x.shape[1:])} and {tuple(batch.y.shape[1:])}."
             )
-        x, given = to_double(batch.x, device), batch.y.to(device).double()
+        x, given = to_double(batch.x, device), batch.y.to(device).double().reshape(-1, *features.target_shape)
+        converted = _by_output([each.to_model for each in units], given)
         if not start:
             _check_first(features, x)
-            are_transformed = _are_transformed(model, units, given)
-        y, rows = given if are_transformed else units.to_model(given), slice(start, start + len(given))
+            are_transformed = are_held_targets(model, given) and not are_held_targets(model, converted)
+        y, rows = given if are_transformed else converted, slice(start, start + len(given))
         require_finite(y, "The targets, after the model's outcome transform,", 0)
         if not start:
             _require_raw_inputs(model, features, x, y)
-        request.check_targets(units.to_user(y) if are_transformed else given)
-        known = torch.zeros_like(y) if noise is None else to_double(noise[rows].detach(), device)
-        yield Rows(
-            x, y, known, torch.zeros_like(y, dtype=torch.long) if labels is None else labels[rows].to(device)
-        )
+        request.check_targets(_by_output([each.to_user for each in units], y) if are_transformed else given)
+        known = y.new_zeros(len(y)) if noise is None else to_double(noise[rows].detach(), device)
+        groups = torch.zeros_like(known, dtype=torch.long) if labels is None else labels[rows].to(device)
+        yield Rows(x, y, known, groups)
         start = rows.stop
 
 
-def _are_transformed(model: Module, units: Units, y: Tensor) -> bool:
-    """Whether `y` is among the model's transformed targets as it is, and not once it is transformed."""
-    return are_held_targets(model, y) and not are_held_targets(model, units.to_model(y))
-
-
-def _require_raw_inputs(model: Module, features: FeatureMap, x: Tensor, y: Tensor) -> None:
+def _require_raw_inputs(model: Module, features: SparseModel, x: Tensor, y: Tensor) -> None:
     """Raw inputs can equal transformed ones, as on a unit grid, so the predictions must confirm it."""
     raw = undo_held_inputs(model, features.pair.model, x)
     if raw is not None and 2 * (y - features.mean(raw)).abs().mean() < (y - features.mean(x)).abs().mean():
@@ -79,7 +160,7 @@ def _require_raw_inputs(model: Module, features: FeatureMap, x: Tensor, y: Tenso
         )
 
 
-def _check_first(features: FeatureMap, x: Tensor) -> None:
+def _check_first(features: SparseModel, x: Tensor) -> None:
     try:
         features(x[:1])
     except torch.OutOfMemoryError:
@@ -90,4 +171,4 @@ def _check_first(features: FeatureMap, x: Tensor) -> None:
             "trained on, and keep its forward free of casts to a fixed dtype."
         ) from error
     with trying(features.pair.model, features.device):
-        features.check(x[:6])
+        features.check(x[:_CHECKED])

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..files.records import State
 from ..runtime.arguments import seeded
 from ..runtime.tensors import map_tensors
 from ..runtime.workers import Workers
 
 
 class Rows(NamedTuple):
-    """Inputs (b, d), and (b,) each: targets in the model's units, known noise, and group labels."""
+    """Inputs (b, d), targets (b,) or (b, t) in the model's units, and known noise and group labels (b,)."""
 
     x: Tensor
     y: Tensor
@@ -31,6 +32,15 @@ class Summed(NamedTuple):
     total: Tensor
     size: int
     sample: Rows
+
+    def state(self) -> State:
+        """As a file holds it."""
+        return {"total": self.total, "count": self.size, "sample": list(self.sample)}
+
+    @classmethod
+    def restore(cls, state: State) -> "Summed":
+        """The inverse of `state`."""
+        return cls(state["total"], state["count"], Rows(*state["sample"]))
 
 
 class _Reservoir:

@@ -5,7 +5,7 @@ A stand-in takes the place of the variational strategy or of the approximate ker
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -24,7 +24,10 @@ _SQUARES = 5
 
 
 class Features(NamedTuple):
-    """At m points: `phi` (m, r), the prior `mean` (m,), and the variance `rest` (m,) that φ leaves out."""
+    """At m points: `phi` (m, r), the prior `mean` (m,), and the variance `rest` (m,) that φ leaves out.
+
+    If the `whole` covariance was asked for, `rest` is (m, m). Latent GPs add a first dimension to all three.
+    """
 
     phi: Tensor
     mean: Tensor
@@ -38,34 +41,78 @@ class Weights(NamedTuple):
     covariance: Tensor
 
 
-class FeatureMap(ABC):
-    """Takes over `pair`, a result of `copy_model`.
+class OutputFeatures(Protocol):
+    """The features of one output.
 
     Attributes:
         rank: r.
         noise: The learned noise variance.
-        network: The parameters of any feature network.
         trained: For a variational GP, the distribution of the weights that it was trained to.
         rest_is_noise: Whether a training row's `rest` adds to its noise, as in GPyTorch's SGPR.
     """
 
     rank: int
-    trained: Weights | None = None
-    rest_is_noise = False
+    noise: Tensor
+    trained: Weights | None
+    rest_is_noise: bool
+
+    def __call__(self, x: Tensor, whole: bool = False) -> Features:
+        """At raw inputs (m, d); differentiable."""
+
+
+class SparseModel(ABC):
+    """Takes over `pair`, a result of `copy_model`.
+
+    Attributes:
+        rank: The most features that one output has.
+        network: The parameters of any feature network.
+        target_shape: That of one row's targets: () or (t,).
+    """
+
+    rank: int
+    target_shape = torch.Size()
 
     def __init__(self, pair: WithLikelihood) -> None:
         self.pair = pair
         pair.eval().requires_grad_(False)
         self._replicas = Replicas(pair)
         self.network = [
-            s
-            for s in find_params(pair).values()
-            if s.role == "network" and "variational_strategy" not in s.name
+            param
+            for param in find_params(pair).values()
+            if param.role == "network" and "variational_strategy" not in param.name
         ]
+        self.device = next(pair.parameters()).device
+
+    @abstractmethod
+    def __call__(self, x: Tensor, whole: bool = False) -> Features:
+        """At raw inputs (m, d); differentiable."""
+
+    @abstractmethod
+    def check(self, x: Tensor) -> None:
+        """Refuse the model unless its features reproduce it at a few points."""
+
+    @abstractmethod
+    def mean(self, x: Tensor) -> Tensor:
+        """A variational GP's predictive mean at raw inputs, in the shape of its targets."""
+
+    def _require_room(self, rank: int, grid: int, what: str) -> None:
+        needed = 8 * (_SQUARES * rank + grid) * rank
+        require_bytes(
+            needed, self.device, f"The low-rank algebra for {what}", "Use fewer, or pass holdout= alone."
+        )
+
+
+class FeatureMap(SparseModel):
+    """A model with one output, which is its own `OutputFeatures`."""
+
+    trained: Weights | None = None
+    rest_is_noise = False
+
+    def __init__(self, pair: WithLikelihood) -> None:
+        super().__init__(pair)
         source = (
             pair.likelihood.noise_covar if known_noise(pair) is None else pair.likelihood.second_noise_covar
         )
-        self.device = next(pair.parameters()).device
         self.noise = (
             torch.zeros((), dtype=torch.float64, device=self.device)
             if source is None
@@ -74,25 +121,15 @@ class FeatureMap(ABC):
         if self.noise.ndim:
             refuse(pair.model, "it is a batch of sparse models, or has a noise for each task.")
 
-    @abstractmethod
-    def __call__(self, x: Tensor) -> Features:
-        """At raw inputs (m, d); differentiable."""
-
-    @abstractmethod
-    def check(self, x: Tensor) -> None:
-        """Refuse the model unless this map reproduces it at a few points."""
-
     def mean(self, x: Tensor) -> Tensor:
-        """A variational GP's predictive mean (m,) at raw inputs."""
         assert self.trained is not None
         phi, prior_mean, _ = self(x)
         return prior_mean + phi @ self.trained.mean
 
-    def _require_room(self, rank: int, grid: int, what: str) -> None:
-        needed = 8 * (_SQUARES * rank + grid) * rank
-        require_bytes(
-            needed, self.device, f"The low-rank algebra for {what}", "Use fewer, or pass holdout= alone."
-        )
+
+def unexplained(prior: Tensor, phi: Tensor, whole: bool) -> Tensor:
+    """What `phi` (..., m, r) leaves of the `prior` variances (..., m), or of the `whole` covariance."""
+    return prior - phi @ phi.mT if whole else (prior - phi.square().sum(-1)).clamp_min(0)
 
 
 def inverse_root(K: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ..copying.wrappers import WithLikelihood
 from ..exact.checks import NOT_POINTWISE, differ
 from ..exact.frozen import call_prior, diagonal, encode
 from ..requirements import refuse
-from .features import FeatureMap, Features, inverse_root
+from .features import FeatureMap, Features, inverse_root, unexplained
 from .variational import Variational
 
 # Eigenvalues of a grid's covariance below this share of the largest are rounding error.
@@ -41,17 +41,17 @@ class _Approximate(FeatureMap):
         super().__init__(pair)
 
     @abstractmethod
-    def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _unscaled(self, kernel: Any, x: Tensor, whole: bool) -> tuple[Tensor, Tensor]:
         """φ and the rest, from what a replica of the kernel sees."""
 
-    def __call__(self, x: Tensor) -> Features:
+    def __call__(self, x: Tensor, whole: bool = False) -> Features:
         replica, found = self._replicas.make(), []
         kernel, model = replica[self._kernel], replica.root.model
 
         def forward(x1: Tensor, x2: Tensor, diag: bool = False, **options: object) -> Any:
             if x1.ndim != 2 or options.get("last_dim_is_batch"):
                 refuse(self.pair.model, "its approximate kernel is batched, or has an additive structure.")
-            found.append(self._unscaled(kernel, x1))
+            found.append(self._unscaled(kernel, x1, whole))
             ones = torch.ones_like(x1[:, 0])
             return ones if diag else DiagLinearOperator(ones)
 
@@ -60,7 +60,8 @@ class _Approximate(FeatureMap):
         if prior.batch_shape or prior.event_shape != x.shape[:1]:
             refuse(self.pair.model, "it is a sparse model with several outputs.")
         scale, (phi, rest) = diagonal(prior.lazy_covariance_matrix), found[-1]
-        return Features(phi * scale.sqrt()[:, None], prior.mean, rest * scale)
+        root = scale.sqrt()
+        return Features(phi * root[:, None], prior.mean, rest * (root.outer(root) if whole else scale))
 
     def check(self, x: Tensor) -> None:
         phi, model = self(x).phi, self._replicas.make().root.model
@@ -87,9 +88,9 @@ class InducingPoints(_Approximate):
             refuse(pair.model, "it is a batch of sparse models.")
         self._inverse_root = inverse_root(K)
 
-    def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _unscaled(self, kernel: Any, x: Tensor, whole: bool) -> tuple[Tensor, Tensor]:
         phi = to_dense(kernel.base_kernel(x, kernel.inducing_points)) @ self._inverse_root
-        return phi, (kernel.base_kernel(x, diag=True) - phi.square().sum(1)).clamp_min(0)
+        return phi, unexplained(to_dense(kernel.base_kernel(x, diag=not whole)), phi, whole)
 
 
 class Grid(_Approximate):
@@ -149,15 +150,18 @@ class Grid(_Approximate):
         self._kernel.has_initialized_grid = torch.zeros_like(self._kernel.has_initialized_grid)
         self._kernel.forward(box, box)
 
-    def _unscaled(self, kernel: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _unscaled(self, kernel: Any, x: Tensor, whole: bool) -> tuple[Tensor, Tensor]:
         low, high = torch.stack([axis[:: len(axis) - 1] for axis in kernel.grid], 1)
         inside = x.maximum(low).minimum(high)
         indices, weights = kernel._compute_grid(inside)
         phi = torch.zeros_like(self._root[indices[:, 0]])
         for index, weight in zip(indices.T, weights.T, strict=True):
             phi = phi.addcmul(self._root[index], weight[:, None])
-        correlation = kernel.base_kernel(x, inside, diag=True) / kernel.base_kernel(inside, diag=True)
-        return phi * correlation[:, None], phi.square().sum(1) * (1 - correlation.square()).clamp_min(0)
+        variance = kernel.base_kernel(inside, diag=True)
+        correlation = (kernel.base_kernel(x, inside, diag=True) / variance)[:, None]
+        among = to_dense(kernel.base_kernel(x - inside)) / variance if whole else torch.ones_like(variance)
+        prior = phi @ phi.T if whole else phi.square().sum(1)
+        return phi * correlation, prior * unexplained(among, correlation, whole)
 
 
 def feature_map(pair: WithLikelihood, inputs: Tensor | None = None) -> FeatureMap:
