@@ -34,7 +34,9 @@ def measure(name, seed):
     ]
     lower, upper = torch.cat(ends, -1)
     parts = [[zoo.own_moments(model, part) for model in models] for part in test_x.split(200)]
-    mean, variance = (torch.cat([torch.cat([own[k] for own in part], 1) for part in parts]) for k in (0, 1))
+    mean, variance = (
+        torch.cat([torch.cat([moments[k] for moments in part], 1) for part in parts]) for k in (0, 1)
+    )
     columns = list(
         zip(
             test_y.T,

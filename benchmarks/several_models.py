@@ -17,8 +17,8 @@ def simulate(n, seed):
     """Inputs (n, 2), and outputs (n, 3) with related noise that is normal, skewed and input-dependent."""
     generator = torch.Generator().manual_seed(seed)
     x = torch.rand(n, 2, generator=generator, dtype=torch.float64)
-    shared, *own = torch.randn(4, n, generator=generator, dtype=x.dtype)
-    e = [0.8 * shared + 0.6 * part for part in own]
+    shared, *separate = torch.randn(4, n, generator=generator, dtype=x.dtype)
+    e = [0.8 * shared + 0.6 * part for part in separate]
     a, b = (5 * x[:, 0]).sin(), (4 * x[:, 1]).cos()
     noise = [0.15 * e[0], 0.15 * ((0.8 * e[1]).exp() - 1.38), (0.02 + 0.4 * x[:, 0] ** 2) * e[2]]
     return x, torch.stack([a + 0.5 * b, b - 0.5 * a, a + x[:, 1]], 1) + torch.stack(noise, 1)
@@ -82,8 +82,8 @@ def _own_rows(x, y):
 
 def _long(x, y):
     rows = _own_rows(x, y)
-    tasks = torch.cat([torch.full((len(own), 1), j) for j, (own, _) in enumerate(rows)])
-    return torch.cat([own for own, _ in rows]), tasks, torch.cat([own for _, own in rows])
+    tasks = torch.cat([torch.full((len(inputs), 1), j) for j, (inputs, _) in enumerate(rows)])
+    return torch.cat([inputs for inputs, _ in rows]), tasks, torch.cat([targets for _, targets in rows])
 
 
 def _multi_task(x, y):

@@ -97,11 +97,11 @@ def measure(kind, name, seed, folder):
         test_x
     )
     mean, sd = moments(model, likelihood, test_x)
-    own, peer = (mean - Q * sd, mean + Q * sd), crepes_interval(kind, x, y, test_x)
-    unit = metrics.interval_score(test_y, *own)
+    plain, peer = (mean - Q * sd, mean + Q * sd), crepes_interval(kind, x, y, test_x)
+    unit = metrics.interval_score(test_y, *plain)
     pairs = [
         (metrics.coverage(test_y, *ends), metrics.interval_score(test_y, *ends) / unit)
-        for ends in (own, ours, peer)
+        for ends in (plain, ours, peer)
     ]
     return [pairs[0][0], *pairs[1], *pairs[2]]
 
@@ -112,8 +112,8 @@ def quality(options):
     run_jobs(measure, [(*case, seed, options.folder) for case in cases for seed in seeds], options, results)
     rows, real = [], []
     for case in cases:
-        own, *others = np.mean([results[(*case, seed, options.folder)] for seed in seeds], 0)
-        cells = [f"{100 * own:.1f}", *(f"{100 * c:.1f}, {s:.2f}" for c, s in (others[:2], others[2:]))]
+        plain, *others = np.mean([results[(*case, seed, options.folder)] for seed in seeds], 0)
+        cells = [f"{100 * plain:.1f}", *(f"{100 * c:.1f}, {s:.2f}" for c, s in (others[:2], others[2:]))]
         rows.append([*case, *(cell.replace(", nan", "").replace("nan", "") for cell in cells)])
         real += [others[1::2]] * (case[0] == "SVGP" and case[1] in TABLES)
     if real:

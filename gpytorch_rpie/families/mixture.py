@@ -10,15 +10,15 @@ from torch.nn import Module
 
 from ..adapter.copying.parameters import Values
 from ..adapter.copying.replicas import Replica
-from ..adapter.exact.frozen import TrainPrior
+from ..adapter.exact.frozen import FrozenModel, NewPrior, TrainPrior
 from ..adapter.exact.problem import Problem, read_problems
-from ..adapter.exact.trend import TrendSpec
-from ..adapter.layout import Layout
+from ..adapter.exact.trend import Trend, TrendSpec
+from ..adapter.layout import Inputs, Layout
 from ..adapter.mixtures import require_draws
 from ..adapter.requirements import is_mixture, refuse
 from ..estimation.correction import Correction
 from ..files.records import State
-from ..kriging.groups import Residuals, times
+from ..kriging.groups import Groups, Residuals, times
 from ..runtime.chunks import chunk_size
 from ..runtime.memory import require_matrices
 from ..runtime.workers import Workers
@@ -35,10 +35,11 @@ class MixtureOutput(Correctable, Resampleable):
     Left out, a group has the weights 1 / p(y_G | y₋G, θ), which takes it out of the members' posterior too.
     """
 
-    def __init__(self, members: list[ExactOutput]) -> None:
-        first = self._first = members[0]
+    def __init__(self, members: list[ExactOutput], frozen: FrozenModel, trend: Trend) -> None:
+        first = members[0]
         super().__init__(first.features, first.targets, first.groups, first.units)
-        self._members, self.known_noise = members, first.known_noise
+        self._members, self._frozen, self._trend = members, frozen, trend
+        self.known_noise = first.known_noise
         self.positions, self.task_column = first.positions, first.task_column
         self.chunk_size = chunk_size(self.n * len(members), least=32)
 
@@ -49,16 +50,7 @@ class MixtureOutput(Correctable, Resampleable):
     @cached_property
     def _weights(self) -> Tensor:
         """(members, n)."""
-        surprises = []
-        for member in self._members:
-            error, parts = member.left_out().error, []
-            for rows, C in zip(self.groups.buckets, member.system.left_out_covariances, strict=True):
-                twice = (error[rows] * times(torch.linalg.inv(C), error[rows])).sum(1) + torch.linalg.slogdet(
-                    C
-                )[1]
-                parts.append(twice[:, None].expand_as(rows) / 2)
-            surprises.append(self.groups.join(parts))
-        return torch.stack(surprises).softmax(0)
+        return torch.stack([_surprise(member.system, self.groups) for member in self._members]).softmax(0)
 
     def left_out(self) -> Residuals:
         return _mixed([member.left_out() for member in self._members], self._weights)
@@ -71,24 +63,14 @@ class MixtureOutput(Correctable, Resampleable):
         return Residuals(mean, (square - mean.square()).sqrt())
 
     def noise(self) -> Tensor:
-        frozen = self._first.system.problem.frozen
-        return (self._weights * frozen.train_noise({})).sum(0)
+        return (self._weights * self._frozen.train_noise({})).sum(0)
 
     def covariances(self, anchors: Tensor) -> Covariances:
-        S = self._first.system.problem.frozen.train_prior({}).signal.mean(0)
+        S = self._frozen.train_prior({}).signal.mean(0)
         return Covariances(S[:, anchors], S.diagonal())
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
-        problem = self._first.system.problem
-        prior, bases = problem.frozen.new_prior(points.inputs, {}), problem.trend.at(points.inputs)
-        each = [
-            torch.stack(member.factor().predict(cross, own, basis)[:2])
-            for member, cross, own, basis in zip(
-                self._members, prior.cross, prior.variance, bases, strict=True
-            )
-        ]
-        shift, latent = torch.stack(each, 1)
-        means = prior.mean + shift
+        prior, means, latent = self._each(points.inputs)
         covariances = (
             None if anchors is None else Covariances(prior.cross.mean(0)[:, anchors], prior.variance.mean(0))
         )
@@ -99,21 +81,39 @@ class MixtureOutput(Correctable, Resampleable):
             covariances,
         )
 
+    def _each(self, inputs: Inputs) -> tuple[NewPrior, Tensor, Tensor]:
+        """The members' prior at new inputs, and their posterior means and latent variances (members, m)."""
+        prior, bases = self._frozen.new_prior(inputs, {}), self._trend.at(inputs)
+        each = zip(self._members, prior.cross, prior.variance, bases, strict=True)
+        posteriors = [torch.stack(member.factor().predict(*parts)[:2]) for member, *parts in each]
+        shift, latent = torch.stack(posteriors, 1)
+        return prior, prior.mean + shift, latent
+
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
         each = [Residuals(*member.left_out_models(points)[1:]) for member in self._members]
         return self.predict(points), *_mixed(each, self._weights[:, None])
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
         """A few members cannot show all that a row did to them, so one member's own correction tops it up."""
-        one, weighted = self._first.corrected(seed, workers), self.left_out()
+        first = self._members[0]
+        one, weighted = first.corrected(seed, workers), self.left_out()
         even = _mixed(
             [member.left_out() for member in self._members],
             torch.full_like(self._weights, 1 / len(self._members)),
         )
-        needed = one.residuals.z.abs().mean() / self._first.left_out().z.abs().mean()
+        needed = one.residuals.z.abs().mean() / first.left_out().z.abs().mean()
         ratio = (needed * even.z.abs().mean() / weighted.z.abs().mean()).clamp_min(1)
         note = f"Each left-out point weights the {len(self._members)} members by the other points."
         return Correction(Residuals(weighted.error * ratio, weighted.sd), one.kind, note, one.caution)
+
+
+def _surprise(member: System, groups: Groups) -> Tensor:
+    """−log p(y_G | y₋G) at each row (n,), up to a constant."""
+    errors, parts = member.residuals.error, []
+    for rows, C in zip(groups.buckets, member.left_out_covariances, strict=True):
+        distance = (errors[rows] * times(torch.linalg.inv(C), errors[rows])).sum(1)
+        parts.append((distance + torch.linalg.slogdet(C)[1])[:, None].expand_as(rows) / 2)
+    return groups.join(parts)
 
 
 def _mixed(members: list[Residuals], weights: Tensor) -> Residuals:
@@ -151,13 +151,12 @@ class Mixture(Family, kind="mixture"):
         frozen = problems[0].frozen
         if len(frozen.batch_shape) != 1:
             refuse(frozen.module, "it is a batch of mixtures. Calibrate each by itself.")
-        self._systems = _factorised(problems, settled)
+        self._problem, self._systems = problems[0], _factorised(problems, settled)
         self.trend, self.point_count = problems[0].trend.spec, len(frozen.observed)
         inputs = tuple(frozen.flatten(x, 2)[0] for x in frozen.inputs)
         layout = Layout(inputs, torch.Size(), 1, tasks=frozen.layout.tasks)
-        super().__init__(
-            frozen.module, layout, [MixtureOutput([ExactOutput(system) for system in self._systems])]
-        )
+        members = [ExactOutput(system) for system in self._systems]
+        super().__init__(frozen.module, layout, [MixtureOutput(members, frozen, problems[0].trend)])
 
     @classmethod
     def accepts(cls, model: Module, request: Request) -> bool:
@@ -175,7 +174,7 @@ class Mixture(Family, kind="mixture"):
         return cls(read_problems(frozen, trend, request.groups, request.whole_points), settled=False)
 
     def state(self) -> State:
-        state = state_of(self._systems[0].problem, [system.jitter for system in self._systems])
+        state = state_of(self._problem, [system.jitter for system in self._systems])
         return state | {"model": state["model"] | {"draws": True}}
 
     @classmethod

@@ -92,7 +92,7 @@ def check_posterior(frozen: FrozenModel) -> None:
         x = take_rows(x, slice(-1) if count > 1 else rows.new_zeros(2))
     # Going through rescaled() puts the route that every λ takes under the same test.
     train, new = small.train_prior(small.rescaled(1.0)), small.new_prior(x, small.rescaled(1.0))
-    mean, variance, noise = _own_posterior(small, x)
+    mean, variance, noise = _posterior_by_model(small, x)
     for b in range(small.outputs):
         K, y = train.signal[b] + torch.diag(train.noise[b]), small.targets[b] - train.mean[b]
         factor = Factor(K, y, K[:, :0])
@@ -169,7 +169,7 @@ def exact_posterior() -> Iterator[None]:
         yield
 
 
-def _own_posterior(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
+def _posterior_by_model(frozen: FrozenModel, x: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """The latent mean and variance at `x`, and the training noise, all by the model's own code."""
     module = frozen.replica({}).root
     with exact_posterior():
