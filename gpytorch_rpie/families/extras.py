@@ -12,7 +12,7 @@ from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.workers import Workers
 from ..validation.schemes import Future
-from .output import Output, Points, Prediction
+from .output import Joint, Output, Points, Prediction
 
 Self = TypeVar("Self", bound="Output")
 
@@ -44,6 +44,7 @@ class Subset(Resampleable):
         self._whole, self._rows = whole, members.nonzero()[:, 0]
         groups = Groups(whole.groups.labels[self._rows])
         super().__init__(whole.features[self._rows], whole.targets[self._rows], groups, whole.units)
+        self.joint_outputs = whole.joint_outputs
 
     def left_out(self) -> Residuals:
         return Residuals(*(part[self._rows] for part in self._whole.left_out()))
@@ -53,6 +54,9 @@ class Subset(Resampleable):
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         return self._whole.predict(points, None if anchors is None else self._rows[anchors])
+
+    def joint(self, points: Points, size: int) -> Joint:
+        return self._whole.joint(points, size)
 
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
         whole, mean, sd = self._whole.left_out_models(points)

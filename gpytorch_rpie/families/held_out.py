@@ -22,9 +22,10 @@ from ..adapter.sparse.rows import put_rows, rows_by_module
 from ..adapter.tasks import declared_task_column
 from ..files.records import State
 from ..kriging.groups import Residuals
+from ..kriging.joint import within_sets
 from ..runtime.chunks import MODEL_ROWS
 from ..runtime.tensors import algebra_device, as_tensor, own_autograd, require_finite, to_double
-from .base import Family, Output, Points, Prediction, Request
+from .base import Family, Joint, Output, Points, Prediction, Request
 
 
 class HeldOutOutput(Output):
@@ -59,6 +60,10 @@ class HeldOutOutput(Output):
         mean, latent, noise = (part[:, self._column] for part in self._predictive(points.inputs))
         return Prediction(mean, latent, noise + points.noise)
 
+    def joint(self, points: Points, size: int) -> Joint:
+        latent, noise = self._predictive.joint(points.inputs)
+        return Joint(within_sets(latent, size * self.joint_outputs), noise)
+
 
 def _has_all_columns(model: Module, inputs: Inputs) -> bool:
     """Whether `inputs` are as wide as an exact GP's training inputs, and so hold any task column."""
@@ -78,6 +83,8 @@ class HeldOut(Family, kind="held out"):
         targets = layout.read_values(y, inputs[0].shape[:1], "The holdout's y")
         units = [Units()] * t if predictive.in_user_units else read_units(model, layout.batch_shape, t)
         outputs = [HeldOutOutput(predictive, j, inputs, targets[j], units[j]) for j in range(t)]
+        for output in outputs:
+            output.joint_outputs = t
         super().__init__(predictive.pair, layout, outputs)
         self.notes = [
             "No row is left out: the residuals are the holdout's, under the model's own distribution."

@@ -19,10 +19,11 @@ from ..adapter.requirements import is_mixture, refuse
 from ..estimation.correction import Correction
 from ..files.records import State
 from ..kriging.groups import Groups, Residuals, times
+from ..kriging.joint import posterior_covariance, products_within_sets, within_sets
 from ..runtime.chunks import chunk_size
 from ..runtime.memory import require_matrices
 from ..runtime.workers import Workers
-from .base import Correctable, Covariances, Family, Points, Prediction, Request, Resampleable
+from .base import Correctable, Covariances, Family, Joint, Points, Prediction, Request, Resampleable
 from .data_warnings import warn_about_repeats
 from .exact import Exact, restore_problems, state_of
 from .exact_output import ExactOutput
@@ -80,6 +81,15 @@ class MixtureOutput(Correctable, Resampleable):
             prior.noise.mean(0) + points.noise,
             covariances,
         )
+
+    def joint(self, points: Points, size: int) -> Joint:
+        """The members' mean covariance, plus the covariance of their means."""
+        cross, prior, noise = self._frozen.joint_prior(points.inputs, {})
+        each = zip(self._members, cross, within_sets(prior, size), self._trend.at(points.inputs), strict=True)
+        within = sum(posterior_covariance(member.factor(), *parts) for member, *parts in each)
+        means = self._each(points.inputs)[1]
+        between = products_within_sets((means - means.mean(0)).T, size)
+        return Joint((within + between) / len(self._members), noise.mean(0))
 
     def _each(self, inputs: Inputs) -> tuple[NewPrior, Tensor, Tensor]:
         """The members' prior at new inputs, and their posterior means and latent variances (members, m)."""

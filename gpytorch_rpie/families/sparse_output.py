@@ -11,11 +11,12 @@ from ..adapter.sparse.features import Features, OutputFeatures, Weights
 from ..errors import FactorisationError
 from ..estimation.correction import Correction
 from ..kriging.groups import Groups, Residuals, invert, times
+from ..kriging.joint import within_sets
 from ..kriging.left_out import left_out_predictions, left_out_twice
 from ..runtime.chunks import chunk_size
 from ..runtime.tensors import own_autograd
 from ..runtime.workers import Workers
-from .base import Correctable, Covariances, Points, Prediction, Resampleable
+from .base import Correctable, Covariances, Joint, Points, Prediction, Resampleable
 from .streaming import Rows
 
 # With more rows than this, leaving out one row barely changes another's residual.
@@ -40,6 +41,12 @@ def optimal_weights(total: Tensor) -> Weights:
     if info:
         raise FactorisationError("The model's features are not finite on its rows. Check its parameters.")
     return Weights(torch.cholesky_solve(total[-1:].T, L)[:, 0], torch.cholesky_inverse(L))
+
+
+def covariance_in_sets(features: Features, weights: Weights, size: int) -> Tensor:
+    """The latent covariance (..., b, q, q) within sets of q = `size` points, from their whole `features`."""
+    phi = features.phi.unflatten(-2, (-1, size))
+    return within_sets(features.rest, size) + (features.phi @ weights.covariance).view_as(phi) @ phi.mT
 
 
 class SparseOutput(Correctable, Resampleable):
@@ -156,6 +163,10 @@ class SparseOutput(Correctable, Resampleable):
                 features.phi @ self._anchor_features(anchors).T, features.phi.square().sum(1)
             )
         return Prediction(*self._moments(features), self._map.noise + points.noise, covariances)
+
+    def joint(self, points: Points, size: int) -> Joint:
+        latent = covariance_in_sets(self._map(points.inputs[0], whole=True), self._weights, size)
+        return Joint(latent, self._map.noise.expand(len(points.noise), 1, 1))
 
     @cached_property
     def _influence(self) -> Tensor:

@@ -1,6 +1,7 @@
 """The mean and the variance of any GPyTorch regression model's own predictive distribution."""
 
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -26,6 +27,7 @@ from ..exact.frozen import call_prior
 from ..layout import Inputs, take_rows
 from ..mixtures import raise_without_draws
 from ..requirements import is_botorch, known_noise, refuse
+from .dependence import covariance_by_point, posterior_covariance, split_variance, task_noise, with_variances
 from .variational import call_variational, variational_layers
 
 # The mean, its variance, and the rest of the variance.
@@ -73,6 +75,34 @@ class Predictive:
 
     def __call__(self, inputs: Inputs) -> Moments:
         """The mean, its variance, and the rest of the variance, each (m, t), without any known noise."""
+        with self._replica(inputs[0].device) as pair:
+            return self._moments(pair, inputs)
+
+    def joint(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The covariance (mt, mt) of the means, point after point, and that of the rest (m, t, t).
+
+        They have the variances that a call gives, and the correlations of the model's Gaussian posterior.
+        """
+        with self._replica(inputs[0].device) as pair:
+            _, variance, noise = self._moments(pair, inputs)
+            if self.in_user_units:
+                latent, noisy = (
+                    posterior_covariance(pair.model.posterior(inputs[0], observation_noise=with_noise))
+                    for with_noise in (False, True)
+                )
+                return split_variance(variance, latent, noisy)
+            # A deep GP draws its hidden layers anew at each point, so their draws tie no points together.
+            latent = covariance_by_point(_latent(pair.model, inputs), shares_draws=not self._layers)
+        shared = task_noise(pair.likelihood, variance[0])
+        if shared is None:
+            noise = torch.diag_embed(noise)
+        else:
+            noise = shared.reshape(-1, *shared.shape[-2:]).mean(0).expand(len(noise), -1, -1)
+        return with_variances(latent, variance.flatten()), noise
+
+    @contextmanager
+    def _replica(self, device: torch.device) -> Iterator[Any]:
+        """A replica of the pair, in which a deep GP's draws are fixed."""
         replica = self._replicas.make()
         with ExitStack() as stack:
             for index, layer in enumerate(
@@ -81,10 +111,10 @@ class Predictive:
                 replica[layer].__class__ = _with_fixed_draws(layer.__class__)
                 vars(replica[layer])["rpie_seed"] = self._seed + index
             if self._layers:  # the layers still draw, from distributions that have no spread left
-                stack.enter_context(private_random_state(inputs[0].device, self._seed))
+                stack.enter_context(private_random_state(device, self._seed))
                 if settings.num_likelihood_samples.value() < _DRAWS:
                     stack.enter_context(settings.num_likelihood_samples(_DRAWS))
-            return self._moments(replica.root, inputs)
+            yield replica.root
 
     def _moments(self, pair: Any, inputs: Inputs) -> Moments:
         model, m = pair.model, len(inputs[0])
@@ -94,10 +124,7 @@ class Predictive:
             if self.is_mixture and not hasattr(noisy, "mixture_mean"):
                 mean, variance, _ = self._over_draws((mean, variance, torch.zeros_like(mean)), 2)
             return self._checked(mean, m), self._checked(variance, m), torch.zeros_like(mean)
-        latent = call_variational(model, inputs[0]) if len(inputs) == 1 else model(*inputs)
-        latent = getattr(latent, "rpie_undrawn", latent)
-        if not isinstance(latent, MultivariateNormal):
-            refuse(model, f"calling it gives a {type(latent).__name__}, and no distribution.")
+        latent = _latent(model, inputs)
         parts = _observed(latent, pair.likelihood, inputs, known_noise(pair) is not None)
         if self._layers:
             weights = (
@@ -125,6 +152,14 @@ class Predictive:
                 "time.",
             )
         return values.reshape(m, -1)
+
+
+def _latent(model: Any, inputs: Inputs) -> MultivariateNormal:
+    latent = call_variational(model, inputs[0]) if len(inputs) == 1 else model(*inputs)
+    latent = getattr(latent, "rpie_undrawn", latent)
+    if not isinstance(latent, MultivariateNormal):
+        refuse(model, f"calling it gives a {type(latent).__name__}, and no distribution.")
+    return latent
 
 
 def _mixed(parts: Moments, weights: Tensor) -> Moments:
