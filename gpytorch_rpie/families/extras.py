@@ -44,7 +44,8 @@ class Subset(Resampleable):
         self._whole, self._rows = whole, members.nonzero()[:, 0]
         groups = Groups(whole.groups.labels[self._rows])
         super().__init__(whole.features[self._rows], whole.targets[self._rows], groups, whole.units)
-        self.joint_outputs = whole.joint_outputs
+        self.joint_outputs, self.knows_positions = whole.joint_outputs, whole.knows_positions
+        self.positions = whole.positions[self._rows]
 
     def left_out(self) -> Residuals:
         return Residuals(*(part[self._rows] for part in self._whole.left_out()))

@@ -31,6 +31,8 @@ from .base import Family, Joint, Output, Points, Prediction, Request
 class HeldOutOutput(Output):
     """Output number `column` of `predictive`, on the holdout's `inputs` and `targets` (m,)."""
 
+    knows_positions = False
+
     def __init__(
         self, predictive: Predictive, column: int, inputs: Inputs, targets: Tensor, units: Units
     ) -> None:

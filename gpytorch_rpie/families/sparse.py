@@ -33,6 +33,7 @@ class Sparse(Family, kind="sparse"):
         self._map, self._summed, (units,) = features, summed, units_of(features)
         noise_is_known = known_noise(features.pair) is not None
         output = SparseOutput(features, optimal_weights(summed.total), summed.sample, units, noise_is_known)
+        output.knows_positions = summed.has_positions
         super().__init__(features.pair, Layout((summed.sample.x,), torch.Size()), [output])
         self.notes = notes_on(summed, features.trained is not None)
         self.cautions = cautions_on(features, summed.size)

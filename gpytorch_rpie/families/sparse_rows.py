@@ -69,7 +69,8 @@ def sum_rows(
     if labels is None:
         one_each = torch.arange(len(summed.sample.y), device=features.device)
         summed = summed._replace(sample=summed.sample._replace(labels=one_each))
-    return summed
+    is_whole = len(summed.sample.y) == summed.size and sharing.size == 1
+    return summed._replace(has_positions=is_whole and is_pair(data))  # a loader may pick and reorder rows
 
 
 def notes_on(summed: Summed, is_variational: bool) -> list[str]:

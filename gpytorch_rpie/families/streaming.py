@@ -27,11 +27,15 @@ class Rows(NamedTuple):
 
 
 class Summed(NamedTuple):
-    """The `total` over all rows, their number `size`, and a random `sample` of them in the order read."""
+    """The `total` over all rows, their number `size`, and a random `sample` of them in the order read.
+
+    With `has_positions` the sample is all of the user's tensors, so its rows have their numbers there.
+    """
 
     total: Tensor
     size: int
     sample: Rows
+    has_positions: bool = False
 
     def state(self) -> State:
         """As a file holds it."""

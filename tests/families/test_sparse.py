@@ -13,7 +13,7 @@ import torch
 from botorch.models import SingleTaskVariationalGP
 from botorch.models.transforms import Normalize, Standardize
 from gpytorch import kernels, likelihoods, variational
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 from zoo import GP, bounds
 
 import gpytorch_rpie as rpie
@@ -312,3 +312,16 @@ def test_the_support_is_checked_on_every_row_and_a_large_network_is_doubted(monk
         calibrated(data=(x, y.index_fill(0, torch.tensor(777), -99)), support=(-50, None))
     with pytest.warns(rpie.RPIEWarning, match=r"9 weights.*holdout="):
         calibrated("network", data=(X[:60], Y[:60]))
+
+
+@pytest.mark.parametrize("source", ["tensors", "sample", "loader", "holdout"])
+def test_gross_errors_are_named_by_row_only_where_the_rows_are_the_users(source, monkeypatch):
+    monkeypatch.setattr(api, "_SAMPLE", 300 if source == "sample" else 1000)
+    monkeypatch.setattr(api, "_TAIL_ROWS", 1)
+    wrong = Y.index_fill(0, torch.tensor([50, 120, 230, 390]), 999)
+    loader = DataLoader(TensorDataset(X, wrong), batch_size=50, sampler=SubsetRandomSampler(range(40, 400)))
+    options = {"loader": {"data": loader}, "holdout": {"data": None, "holdout": (X, wrong)}}
+    with pytest.warns(rpie.RPIEWarning, match="gross errors") as caught:
+        calibrated(**options.get(source, {"data": (X, wrong)}))
+    (message,) = (str(each.message) for each in caught if "gross errors" in str(each.message))
+    assert ("such as 999, in rows 50, 120, 230" if source == "tensors" else "such as 999. ") in message
