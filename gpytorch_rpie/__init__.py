@@ -3,7 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import CalibrationError, RPIEError, RPIEWarning, UnsupportedModelError
+from .errors import (
+    CalibrationError,
+    FactorisationError,
+    FileFormatError,
+    NotEnoughMemoryError,
+    RPIEError,
+    RPIEWarning,
+    UnsupportedModelError,
+)
 
 if TYPE_CHECKING:
     from . import metrics, plots, testfunctions
@@ -26,8 +34,11 @@ __all__ = [
     "BayesianGP",
     "CalibratedGP",
     "CalibrationError",
+    "FactorisationError",
+    "FileFormatError",
     "JackknifePlus",
     "KrigingGP",
+    "NotEnoughMemoryError",
     "RPIEError",
     "RPIEPlus",
     "RPIEWarning",
@@ -63,7 +74,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in ("lightning", "metrics", "plots", "testfunctions"):
+    if name in ("extending", "lightning", "metrics", "plots", "testfunctions"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

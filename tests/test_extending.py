@@ -1,5 +1,6 @@
-"""A new family and a new method, from outside the package, as docs/contributing.md describes them."""
+"""A new family, method and scheme, from outside the package, as docs/contributing.md describes them."""
 
+import importlib
 import pickle
 from dataclasses import dataclass
 
@@ -8,13 +9,22 @@ import torch
 from zoo import GP, bounds, data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.adapter.layout import Layout
-from gpytorch_rpie.calibration.calibrator import Calibrator, Solution, describe_level
-from gpytorch_rpie.families.base import Family, Output, Prediction
-from gpytorch_rpie.kriging.groups import Residuals
-from gpytorch_rpie.prediction.band import Band, Curve
-from gpytorch_rpie.prediction.levels import normal_quantile
-from gpytorch_rpie.prediction.summary import Summary
+from gpytorch_rpie import extending
+from gpytorch_rpie.extending import (
+    Band,
+    Calibrator,
+    Curve,
+    Family,
+    Layout,
+    LeaveOut,
+    Output,
+    Prediction,
+    Residuals,
+    Solution,
+    Summary,
+    describe_level,
+    normal_quantile,
+)
 
 (X, Y), (NEW, NEW_Y) = data(300), data(2000, seed=1)
 
@@ -92,3 +102,45 @@ def test_either_toy_works_with_everything_else(family, method, holdout, tmp_path
     calibrated.save(tmp_path / "saved.pt")
     for other in (rpie.load(tmp_path / "saved.pt", blank), pickle.loads(pickle.dumps(calibrated))):
         torch.testing.assert_close(bounds(other, NEW), bounds(calibrated, NEW))
+
+
+class Buffered(LeaveOut):
+    """A row is predicted only from those that are at least 0.2 away."""
+
+    def __init__(self, output):
+        super().__init__(output.groups, output.features, output.targets)
+        self.x = output.features
+
+    def withheld(self, rows, others):
+        return (self.x[rows] - self.x[others]).norm(dim=-1) < 0.2
+
+
+def test_a_scheme_decides_which_points_count_as_like_the_rows(monkeypatch):
+    model, beside = Average(X, Y), torch.tensor([[1.15, 0.5]], dtype=X.dtype)
+    assert rpie.calibrate(model).outside(beside).all()
+
+    def read(model, request):
+        family = Averages(model.x, model.y)
+        family.outputs[0].scheme = Buffered(family.outputs[0])
+        return family
+
+    monkeypatch.setattr(Averages, "read", read)
+    assert rpie.calibrate(model).outside(torch.cat([beside, beside + 0.3])).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("adapter.layout", "Layout"),
+        ("calibration.api", "METHODS"),
+        ("calibration.calibrator", "Calibrator Solution describe_level"),
+        ("families.base", "Family Output Prediction Correctable Resampleable Rescalable Refittable"),
+        ("kriging.groups", "Residuals"),
+        ("prediction.band", "Band Curve FixedBand"),
+        ("prediction.levels", "normal_quantile"),
+        ("prediction.summary", "Summary"),
+    ],
+)
+def test_the_paths_of_earlier_releases_give_the_same_objects(module, names):
+    earlier = importlib.import_module(f"gpytorch_rpie.{module}")
+    assert all(getattr(earlier, name) is getattr(extending, name) for name in names.split())
