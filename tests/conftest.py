@@ -9,7 +9,7 @@ from hypothesis import settings as hypothesis_settings
 torch.set_num_threads(1)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-hypothesis_settings.register_profile("quick", derandomize=True, deadline=None, max_examples=5, database=None)
+hypothesis_settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 hypothesis_settings.load_profile("quick")
 
 

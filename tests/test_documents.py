@@ -1,15 +1,27 @@
-"""The code in the README and the docs, and every example, runs."""
+"""The code in the README, the docs and the docstrings runs, as does every example."""
 
+import ast
+import doctest
+import importlib
 import re
 import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.image
+import numpy as np
 import pytest
 
+import gpytorch_rpie
+
 ROOT = Path(__file__).parent.parent
-EXAMPLES = ROOT / "examples"
+EXAMPLES, PACKAGE = ROOT / "examples", ROOT / "gpytorch_rpie"
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
+PUBLIC_MODULES = {"extending", "lightning", "botorch", "sklearn", "metrics", "plots", "testfunctions"}
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -39,6 +51,13 @@ def test_page(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
 
 
+@pytest.mark.parametrize("name", [name for name, source in MODULES.items() if ">>>" in source])
+def test_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, attempted = doctest.testmod(importlib.import_module(name), optionflags=doctest.ELLIPSIS)
+    assert attempted and not failed
+
+
 @pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
 def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -47,30 +66,58 @@ def test_example(name, tmp_path, monkeypatch, capsys):
             [sys.executable, *ON_TWO_RANKS[name]], capture_output=True, text=True, timeout=280
         )
         assert run.returncode == 0 and "RPIEWarning" not in run.stderr, run.stderr
-        assert float(re.search(r"held-out coverage ([\d.]+)%", run.stdout)[1]) > 80
+        printed = run.stdout
     else:
         monkeypatch.setattr(sys, "argv", [name])
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
-        assert "95% CI" in capsys.readouterr().out or list(tmp_path.glob("*.png"))
+        printed = capsys.readouterr().out
+    coverages = [float(share) for share in re.findall(r"([\d.]+)% \(95% CI", printed)]
+    pictures = [matplotlib.image.imread(path) for path in tmp_path.glob("*.png")]
+    assert coverages or pictures
+    # Each ends with its calibrated coverage of 90%, but wells.py with three quantiles.
+    expected = [90, 50, 10] if name == "wells.py" else [90] * bool(coverages)
+    assert coverages[len(coverages) - len(expected) :] == pytest.approx(expected, abs=8)
+    for picture in pictures:  # empty axes are black, white and grey
+        assert (np.ptp(picture[..., :3], axis=-1) > 0.05).mean() > 0.005
+
+
+def imports_of(name):
+    """The package's modules that the module `name` imports, anywhere in it, without the package's name."""
+    for node in ast.walk(ast.parse(MODULES[name])):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            parents = name.split(".")[1 : -node.level]
+            for last in [node.module] if node.module else [alias.name for alias in node.names]:
+                yield ".".join([*parents, last])
 
 
 def test_imports_run_one_way_as_the_docs_list_them():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/contributing.md").read_text("utf-8"), re.MULTILINE)
     layer = {name: depth for depth, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
-    package = ROOT / "gpytorch_rpie"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        parts = path.relative_to(package).with_suffix("").parts
-        imported = re.findall(
-            rf"^from \.{{{len(parts)}}}(?: import )?(\w+)", path.read_text("utf-8"), re.MULTILINE
-        )
-        assert all(layer[name] < layer[parts[0]] for name in imported), path
+    edges = {
+        (name.split(".")[1], imported.split(".")[0])
+        for name in MODULES.keys() - {"gpytorch_rpie.__init__"}
+        for imported in imports_of(name)
+    }
+    assert ("calibration", "families") in edges
+    assert [(part, other) for part, other in edges if part != other and layer[other] >= layer[part]] == []
 
 
-def test_calibrators_and_the_predictor_keep_to_their_seams():
-    package = ROOT / "gpytorch_rpie"
-    for path in package.glob("calibration/*/*.py"):
-        imported = re.findall(r"^from \.{3}([\w.]+) import", path.read_text("utf-8"), re.MULTILINE)
-        assert all(
-            name == "families.base" or not name.startswith(("adapter", "estimation", "families"))
-            for name in imported
-        ), path
+def test_calibrators_know_a_model_only_through_the_first_seam():
+    imported = {
+        module
+        for name in MODULES
+        if re.match(r"gpytorch_rpie.calibration.\w+\.", name)
+        for module in imports_of(name)
+    }
+    assert {name for name in imported if name.startswith(("adapter", "estimation", "families"))} == {
+        "families.base"
+    }
+
+
+def test_the_manual_offers_only_public_paths():
+    texts = [
+        path.read_text("utf-8")
+        for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *EXAMPLES.glob("*.py"))
+    ]
+    offered = set(re.findall(r"\bgpytorch_rpie\.(\w+)", "\n".join(texts)))
+    assert "calibrate" in offered and offered - PUBLIC_MODULES - set(gpytorch_rpie.__all__) == set()

@@ -61,6 +61,22 @@ def sample_posterior(
         seed: Seeds the chains.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
         target_accept: A higher value takes smaller steps, and has fewer divergences.
+
+    Returns:
+        A predictor for the posterior mixture, with its `samples` and `diagnostics`.
+
+    Examples:
+        >>> import warnings
+        >>> import gpytorch_rpie as rpie
+        >>> x, y = rpie.testfunctions.sample_zhou(20)
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore")  # so short a chain cannot be trusted
+        ...     posterior = rpie.sample_posterior(rpie.KrigingGP(x, y), num_samples=4, warmup=2, chains=1)
+        >>> posterior.interval(x[:3], 0.9).lower.shape
+        torch.Size([3])
+
+    References:
+        Hoffman and Gelman (2014), Journal of Machine Learning Research 15, 1593-1623.
     """
     require_count(num_samples, "num_samples", 4)
     require_count(warmup, "warmup", 0)

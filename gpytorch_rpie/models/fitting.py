@@ -79,6 +79,15 @@ def fit(
         max_iterations: The limit for each run.
         num_neighbors: For a model too large to factorise: use Vecchia's (1988) likelihood, in which each row
             depends on only this many nearest rows before it in a random order. With n − 1 it is exact.
+
+    Returns:
+        Whether it converged, and the loss that it reached.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> model = rpie.KrigingGP(*rpie.testfunctions.sample_wing_weight(40))
+        >>> rpie.fit(model).converged
+        True
     """
     if objective not in CRITERIA:
         raise ValueError(f"objective must be one of {tuple(CRITERIA)}, got {objective!r}.")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from zoo import GP, METHODS, QUICK, adam, bounds, data, matern, state
 
@@ -188,6 +188,7 @@ def kriging_bounds(x, y, new, method):
 def test_row_order_and_units_do_not_matter(method):
     expected = kriging_bounds(X, Y, NEW, method)
 
+    @settings(max_examples=10)  # each one calibrates
     @given(st.permutations(range(40)), st.integers(-6, 6), st.integers(-6, 6), st.floats(-100, 100))
     def check(order, x_power, y_power, shift):
         a, b = X.new_tensor([10.0**x_power, 3.0]), 10.0**y_power

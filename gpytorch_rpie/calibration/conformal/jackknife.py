@@ -24,6 +24,12 @@ class JackknifePlus(Calibrator):
     It covers at least 2c − 1 on average (Barber and others, 2021), and usually about c, provided that the
     points are exchangeable and the hyper-parameters and transforms were not fitted on them. With `groups`
     it is CV+, whose weaker bound needs equal groups that were drawn at random.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> model = rpie.KrigingGP(*rpie.testfunctions.sample_wing_weight(40))
+        >>> rpie.calibrate(model, 0.8, method=rpie.JackknifePlus()).levels
+        [0.1, 0.9]
     """
 
     name = "jackknife+"

@@ -35,6 +35,13 @@ class RPIE(Calibrator):
     Attributes:
         delta: The width of the ramp that smooths the coverage. It must be below |Φ⁻¹(a)|.
         max_lengthscale_factor: The range of λ widens by itself, up to this factor either way (at most 100).
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> model = rpie.KrigingGP(*rpie.testfunctions.sample_wing_weight(40))
+        >>> result = rpie.fit(model)
+        >>> rpie.calibrate(model, 0.8, method=rpie.RPIE(max_lengthscale_factor=1)).report[0.9].loo_coverage
+        0.9
     """
 
     name = "rpie"
