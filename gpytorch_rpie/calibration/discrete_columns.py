@@ -5,6 +5,7 @@ left-out errors say nothing about it, however near it is to a row.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,12 +23,22 @@ class DiscreteColumn(Record, kind="levels"):
     values: Tensor
     tolerance: float
 
-    def between(self, features: Tensor) -> Tensor:
-        """A weight (m,) that is 0 on one of the values, and 1 from twice the tolerance on."""
+    def offset(self, features: Tensor) -> Tensor:
+        """Each point's value less the nearest of the `values`, (m,)."""
         x = features[:, self.column].contiguous()
-        above = torch.searchsorted(self.values, x.detach()).clamp(1, len(self.values) - 1)
-        distance = (x - self.values[above]).abs().minimum((x - self.values[above - 1]).abs())
-        return _ramp(distance, self.tolerance)
+        return x - self.values[torch.bucketize(x, self._midpoints)]
+
+    @cached_property
+    def _midpoints(self) -> Tensor:
+        return (self.values[1:] + self.values[:-1]) / 2
+
+
+def between_values(columns: list[DiscreteColumn], features: Tensor) -> Tensor:
+    """A weight (m,) that is 0 on a value of every column, and 1 from twice a column's tolerance on."""
+    if not columns:
+        return features.new_zeros(len(features))
+    distances = torch.stack([column.offset(features) for column in columns], 1).abs()
+    return _ramp(distances, features.new_tensor([column.tolerance for column in columns])).amax(1)
 
 
 def find_discrete_columns(output: Output) -> tuple[list[DiscreteColumn], Tensor]:

@@ -12,7 +12,7 @@ from ..files.records import Record
 from ..prediction.band import Evidence
 from ..runtime.chunks import chunk_size
 from .anchors import Anchors
-from .discrete_columns import DiscreteColumn, find_discrete_columns
+from .discrete_columns import DiscreteColumn, between_values, find_discrete_columns
 
 # A squared distance below this is rounding: the two rows have the same input.
 _SAME_INPUT = 1e-10
@@ -52,9 +52,7 @@ class NoveltyCheck(Record, kind="reach"):
     def at(self, features: Tensor, prediction: Prediction, distances: Tensor | None = None) -> Novelty:
         """At `features` (m, d), from the model's `prediction` there and any `distances` already known."""
         distances = self.anchors.distances(features) if distances is None else distances
-        between = torch.zeros_like(prediction.mean)
-        for column in self.discrete:
-            between = between.maximum(column.between(features))
+        between = between_values(self.discrete, features)
         return _novelty(self.ramps, torch.stack([prediction.latent + self.noise, distances.amin(1)]), between)
 
 

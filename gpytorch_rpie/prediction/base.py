@@ -79,9 +79,8 @@ class Predictor(torch.nn.Module):
         """
         levels, single = read_probabilities(level, "level")
         points, shape = read_points(self._family, x, noise)
-        quantiles = self._bounds(points, levels)
-        columns = [self._present(column, shape) for column in quantiles.unbind(-1)]
-        return columns[0] if single else torch.stack(columns, -1)
+        quantiles = self._present_each(self._bounds(points, levels), shape, -1)
+        return quantiles[..., 0] if single else quantiles
 
     def cdf(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
         """The largest level whose quantile is at most `y`, (m,). It holds no graph.
@@ -149,8 +148,8 @@ class Predictor(torch.nn.Module):
         require_count(num_samples, "num_samples", 1)
         generator, (points, shape) = seeded(seed), read_points(self._family, x, noise)
         if not shape.numel():
-            return self._present_draws(points[0].noise.new_empty(len(points), 0, num_samples), shape)
-        return self._present_draws(self._sample(points, int(num_samples), generator), shape)
+            return self._present_each(points[0].noise.new_empty(len(points), 0, num_samples), shape, 0)
+        return self._present_each(self._sample(points, int(num_samples), generator), shape, 0)
 
     def predict(self, x: InputsLike) -> Tensor:
         """The point prediction (m,): the mean, which is the median once a log transform is undone."""
@@ -233,10 +232,10 @@ class Predictor(torch.nn.Module):
     def _present(self, values: Tensor, shape: torch.Size) -> Tensor:
         return self._family.layout.present(values, shape).to(self._like.dtype).to(self._like.device)
 
-    def _present_draws(self, draws: Tensor, shape: torch.Size) -> Tensor:
-        """From (B, m, S) to S times the shape of a prediction."""
-        shown = self._present(draws, torch.Size([*shape, draws.shape[-1]]))
-        return shown.movedim(len(self._family.layout.leading) + len(shape), 0).contiguous()
+    def _present_each(self, values: Tensor, shape: torch.Size, dim: int) -> Tensor:
+        """From (B, m, S) to the shape of a prediction, with the S values along a further `dim`."""
+        shown = self._present(values, torch.Size([*shape, values.shape[-1]]))
+        return shown.movedim(len(self._family.layout.leading) + len(shape), dim).contiguous()
 
     def _present_rows(self, columns: Iterable[Tensor]) -> Tensor | list[Tensor]:
         pairs = zip(self._family.outputs, columns, strict=True)

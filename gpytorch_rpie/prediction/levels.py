@@ -12,6 +12,8 @@ __getattr__ = partial(old_name, __name__)
 
 def read_probabilities(given: object, name: str) -> tuple[list[float], bool]:
     """The numbers in `given`, each strictly between 0 and 1, and whether it was a single number."""
+    if isinstance(given, float) and 0 < given < 1:
+        return [float(given)], True
     values = as_tensor(given, name)
     numbers = [float(value) for value in values.flatten().tolist()]
     if values.ndim > 1 or not numbers or not all(0 < value < 1 for value in numbers):

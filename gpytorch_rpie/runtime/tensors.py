@@ -1,6 +1,7 @@
 """Getting tensors into float64 on the right device, and checking their values."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -94,6 +95,8 @@ def list_rows(mask: Tensor) -> str:
 
 def require_finite(tensor: Tensor, name: str, row_dim: int) -> None:
     """Raise a `ValueError` that lists the rows with a NaN or an infinity."""
+    if math.isfinite(tensor.detach().sum().item()):  # a quick proof that all are finite
+        return
     bad = ~torch.isfinite(tensor)
     if bad.any():
         rows = bad.movedim(row_dim, 0).reshape(tensor.shape[row_dim], -1).any(1)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import torch
@@ -53,17 +54,28 @@ class Multipliers(Record, kind="multipliers"):
 
     def at(self, scores: Tensor, strata: Tensor | None = None) -> Tensor:
         """The multipliers at `scores` (1, L) or (m, L), for points in the `strata` (m,)."""
-        above = torch.searchsorted(self.scores, scores.contiguous()).clamp(1, len(self.scores) - 1)
-        below, row = above - 1, 0 if strata is None else strata[:, None]
-        start, low, high = self.scores[below], self.values[row, below], self.values[row, above]
-        width = self.scores[above] - start
+        inner_knots, table = self._pieces
+        pieces = torch.bucketize(scores.contiguous(), inner_knots)
+        if strata is not None:
+            pieces = pieces + (len(inner_knots) + 1) * strata[:, None]
+        start, width, low, high, *bends = table[:, pieces]
         share = (scores - start) / width
         line = low.lerp(high, share)
-        if self.slopes is None:
+        if not bends:
             return line
-        rise, share = high - low, share.clamp(0, 1)
-        bend = (width * self.slopes[row, below] - rise).lerp(rise - width * self.slopes[row, above], share)
-        return line + share * (1 - share) * bend
+        share = share.clamp(0, 1)
+        return line.addcmul(share - share.square(), bends[0].lerp(bends[1], share))
+
+    @cached_property
+    def _pieces(self) -> tuple[Tensor, Tensor]:
+        """The inner knots, and a column for each piece of each stratum: its place, its ends and its bends."""
+        with torch.inference_mode(False):
+            start, width = self.scores[:-1], self.scores.diff()
+            low, high = self.values[:, :-1], self.values[:, 1:]
+            rows = [start.expand_as(low), width.expand_as(low), low, high]
+            if self.slopes is not None:
+                rows += [width * self.slopes[:, :-1] - (high - low), high - low - width * self.slopes[:, 1:]]
+            return self.scores[1:-1].clone(), torch.stack(rows).flatten(1)
 
     def invert(self, z: Tensor) -> Tensor:
         """The scores at which the first row has the multipliers `z`."""

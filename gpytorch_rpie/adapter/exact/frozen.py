@@ -17,7 +17,7 @@ from ..copying.replicas import Replica, Replicas
 from ..layout import Inputs, Layout, named_columns, take_rows
 from ..requirements import is_botorch, known_noise
 from ..tasks import find_tasks, index_kernels, is_hadamard
-from .fast_kernels import use_fast_matern
+from .fast_kernels import last_rows, use_fast_matern
 
 Key = TypeVar("Key")
 
@@ -156,6 +156,8 @@ class FrozenModel:
 
     def flatten(self, tensor: Tensor, event_dims: int = 1) -> Tensor:
         """Broadcast the batch dimensions of `tensor`, and merge them into one of size B."""
+        if not self.batch_shape and tensor.ndim == event_dims:
+            return tensor[None]
         event = tensor.shape[tensor.ndim - event_dims :]
         return tensor.expand(*self.batch_shape, *event).reshape(self.outputs, *event)
 
@@ -235,7 +237,7 @@ class FrozenModel:
         prior, noise = self._with_training_rows(inputs, values)
         n, covariance = self.n, prior.lazy_covariance_matrix
         if covariance.shape[-1] == n + 1:  # a second call would cost as much as the first
-            rows = covariance[..., n:, :].to_dense()
+            rows = last_rows(covariance, n)
             cross, variance = rows[..., :n], rows[..., n:].diagonal(dim1=-2, dim2=-1)
         else:
             cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
@@ -246,7 +248,7 @@ class FrozenModel:
     def joint_prior(self, inputs: Inputs, values: Values) -> JointPrior:
         """The prior among new inputs, and between them and the training inputs; differentiable likewise."""
         prior, noise = self._with_training_rows(inputs, values)
-        rows = self.flatten(prior.lazy_covariance_matrix[..., self.n :, :].to_dense(), 2)
+        rows = self.flatten(last_rows(prior.lazy_covariance_matrix, self.n), 2)
         return JointPrior(rows[..., : self.n], rows[..., self.n :], noise[..., None, None])
 
     def _with_training_rows(self, inputs: Inputs, values: Values) -> tuple[Any, Tensor]:
@@ -311,5 +313,7 @@ def diagonal(covariance: Any) -> Tensor:
 
 def stack_rows(first: Tensor, second: Tensor) -> Tensor:
     """The rows of both, with their batch dimensions broadcast."""
+    if first.shape[:-2] == second.shape[:-2]:
+        return torch.cat([first, second], -2)
     batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     return torch.cat([x.expand(*batch, *x.shape[-2:]) for x in (first, second)], -2)

@@ -82,12 +82,15 @@ class PlusBand(Band, kind="plus"):
         # Only the points that need the user's own model pay for a second prediction.
         needy = unusual[:0].long() if model.is_fitted else (users_weight > 0).nonzero()[:, 0]
         users = output.predict(points.take(needy)) if len(needy) else None
+        needs_floor = bool(unusual.any())
 
         def at(scores: Tensor) -> Tensor:
-            floor = self.even.at(scores, strata)
-            if not is_rescaled:
-                floor = floor.maximum(scores).where(scores > 0, floor.minimum(scores))
-            multipliers = floored(self.multipliers.at(scores, strata) * g[:, None], floor, unusual, scores)
+            multipliers = self.multipliers.at(scores, strata) * g[:, None]
+            if needs_floor:
+                floor = self.even.at(scores, strata)
+                if not is_rescaled:
+                    floor = floor.maximum(scores).where(scores > 0, floor.minimum(scores))
+                multipliers = floored(multipliers, floor, unusual, scores)
             bounds = model.unwarp(mean + multipliers * sd)
             if users is None:
                 return bounds

@@ -49,11 +49,12 @@ class WidthKernel(Record, kind="width kernel"):
 
     def __call__(self, distances: Tensor, covariances: Covariances | None) -> Tensor:
         """(m, A), from the squared `distances` of m points to the anchors, and their `covariances`."""
-        in_inputs = in_kernel = distances / self.input_unit
+        # In place, because fresh matrices of this size cost more than the arithmetic.
+        in_inputs = in_kernel = (distances / self.input_unit).add_(1).reciprocal_()
         if covariances is not None and self.prior is not None:
-            squares = torch.add(covariances.own[:, None] + self.prior, covariances.cross, alpha=-2)
-            in_kernel = squares.clamp_min(0) / self.kernel_unit
-        return self.amplitude * ((1 + in_inputs).reciprocal() + (1 + in_kernel).reciprocal())
+            squares = (covariances.own[:, None] + self.prior).add_(covariances.cross, alpha=-2)
+            in_kernel = squares.clamp_min_(0).div_(self.kernel_unit).add_(1).reciprocal_()
+        return (in_inputs + in_kernel).mul_(self.amplitude)
 
 
 @dataclass(frozen=True)
