@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import reduce
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from ..runtime.arguments import seeded
 from ..runtime.chunks import chunks
 from .coordinates import Coordinates
 from .objective import FLOOR
+
+# The step of a finite difference. It is long, because a block without noise keeps only a few digits.
+_DIFFERENCE = 1e-3
 
 
 def random_order(model: BlockModel, seed: int) -> Tensor:
@@ -49,6 +53,13 @@ class Conditioning(NamedTuple):
         )
         blocks = torch.cat([neighbours, order[places, None]], 1)
         return cls(order[:size], blocks, edges.diff().double())
+
+    def thinned(self, most: int) -> "Conditioning":
+        """At `most` so many of the terms, each of which stands for those up to the next as well."""
+        size = len(self.head)
+        edges = _term_edges(size, size + len(self.blocks), most).to(self.head.device) - size
+        totals = torch.cat([self.weights.new_zeros(1), self.weights.cumsum(0)])
+        return Conditioning(self.head, self.blocks[edges[:-1]], totals[edges].diff())
 
     def batches(self) -> Iterator[tuple[Tensor, int, Tensor]]:
         """Blocks (B, k + 1), how many of the last rows of each are terms, and their weights (B,)."""
@@ -125,8 +136,8 @@ class Vecchia:
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             prior = BlockPrior(self.model, self.values(point))
-            targets, extra = self._targets(point, conditioning)
-            extra = extra - self._log_prior(prior.values)
+            targets, log_slopes = self._targets(point, conditioning)
+            extra = -log_slopes @ conditioning.terms()[1] - self._log_prior(prior.values)
         passes: Iterator[_Pass] | list[_Pass] = (
             self._pass(prior, targets.detach(), *batch) for batch in conditioning.batches()
         )
@@ -144,19 +155,48 @@ class Vecchia:
         loss, beta, in_gram = reduce(Totals.plus, parts).profile(len(targets), self._restricted)
         return Evaluation(loss, loss + extra.detach(), gradient, beta, in_gram)
 
+    def information(self, point: Tensor, conditioning: Conditioning) -> Tensor:
+        """Fisher's information (P, P) at `point`, by finite differences of every term.
+
+        A normal term with the mean μ and the log sd s has ∂μ ∂μᵀ/sd² + 2 ∂s ∂sᵀ, where −∂μ/sd = ∂z + z ∂s.
+        """
+        z, log_sd = self._standardised(point, conditioning)
+        slopes = point.new_zeros(len(point), 2, len(z))
+        for index, step in enumerate(torch.diag(torch.full_like(point, _DIFFERENCE))):
+            with suppress(FactorisationError):
+                moved_z, moved_log_sd = self._standardised(point + step, conditioning)
+                slopes[index, 0] = moved_z - z + z * (moved_log_sd - log_sd)
+                slopes[index, 1] = math.sqrt(2) * (moved_log_sd - log_sd)
+        slopes = (slopes * conditioning.terms()[1].sqrt() / _DIFFERENCE).flatten(1)
+        return slopes @ slopes.T
+
+    @torch.no_grad()
+    def _standardised(self, point: Tensor, conditioning: Conditioning) -> tuple[Tensor, Tensor]:
+        """Each term's z at the best trend, and its log sd in the units of the targets before any warp."""
+        prior, parts = BlockPrior(self.model, self.values(point)), []
+        targets, log_slopes = self._targets(point, conditioning)
+        for blocks, t, weights in conditioning.batches():
+            mean, K = with_noise(prior, blocks)
+            parts.append(Terms(K, self._columns(targets, blocks, mean), t, weights))
+        beta = reduce(Totals.plus, (terms.totals for terms in parts)).profile(len(targets), False)[1]
+        Z = torch.cat([terms.Z.flatten(0, 1) for terms in parts])
+        return Z[:, 0] - Z[:, 1:] @ beta, torch.cat([terms.log_sd.flatten() for terms in parts]) - log_slopes
+
+    def _columns(self, targets: Tensor, blocks: Tensor, mean: Tensor) -> Tensor:
+        return torch.cat([(targets[blocks] - mean.detach())[..., None], self.F[blocks]], -1)
+
     def _pass(self, prior: BlockPrior, targets: Tensor, blocks: Tensor, t: int, weights: Tensor) -> "_Pass":
         with torch.enable_grad():
             mean, K = with_noise(prior, blocks)
-        columns = torch.cat([(targets[blocks] - mean.detach())[..., None], self.F[blocks]], -1)
-        return _Pass(blocks, mean, K, Terms(K.detach(), columns, t, weights))
+        return _Pass(blocks, mean, K, Terms(K.detach(), self._columns(targets, blocks, mean), t, weights))
 
     def _targets(self, point: Tensor, conditioning: Conditioning) -> tuple[Tensor, Tensor]:
-        """The targets (n,) under the warp at `point`, and its negative log Jacobian."""
+        """The targets (n,) under the warp at `point`, and the log of its slope at the row of each term."""
+        rows = conditioning.terms()[0]
         if self.warps is None:
-            return self.model.targets, point.new_zeros(())
+            return self.model.targets, point.new_zeros(len(rows))
         targets, log_slopes = self.warps.apply(point[self.size :], slice(None))
-        rows, weights = conditioning.terms()
-        return targets, -log_slopes[rows] @ weights
+        return targets, log_slopes[rows]
 
     def _log_prior(self, values: Values) -> Tensor:
         try:

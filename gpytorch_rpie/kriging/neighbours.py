@@ -192,7 +192,8 @@ class Terms:
     """Terms of Vecchia's likelihood: the density of the last t rows of each block, given the rows before.
 
     `K` is (B, s, s), the `columns` [y, F] are (B, s, q), and each block counts `weights` (B,) times. With
-    K = LLᵀ and A the last t columns of L⁻ᵀ, the standardised errors are Z = Aᵀ[y, F].
+    K = LLᵀ and A the last t columns of L⁻ᵀ, the standardised errors are `Z` = Aᵀ[y, F] (B, t, q),
+    and the logarithms of their standard deviations are `log_sd` (B, t).
     """
 
     def __init__(self, K: Tensor, columns: Tensor, t: int, weights: Tensor) -> None:
@@ -200,8 +201,8 @@ class Terms:
         if failed.any():
             raise _singular()
         self._white, self._weights = solve_triangular(self._L, columns, upper=False), weights[:, None, None]
-        self.Z = self._white[:, -t:]
-        log_sd = self._L.diagonal(dim1=1, dim2=2)[:, -t:].log().sum(1) @ weights
+        self.Z, self.log_sd = self._white[:, -t:], self._L.diagonal(dim1=1, dim2=2)[:, -t:].log()
+        log_sd = self.log_sd.sum(1) @ weights
         self.totals = Totals((self._weights * self.Z).flatten(0, 1).T @ self.Z.flatten(0, 1), log_sd)
 
     def slopes(self, in_gram: Tensor) -> tuple[Tensor, Tensor]:

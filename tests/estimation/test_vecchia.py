@@ -105,3 +105,16 @@ def test_a_refused_fit_leaves_the_model_as_it_was():
     with pytest.raises(ValueError, match="num_neighbors must be at least 1"):
         rpie.fit(model, num_neighbors=0)
     assert state(model) == before
+
+
+def test_the_information_is_the_curvature_at_the_optimum_of_a_correct_model():
+    x = data(600)[0]
+    prior = matern(x, x[:, 0]).spread(x).to_dense().detach() + 0.02 * torch.eye(600)
+    rpie.fit(model := matern(x, MultivariateNormal(0 * x[:, 0], prior).sample()), num_neighbors=10)
+    likelihood, point = likelihood_of(model)
+    terms = Conditioning.of(likelihood.model.fitted, 10, random_order(likelihood.model, 0))
+    here = likelihood.at(point, terms).gradient
+    steps = 1e-4 * torch.eye(len(point)).double()
+    hessian = torch.stack([(likelihood.at(point + step, terms).gradient - here) / 1e-4 for step in steps])
+    ratios = torch.linalg.eigvals(torch.linalg.solve(hessian, likelihood.information(point, terms))).real
+    assert ratios.min() > 0.6 and ratios.max() < 1.6
