@@ -1,13 +1,13 @@
 """Fitting a private model without some rows."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
 from .. import thresholds
-from ..adapter.exact.other_data import on_data
+from ..adapter.exact.other_data import Rows, on_data
 from ..adapter.exact.problem import Problem
-from ..adapter.layout import take_rows
 from ..kriging.variant import Cleaning, Variant
 from .correction import FittedParameters
 from .objective import FLOOR, Objective
@@ -16,15 +16,13 @@ from .starts import data_starts, refit
 
 def cleaned_problem(problem: Problem, cleaning: Cleaning) -> Problem:
     """`problem` without the dropped rows, in the private model's units and at its hyper-parameters."""
-    frozen, kept = problem.frozen, cleaning.kept(problem.n)
-    targets = cleaning.shift + cleaning.scale * problem.targets[kept]
-    noise = (
-        None if frozen.known_noise is None else cleaning.scale**2 * frozen.known_noise[problem.output, kept]
+    kept = cleaning.kept(problem.n)
+    rows = Rows.of(problem).take(kept)
+    rows = replace(
+        rows, targets=cleaning.shift + cleaning.scale * rows.targets, noise=cleaning.scale**2 * rows.noise
     )
-    inputs, labels = take_rows(frozen.inputs, kept), problem.groups.labels[kept]
-    return on_data(problem, inputs, targets, noise, problem.F[kept], labels).under(
-        cleaning.model, problem.jitter
-    )
+    cleaned = on_data(problem, rows, problem.F[kept], problem.groups.labels[kept])
+    return cleaned.under(cleaning.model, problem.jitter)
 
 
 def refit_without(problem: Problem, dropped: Tensor, seed: int) -> Cleaning:

@@ -26,6 +26,12 @@ class StratifiedModel(FrozenModel):
         if self.known_noise is not None:
             self.known_noise = self.known_noise * self._scale.square()
 
+    def on_rows(self, inputs: Inputs, targets: Tensor, noise: Tensor, points: Tensor) -> FrozenModel:
+        other = super().on_rows(inputs, targets, noise, points)
+        assert isinstance(other, StratifiedModel)
+        other._shift, other._scale = self._moments(self.encode(inputs, training=True))
+        return other
+
     def _read_units(self, columns: int) -> list[Units]:
         return read_units(self.module, self.batch_shape, columns, strata_are_undone=True)
 

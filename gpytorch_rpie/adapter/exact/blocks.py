@@ -9,7 +9,6 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
 from torch import Tensor
 
-from ...kriging.groups import Groups
 from ...kriging.neighbours import stationary_blocks
 from ...kriging.search import tie_ranks
 from ...kriging.stationary import in_lengthscales
@@ -20,9 +19,6 @@ from ..layout import Inputs, take_rows
 from ..requirements import refuse
 from .frozen import FrozenModel, diagonal, encode
 from .metric import Metric, Seen, is_global, leaves_of, outermost_kernels
-from .other_data import on_data
-from .problem import Problem
-from .trend import Trend
 
 # A shortcut is checked against the model's own code on this many blocks of this many rows.
 _CHECKED_BLOCKS, _CHECKED_ROWS = 3, 5
@@ -107,16 +103,9 @@ class BlockModel:
 
     def on(self, rows: Tensor, shift: float = 0.0, scale: float = 1.0) -> FrozenModel:
         """The frozen model on only some `rows`, with the targets `shift` + `scale` · y."""
-        frozen, none = self.frozen, Trend(self.frozen, "none")
-        noise = None if frozen.known_noise is None else scale**2 * self.known_noise[rows]
-        data = (
-            take_rows(frozen.inputs, rows),
-            shift + scale * self.targets[rows],
-            noise,
-            none.F[0, rows],
-            rows,
-        )
-        return on_data(Problem(frozen, none, Groups(rows), 0), *data).frozen
+        frozen, targets = self.frozen, shift + scale * self.targets[rows]
+        noise = scale**2 * self.known_noise[rows]
+        return frozen.on_rows(take_rows(frozen.inputs, rows), targets, noise, frozen.points[rows])
 
     def _recognise_stationary(self, seen: Seen) -> None:
         leaf, calls = next(iter(seen.items()))

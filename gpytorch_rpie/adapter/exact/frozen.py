@@ -1,5 +1,6 @@
 """The prior of a frozen float64 model, as dense tensors."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -93,6 +94,14 @@ class FrozenModel:
     def call(self, model: Any, inputs: Inputs) -> Any:
         """The prior of a replica at encoded inputs."""
         return call_prior(model, inputs)
+
+    def on_rows(self, inputs: Inputs, targets: Tensor, noise: Tensor, points: Tensor) -> "FrozenModel":
+        """The model on n other rows. Every output of a batch gets the same `targets` and `noise` (n,)."""
+        other = copy.copy(self)
+        other.inputs, other.n, other.targets = inputs, len(targets), targets.expand(self.outputs, -1)
+        other.known_noise = None if self.known_noise is None else noise.expand(self.outputs, -1)
+        other.observed, other.points = torch.ones_like(targets, dtype=torch.bool), points
+        return other
 
     def _read_shapes(self) -> None:
         targets, prior = self.module.train_targets, self.lazy_prior(self.spread_rows(2))
