@@ -13,8 +13,9 @@ from ..errors import warn
 from ..families.base import Family, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
 from ..families.registry import read_model
-from ..prediction.calibrated import CalibratedGP, Calibration
+from ..prediction.calibrated import CalibratedGP
 from ..prediction.levels import read_levels
+from ..prediction.result import Calibration
 from ..prediction.support import read_support, require_inside
 from ..runtime.arguments import require_count
 from ..runtime.progress import progress_bar

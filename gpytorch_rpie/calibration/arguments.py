@@ -19,26 +19,33 @@ from .strata import Strata
 _MOST_STRATA = 200
 
 
+def read_column(column: int | str, argument: str, family: Family, output: Output) -> int:
+    """The position of the input `column` of one output, which `argument` names or numbers."""
+    table, width = family.layout.table_of(family.outputs.index(output)), output.features.shape[1]
+    if table is not None:
+        return table.position(column, argument)
+    if isinstance(column, str):
+        raise ValueError(
+            f"{argument}={column!r} is a name, but the model has no column names. Pass the column's number."
+        )
+    if not -width <= column < width:
+        raise ValueError(f"{argument} must be a column number from 0 to {width - 1}, got {column}.")
+    return int(column) % width
+
+
+def names_a_column(given: Any) -> bool:
+    """Whether `given` is a name or a whole number."""
+    return isinstance(given, (str, Integral)) and not isinstance(given, bool)
+
+
 def read_strata(strata: Any, family: Family, output: Output) -> Strata | None:
     """The strata of one output: those of the column that `strata` names or numbers, or else its tasks."""
-    column, width = output.task_column, output.features.shape[1]
-    table = family.layout.table_of(family.outputs.index(output))
-    is_number = isinstance(strata, Integral) and not isinstance(strata, bool)
-    if table is not None and (is_number or isinstance(strata, str)):
-        column = table.position(strata, "strata")
-    elif isinstance(strata, str):
-        raise ValueError(
-            f"strata={strata!r} is a name, but the model has no column names. Pass the column's number."
-        )
-    elif is_number:
-        if not -width <= int(strata) < width:
-            raise ValueError(f"strata must be a column number from 0 to {width - 1}, got {strata}.")
-        column = int(strata) % width
-    elif strata is not None:
+    if strata is not None and not names_a_column(strata):
         raise TypeError(
             f"strata must be the number or the name of an input column, got {type(strata).__name__}. New "
             "points need their label too, so make it an input."
         )
+    column = output.task_column if strata is None else read_column(strata, "strata", family, output)
     if column is None:
         return None
     values = torch.unique(output.features[:, column])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
-from ..prediction.calibrated import Box
+from ..prediction.result import Box
 from ..validation.quantiles import quantile_function
 from ..validation.ranks import too_few
 from .calibrator import Goal, Solution

@@ -1,7 +1,6 @@
 """The result of `calibrate`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import torch
@@ -12,7 +11,7 @@ from ..errors import warn
 from ..families.base import Family, Points
 from ..files.records import Record
 from ..runtime.progress import tracked
-from ..validation.ranks import conformal_rank, normal_scores, outer_share, too_few
+from ..validation.ranks import normal_scores, outer_share, too_few
 from .band import Band, Curve, score_of
 from .base import Interval, Predictor
 from .copula import Copula, sources_of, standard_normal
@@ -21,44 +20,9 @@ from .levels import position, require_position
 from .outside import Tally
 from .points import read_bare_points, read_points
 from .report import Report
+from .result import Calibration
 from .sets import Sets
-from .summary import Summary
-from .support import Limits, clamp, round_inwards
-
-# Scores on both sides of the median. A band of fixed levels answers with its innermost pair.
-_MIDDLE = [[-1e-6, 1e-6]]
-
-
-@dataclass(frozen=True)
-class Box(Record, kind="box"):
-    """For each whole point, the least normal score whose box holds it, sorted.
-
-    They are scores of the outputs' own bands, or of these `bands` if the former have had a holdout step.
-    """
-
-    scores: Tensor
-    bands: list[Band] | None
-
-    def score(self, coverage: float) -> float:
-        """The common score of all outputs, at the conformal rank."""
-        count = len(self.scores)
-        complaint = too_few(coverage, count, coverage, "points with all their outputs")
-        if complaint:
-            warn(f"The box is too small. {complaint}")
-        return self.scores[min(conformal_rank(coverage, count), count) - 1].item()
-
-
-@dataclass(frozen=True)
-class Calibration(Record, kind="calibration"):
-    """What was asked for, and a band and a summary for each output."""
-
-    method: str
-    levels: list[float]
-    coverages: list[float]
-    bands: list[Band]
-    summaries: list[Summary]
-    support: Limits = field(default_factory=lambda: [None, None])
-    box: Box | None = None
+from .support import clamp, in_support, round_inwards
 
 
 class CalibratedGP(Predictor):
@@ -250,16 +214,7 @@ class CalibratedGP(Predictor):
             )
 
     def _in_support(self, index: int, quantiles: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """The quantile function of output `index`, in the user's units and inside the support."""
-        output, support = self._family.outputs[index], self._result.support
-
-        def continuous(scores: Tensor) -> Tensor:
-            return clamp(output.units.to_user(quantiles(scores)), support)
-
-        if support != "counts":
-            return continuous
-        middle = continuous(output.targets.new_tensor(_MIDDLE)).mean(1, keepdim=True)
-        return lambda scores: round_inwards(continuous(scores), scores < 0, middle)
+        return in_support(quantiles, self._family.outputs[index], self._result.support)
 
     def _left_out_interval(self, lower: Tensor, upper: Tensor) -> Interval:
         ends = clamp(torch.stack([lower, upper], -1).sort(-1).values, self._result.support)

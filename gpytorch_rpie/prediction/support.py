@@ -1,11 +1,14 @@
 """The values that a target can take: an interval, or the whole numbers from 0."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Literal
 
 import torch
 from torch import Tensor
+
+from ..families.base import Output
 
 # The `support` argument once it is checked, as files and checkpoints hold it.
 Limits = list[float | None] | Literal["counts"]
@@ -14,6 +17,8 @@ Limits = list[float | None] | Literal["counts"]
 _ROUNDING = 1e-6
 # A bound this close to a whole number is that number. It is far above float64's rounding of a tie.
 _TIE = 1e-6
+# Scores on both sides of the median. A band of fixed levels answers with its innermost pair.
+_MIDDLE = [[-1e-6, 1e-6]]
 
 
 def read_support(support: object) -> Limits:
@@ -72,6 +77,20 @@ def clamp(values: Tensor, support: Limits) -> Tensor:
     """`values`, moved between the ends of the support."""
     lower, upper = (0.0, None) if support == "counts" else support
     return values if lower is None and upper is None else values.clamp(lower, upper)
+
+
+def in_support(
+    quantiles: Callable[[Tensor], Tensor], output: Output, support: Limits
+) -> Callable[[Tensor], Tensor]:
+    """The quantile function of `output`, in the user's units and inside the support."""
+
+    def continuous(scores: Tensor) -> Tensor:
+        return clamp(output.units.to_user(quantiles(scores)), support)
+
+    if support != "counts":
+        return continuous
+    middle = continuous(output.targets.new_tensor(_MIDDLE)).mean(1, keepdim=True)
+    return lambda scores: round_inwards(continuous(scores), scores < 0, middle)
 
 
 def round_inwards(bounds: Tensor, is_lower: Tensor, middle: Tensor) -> Tensor:
