@@ -29,6 +29,7 @@ from .extras import (
     Resampleable,
     Rescalable,
     Subset,
+    Updatable,
     Warpable,
     under,
 )
@@ -51,6 +52,7 @@ __all__ = [
     "Resampleable",
     "Rescalable",
     "Subset",
+    "Updatable",
     "Warpable",
     "family_named",
     "family_of",
@@ -145,6 +147,11 @@ class Family(ABC):
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> "Family":
         """The saved family on `device`. `model` gives the architecture, and `trend` a basis function."""
 
+    @property
+    def as_calibrated(self) -> "Family":
+        """The family of the training rows in their own order, which an update does not change."""
+        return self
+
     def by_point(self, columns: Sequence[Tensor]) -> list[Tensor]:
         """From one value a row to one a training point, for each output. A missing value is NaN."""
         return [
@@ -163,6 +170,9 @@ class Family(ABC):
 
     def warn_about_data(self) -> None:  # noqa: B027
         """Warn where the left-out residuals are valid but misleading."""
+
+    def warn_about_model(self) -> None:  # noqa: B027
+        """Give those of these warnings that also hold when each row is predicted from its past."""
 
 
 def family_of(model: Module, request: Request) -> type[Family]:

@@ -22,17 +22,24 @@ _FEWEST_GROUPS = 4
 _CLEARLY = 3.0
 
 
-def warn_about_repeats(output: Output) -> None:
-    """Warn about repeated inputs, or about the rounding that made them so."""
-    n, rounded = output.n, _rounded_column(output.features)
+def warn_about_rounding(output: Output) -> bool:
+    """Warn if float32 has made distinct inputs equal, and say whether it has."""
+    rounded = _rounded_column(output.features)
     if rounded is not None:
         column = output.features[:, rounded]
         warn(
             f"Input column {rounded} has lost its precision: float32 is so coarse near "
-            f"{column[0].item():.3g} that its {n} values fall on {len(column.unique())}. Subtract a starting "
-            "value before converting it, or keep it in float64."
+            f"{column[0].item():.3g} that its {output.n} values fall on {len(column.unique())}. Subtract a "
+            "starting value before converting it, or keep it in float64."
         )
+    return rounded is not None
+
+
+def warn_about_repeats(output: Output) -> None:
+    """Warn about repeated inputs, or about the rounding that made them so."""
+    if warn_about_rounding(output):
         return
+    n = output.n
     place = torch.unique(output.features, dim=0, return_inverse=True)[1]
     # Repeats inside one group are left out together, and so do no harm.
     repeats = len(torch.unique(place * n + output.groups.labels)) - len(torch.unique(place))

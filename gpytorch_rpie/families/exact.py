@@ -74,6 +74,9 @@ class Exact(Family, kind="exact"):
 
     def warn_about_data(self) -> None:
         warn_about_repeats(self.outputs[0])
+        self.warn_about_model()
+
+    def warn_about_model(self) -> None:
         warn_about_scales(self.systems[0])
 
 

@@ -5,12 +5,14 @@ import copy
 import torch
 from torch import Tensor
 
+from ..adapter.exact.other_data import Rows
 from ..adapter.layout import Inputs, take_rows
 from ..estimation.cleaning import refit_without
 from ..estimation.correction import Correction
 from ..estimation.warping import fit_warp, screen_warps
 from ..kriging.deletion import deletion_residuals
 from ..kriging.factor import Factor
+from ..kriging.forecasts import forecast_residuals
 from ..kriging.groups import Groups, Residuals, invert
 from ..kriging.joint import posterior_covariance, within_sets
 from ..kriging.left_out import left_out_predictions, left_out_twice
@@ -18,14 +20,25 @@ from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.chunks import MODEL_ROWS
 from ..runtime.workers import Workers
-from .base import Cleanable, Correctable, Covariances, Joint, Points, Prediction, Refittable, Resampleable
+from ..validation.schemes import Future
+from .base import (
+    Cleanable,
+    Correctable,
+    Covariances,
+    Joint,
+    Points,
+    Prediction,
+    Refittable,
+    Resampleable,
+    Updatable,
+)
 from .system import System
 
 # A known noise below this share of the variance of the targets is only there for the algebra.
 _NO_NOISE = 1e-5
 
 
-class ExactOutput(Refittable, Correctable, Resampleable, Cleanable):
+class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
     """The rows of `system`, or those of them that belong to the `members`, a mask over the model's rows.
 
     For a model that stacks several outputs, `column` says which one this is.
@@ -43,6 +56,7 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable):
             self.known_noise = frozen.known_noise[problem.output]
         if frozen.layout.tasks is not None:
             self.task_column = frozen.layout.tasks.column
+        self.can_be_ordered = members is None
         self.can_be_cleaned = members is None and self.task_column is None
         if column is not None:
             self.chunk_size = MODEL_ROWS  # every output is evaluated at each point
@@ -166,6 +180,27 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable):
     def points_at(self, rows: Tensor) -> Points:
         noise = torch.zeros_like(self.targets) if self.known_noise is None else self.known_noise
         return Points(take_rows(self.system.problem.frozen.inputs, rows), self.features[rows], noise[rows])
+
+    def validate(self, scheme: Future) -> Residuals:
+        order = scheme.times.argsort(stable=True)
+        is_sorted = order.diff().eq(1).all()
+        in_order = self if is_sorted else self.on_rows(self.rows().take(order))
+        residuals = Future(scheme.times[order], scheme.lead).residuals(in_order.factor())
+        return Residuals(*(part[order.argsort()] for part in residuals))
+
+    def rows(self) -> Rows:
+        return Rows.of(self.system.problem)
+
+    def on_rows(self, rows: Rows) -> "ExactOutput":
+        output = ExactOutput(self.system.on_rows(rows))
+        output.units = self.units
+        return output
+
+    def inherit(self, earlier: "ExactOutput") -> None:
+        self.system.inherit(earlier.system)
+
+    def forecasts_of_last_row(self, origins: Tensor) -> Residuals:
+        return forecast_residuals(self.factor(), torch.full_like(origins, self.n - 1), origins)
 
     def _own(self, residuals: Residuals) -> Residuals:
         return Residuals(residuals.error[self._rows], residuals.sd[self._rows])

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from ..adapter.exact.other_data import Rows
 from ..estimation.correction import Correction
 from ..kriging.factor import Factor
 from ..kriging.groups import Groups, Residuals
@@ -133,11 +134,33 @@ class Cleanable(Output):
 
 
 class Forecastable(Output):
-    """An output whose rows can be predicted from the earlier ones alone."""
+    """An output whose rows can be predicted from the earlier ones alone, unless `can_be_ordered` says no."""
+
+    can_be_ordered = True
 
     @abstractmethod
     def validate(self, scheme: Future) -> Residuals:
         """Each row's error and standard deviation (n,) under `scheme`; NaN where it cannot be predicted."""
+
+
+class Updatable(Forecastable):
+    """An output that can take in new rows at the same hyper-parameters, where it `can_be_ordered`."""
+
+    @abstractmethod
+    def rows(self) -> Rows:
+        """The rows that it predicts from."""
+
+    @abstractmethod
+    def on_rows(self: Self, rows: Rows) -> Self:
+        """This output on other rows. It costs O(n²) for each row that is added last or dropped first."""
+
+    @abstractmethod
+    def inherit(self: Self, earlier: Self) -> None:
+        """Spare work by starting from the factors of the same model on `earlier` rows."""
+
+    @abstractmethod
+    def forecasts_of_last_row(self, origins: Tensor) -> Residuals:
+        """The errors and sds (K,) of forecasting the last row from the first `origins` (K,) rows."""
 
 
 def under(output: Output, variant: Variant) -> Output:

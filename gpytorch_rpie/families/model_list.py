@@ -101,3 +101,7 @@ class ModelList(Family, kind="list"):
     def warn_about_data(self) -> None:
         for member in self.members:
             member.warn_about_data()
+
+    def warn_about_model(self) -> None:
+        for member in self.members:
+            member.warn_about_model()

@@ -3,9 +3,11 @@
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
+import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..adapter.exact.other_data import Rows, on_data
 from ..adapter.exact.problem import Problem
 from ..estimation.cleaning import cleaned_problem
 from ..estimation.correction import Correction, FittedParameters, correct, inflated
@@ -15,6 +17,7 @@ from ..kriging.variant import Cleaning, Variant
 from ..runtime.memory import free_bytes
 from ..runtime.tensors import own_autograd
 from ..runtime.workers import Workers
+from .rolling import EarlierFactor
 
 # A factor is kept only while this many more n×n matrices would fit: enough to compute another.
 _SPARE_MATRICES = 4
@@ -28,6 +31,8 @@ class System:
     def __init__(self, problem: Problem, settled: bool, parameters: FittedParameters | None = None) -> None:
         self.problem, self._settled = problem, settled
         self._factor: Factor | None = None
+        self._earlier: EarlierFactor | None = None
+        self._has_new_rows = False
         self._variants: WeakKeyDictionary[Variant | Cleaning, System] = WeakKeyDictionary()
         self._samples: dict[int, System] = {}
         self._correction: Correction | None = None
@@ -45,11 +50,52 @@ class System:
         if self._factor is not None:
             return self._factor
         with own_autograd():
-            factor = self.problem.factor() if self._settled else self.problem.fitted()
+            factor = self._factorise()
         self._settled, size = True, 8 * self.problem.n**2
         if size < _SMALL_BYTES or free_bytes(self.problem.device) > _SPARE_MATRICES * size:
-            self._factor = factor
+            self._factor, self._earlier = factor, None
         return factor
+
+    def _factorise(self) -> Factor:
+        problem = self.problem
+        rolled = self._earlier and self._earlier.rolled_to(problem)
+        if rolled:
+            return rolled
+        if self._has_new_rows:  # they may repeat an input of a model without noise
+            return problem.fitted(least_jitter=problem.jitter)
+        return problem.factor() if self._settled else problem.fitted()
+
+    def on_rows(self, rows: Rows) -> "System":
+        """The system of the same model on other `rows`. It reuses what it can of this one's factors."""
+        problem, jitter = self.problem, self.jitter
+        basis = problem.trend.at(tuple(rows.inputs))[problem.output]
+        if basis.shape[1] > 1 and torch.linalg.matrix_rank(basis) < basis.shape[1]:
+            raise ValueError(
+                f"The {len(rows)} rows in the window do not determine the trend's {basis.shape[1]} "
+                'coefficients. Calibrate with a longer window, or with trend="constant".'
+            )
+        other = System(on_data(problem, rows, basis, rows.positions), True, self.parameters)
+        other.problem.jitter = jitter
+        other.inherit(self)
+        return other
+
+    def inherit(self, earlier: "System") -> None:
+        """Start from the factors of the same model on `earlier` rows, and from those of its private models.
+
+        Each is brought up to date only once it is needed.
+        """
+        problem, self._has_new_rows = earlier.problem, True
+        self._earlier = earlier._earlier
+        if earlier._factor is not None:
+            self._earlier = EarlierFactor(earlier._factor, problem.frozen.points, problem.jitter)
+        self.problem.jitter = max(self.problem.jitter, problem.jitter)
+        # A cleaning names rows by their place, so it holds only while they keep it.
+        keeps_places = self.problem.frozen.points[: problem.n].equal(problem.frozen.points)
+        for model, system in list(earlier._variants.items()):
+            if isinstance(model, Variant):
+                self.variant(model).inherit(system)
+            elif keeps_places:
+                self.cleaned(model).inherit(system)
 
     @cached_property
     def _left_out(self) -> tuple[list[Tensor], Residuals]:
@@ -75,15 +121,20 @@ class System:
         if variant not in self._variants:
             with own_autograd():  # the first call may be a prediction under inference_mode
                 problem = self.problem.under(variant, self.jitter)
-            self._variants[variant] = System(problem, True, self.parameters)
+            self._variants[variant] = self._private(problem, self.parameters)
         return self._variants[variant]
 
     def cleaned(self, cleaning: Cleaning) -> "System":
         """The system of the private model that `cleaning` describes."""
         if cleaning not in self._variants:
             with own_autograd():
-                self._variants[cleaning] = System(cleaned_problem(self.problem, cleaning), True)
+                self._variants[cleaning] = self._private(cleaned_problem(self.problem, cleaning), None)
         return self._variants[cleaning]
+
+    def _private(self, problem: Problem, parameters: FittedParameters | None) -> "System":
+        system = System(problem, True, parameters)
+        system._has_new_rows = self._has_new_rows
+        return system
 
     def sample(self, seed: int) -> "System":
         """The system on whole groups with about `SAMPLE_ROWS` rows; itself if it has no more."""

@@ -16,10 +16,14 @@ JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
 _LEAF = 256
 
 
-def cholesky(K: Tensor) -> Tensor:
-    """The lower factor L of K = LLᵀ, with no jitter. Raises `FactorisationError` if it is unreliable."""
+def cholesky(K: Tensor, variances: Tensor | None = None) -> Tensor:
+    """The lower factor L of K = LLᵀ, with no jitter. Raises `FactorisationError` if it is unreliable.
+
+    Where K is a conditional covariance, the `variances` before conditioning tell how many digits are left.
+    """
     L, info = torch.linalg.cholesky_ex(K)
-    if not ((info == 0) & (L.diagonal().square() > _SMALLEST_PIVOT * K.diagonal()).all()):
+    variances = K.diagonal() if variances is None else variances
+    if not ((info == 0) & (L.diagonal().square() > _SMALLEST_PIVOT * variances).all()):
         raise FactorisationError(
             "The covariance matrix must be positive definite, but is singular or not finite. "
             "Check the kernel and its parameters, or give the model some noise."
@@ -49,7 +53,17 @@ class Factor:
     """
 
     def __init__(self, K: Tensor, y: Tensor, F: Tensor) -> None:
-        self.L = cholesky(K)
+        self._solve(cholesky(K), y, F)
+
+    @classmethod
+    def of_root(cls, L: Tensor, y: Tensor, F: Tensor) -> "Factor":
+        """The system whose K has the known lower factor `L`."""
+        factor = cls.__new__(cls)
+        factor._solve(L, y, F)
+        return factor
+
+    def _solve(self, L: Tensor, y: Tensor, F: Tensor) -> None:
+        self.L, self.y = L, y
         white = solve_triangular(self.L, torch.cat([y[:, None], F], 1), upper=False)
         self.Q, self.R = torch.linalg.qr(white[:, 1:])
         along_trend = self.Q.T @ white[:, :1]

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..runtime.chunks import chunk_size, chunks
+from ..runtime.chunks import chunks
 from .factor import Factor
 from .groups import Residuals
 
 # The past determines the trend once the least eigenvalue of its information is this share of the greatest.
 _DETERMINED = 1e-9
+# Forecasts read only a band of the factor. Short runs of rows stay near that band.
+_RUN = 128
 
 
 def forecast_residuals(factor: Factor, rows: Tensor, origins: Tensor) -> Residuals:
@@ -23,7 +25,7 @@ def forecast_residuals(factor: Factor, rows: Tensor, origins: Tensor) -> Residua
     """
     u, W = factor.white_residual, factor.Q  # the errors do not depend on the basis of the trend
     parts = []
-    for some in chunks(len(rows), chunk_size(len(u))):
+    for some in chunks(len(rows), _RUN):
         first, last = torch.stack([origins[some].min(), rows[some].max()]).tolist()
         columns = torch.arange(first, last + 1, device=rows.device)
         unseen = factor.L[:, first : last + 1][rows[some]] * (columns >= origins[some, None])

@@ -122,9 +122,9 @@ class Problem:
         K.diagonal().add_(noise)
         return Factor(K, y, self.F)
 
-    def fitted(self, values: Values | None = None) -> Factor:
+    def fitted(self, values: Values | None = None, least_jitter: float = 0.0) -> Factor:
         """The model as it was trained, or at `values`, with the least jitter that makes it reliable."""
-        for jitter in JITTERS[:-1]:
+        for jitter in (least_jitter, *(each for each in JITTERS[:-1] if each > least_jitter)):
             self.jitter = jitter
             try:
                 return self.factor(values=values)
