@@ -102,3 +102,24 @@ NO_NOISE = 1e-5
 # A few hundred anchors cannot tell which of very many rows lie apart, and the neighbours' variance does. So
 # there a point is far from the anchors only if no more than this share of the rows is.
 FAR_SHARE = 0.001
+
+# --- Ordered rows ---
+# "Series" means chosen on the generated series of `benchmarks/forecasts.py`, with other seeds than reported.
+# The most leads that get a band of their own, and the default horizon in steps: a day of hours.
+MOST_LEADS = 24
+# The rows should span this many horizons, as the default does. With fewer than half as many it warns.
+HORIZONS_IN_SPAN = 5
+# The half-lives, in rows, of the two running means of the size of the errors (series).
+FAST_HALF_LIFE = 8
+SLOW_HALF_LIFE = 200
+# A miss widens its side by this share. Half of it follows a change slowly, and twice it is noisy (series).
+TRACKING_STEP = 0.02
+# Tracking changes the logarithm of a side's width by at most this much, which is a factor of 20.
+TRACKING_LIMIT = 3.0
+# A new target is suspect from this many times the greatest deviation so far. In a normal series of 100 rows
+# that is five standard deviations.
+BEYOND_RANGE = 2.0
+# The test for a stale model looks for this many times the odds of a miss: 31% of misses in place of 10%.
+STALE_ODDS = 4.0
+# It warns at this log-likelihood ratio. Chance reaches it at most once in e¹⁰ = 22,000 rows (Lorden, 1971).
+STALE_EVIDENCE = 10.0

@@ -67,6 +67,11 @@ class Band(Record, ABC):
         return None
 
     @property
+    def outside_advice(self) -> str | None:
+        """Where its outside points lie, and what to do about them, unless that is as for left-out rows."""
+        return None
+
+    @property
     def is_rough(self) -> bool:
         """Whether its quantiles have steps or noisy slopes, so that a density must smooth them first."""
         return False

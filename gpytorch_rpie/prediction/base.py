@@ -53,8 +53,9 @@ class Predictor(torch.nn.Module):
         """The training targets, in the user's units and in the shape of a prediction.
 
         A model list with unequal rows gives a list, and a sparse model the sample that it was calibrated on.
+        Rows given to `update` are not among them.
         """
-        return self._present_rows(output.targets for output in self._family.outputs)
+        return self._present_rows(output.targets for output in self._family.as_calibrated.outputs)
 
     def interval(
         self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
@@ -239,7 +240,7 @@ class Predictor(torch.nn.Module):
 
     def _present_rows(self, columns: Iterable[Tensor]) -> Tensor | list[Tensor]:
         pairs = zip(self._family.outputs, columns, strict=True)
-        return self._family.present_rows(
+        return self._family.as_calibrated.present_rows(
             [output.units.to_user(column) for output, column in pairs], self._like
         )
 

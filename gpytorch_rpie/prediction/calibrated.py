@@ -1,6 +1,8 @@
 """The result of `calibrate`."""
 
+import copy
 from collections.abc import Callable
+from functools import partial
 from statistics import NormalDist
 
 import torch
@@ -11,18 +13,21 @@ from ..errors import warn
 from ..families.base import Family, Points
 from ..files.records import Record
 from ..runtime.progress import tracked
+from ..runtime.tensors import own_autograd
 from ..validation.ranks import normal_scores, outer_share, too_few
 from .band import Band, Curve, score_of
 from .base import Interval, Predictor
 from .copula import Copula, sources_of, standard_normal
 from .density import QuantileMargins, log_probability
+from .learning import LearningBand, describe_updates
 from .levels import position, require_position
-from .outside import Tally
+from .outside import Tally, advice_for_left_out
 from .points import read_bare_points, read_points
 from .report import Report
 from .result import Calibration
 from .sets import Sets
 from .support import clamp, in_support, round_inwards
+from .updating import take_in
 
 
 class CalibratedGP(Predictor):
@@ -64,12 +69,8 @@ class CalibratedGP(Predictor):
     @property
     def report(self) -> Report:
         """What calibration did. Print it, or index it by level."""
-        result, family = self._result, self._family
-        jitter, notes, table = (
-            max(output.jitter for output in family.outputs),
-            list(family.notes),
-            family.layout.table,
-        )
+        result, family = self._result, self._family.as_calibrated
+        jitter, notes = max(output.jitter for output in self._family.outputs), list(family.notes)
         missing = sum(
             int(row.isnan().sum()) for row in family.by_point([output.targets for output in family.outputs])
         )
@@ -79,9 +80,54 @@ class CalibratedGP(Predictor):
             assert result.box is not None
             each = 2 * NormalDist().cdf(result.box.score(coverage)) - 1
             notes.append(f"A joint box for {coverage:g} takes each output's interval for {each:.4g}.")
-        return Report(
-            result.method, self.levels, result.summaries, family.layout.batch_shape, jitter, notes, table
+        shape = family.layout.batch_shape
+        notes += describe_updates(result.monitors or [])
+        report = Report(
+            result.method, self.levels, result.summaries, shape, jitter, notes, family.layout.table
         )
+        report.backtests = [band.backtest for band in result.bands if isinstance(band, LearningBand)]
+        if result.monitors:
+            shares = [monitor.covered / monitor.rows for monitor in result.monitors]
+            report.running_coverage = (
+                torch.tensor(shares, dtype=torch.float64).view(shape) if shape else shares[0]
+            )
+        return report
+
+    def update(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> "CalibratedGP":
+        """A new predictor that has seen these rows too, in O(n²) a row. This one does not change.
+
+        The hyper-parameters are held. Each row is scored before it is learned from, so a block gives the same
+        result as its rows one by one. With `order`, each bound also tracks its own misses. Without it the
+        multipliers stay as they were calibrated. It warns once the misses show that the model is stale.
+
+        Args:
+            x: The new inputs. With a time column they may be unsorted, but not older than the latest row.
+            y: Their observed values, in the shape of a prediction.
+            noise: Their noise variance, for a model that was given per-point noise.
+
+        Returns:
+            The new predictor, whose `report.running_coverage` counts these rows.
+
+        Raises:
+            UnsupportedModelError: The model is no dense exact GP with one output, nor a list or a batch of
+                them.
+
+        Examples:
+            >>> import gpytorch_rpie as rpie
+            >>> t = torch.arange(70.0)
+            >>> y = (t / 5).sin() + 0.1 * (7 * t).cos()
+            >>> forecast = rpie.calibrate(rpie.KrigingGP(t[:60], y[:60]), 0.9, order=0, horizon=5)
+            >>> forecast = forecast.update(t[60:65], y[60:65])
+            >>> forecast.interval(t[65:]).lower.shape
+            torch.Size([5])
+        """
+        with own_autograd():
+            family, result, cautions = take_in(self._family, self._result, x, y, noise)
+        updated = type(self)(family, result, self._like.clone())
+        updated._tally = copy.deepcopy(self._tally)
+        for caution in cautions:
+            warn(caution)
+        return updated
 
     def interval(
         self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
@@ -101,12 +147,13 @@ class CalibratedGP(Predictor):
     def loo_interval(self, coverage: float | None = None) -> Interval:
         """Each training point's left-out interval, before any holdout step. Compare it with `train_y`.
 
-        It is each output's own, also where `interval` is a joint box.
+        It is each output's own, also where `interval` is a joint box. With `order` it is the row's forecast
+        from the earlier rows, or the range of the targets for a row that has none.
 
         Returns:
             The `lower` and the `upper` end, each in the shape of `train_y`.
         """
-        pairs, ends = list(zip(self._family.outputs, self._result.summaries, strict=True)), []
+        pairs, ends = list(zip(self._family.as_calibrated.outputs, self._result.summaries, strict=True)), []
         for level in self._tails(coverage):
             index = require_position(level, self.levels)
             ends.append(self._present_rows(o.targets - summary.bounds[index].excess for o, summary in pairs))
@@ -256,6 +303,11 @@ class CalibratedGP(Predictor):
                 if curve.outside is not None:
                     outside[rows], judged = curve.outside, True
             if count and judged and band.evidence:
-                self._tally.add(index, outside, band.evidence)
+                self._tally.add(index, outside, band.evidence, partial(self._advice, index, new, outside))
             results.append(result)
         return results
+
+    def _advice(self, index: int, points: Points, outside: Tensor) -> str:
+        rows, table = self._family.outputs[index].features, self._family.layout.table_of(index)
+        advice = self._result.bands[index].outside_advice
+        return advice or advice_for_left_out(rows, points.features[outside], table)

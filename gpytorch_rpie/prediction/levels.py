@@ -39,6 +39,13 @@ def tails(coverage: float) -> tuple[float, float]:
     return round((1 - coverage) / 2, 12), round((1 + coverage) / 2, 12)
 
 
+def watched_levels(levels: list[float], coverages: list[float]) -> tuple[float | None, float | None]:
+    """The ends of the widest calibrated interval. Without a coverage they are the outermost levels."""
+    if coverages:
+        return tails(max(coverages))
+    return (levels[0] if levels[0] < 0.5 else None), (levels[-1] if levels[-1] >= 0.5 else None)
+
+
 def position(value: float, among: Sequence[float]) -> int | None:
     """Where `value` stands in `among`, within the tolerance."""
     return next((i for i, other in enumerate(among) if abs(other - value) <= LEVEL_TOLERANCE), None)

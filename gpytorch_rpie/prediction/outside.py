@@ -1,9 +1,12 @@
 """Warning, once, when many of the points asked for are unlike the left-out ones."""
 
+from collections.abc import Callable
+
 import scipy.stats
 from torch import Tensor
 
 from .. import thresholds
+from ..data.tables import Columns
 from ..errors import warn
 from .band import Evidence
 
@@ -15,8 +18,8 @@ class Tally:
         self._counts: dict[int, tuple[int, int]] = {}
         self._warned = False
 
-    def add(self, output: int, outside: Tensor, evidence: Evidence) -> None:
-        """Count the flags (m,) of one call for one output."""
+    def add(self, output: int, outside: Tensor, evidence: Evidence, advice: Callable[[], str]) -> None:
+        """Count the flags (m,) of one call for one output. `advice` gives the second half of the warning."""
         if self._warned:
             return
         now, before = (int(outside.sum()), len(outside)), self._counts.get(output, (0, 0))
@@ -26,12 +29,28 @@ class Tally:
                 self._warned = True
                 warn(
                     f"{count:,} of {points:,} points asked for lie outside what the left-out residuals "
-                    f"cover, against {evidence.outside:,} of the {evidence.rows:,} calibration points. They "
-                    "are between grid lines, away from clusters, in a new category or beyond the data, and "
-                    "their coverage is not calibrated. Pass groups= that leave out whole lines or clusters, "
-                    "pass holdout= with points like these, or add data there. .outside(x) marks them."
+                    f"cover, against {evidence.outside:,} of the {evidence.rows:,} calibration points, so "
+                    f"their coverage is not calibrated. {advice()} .outside(x) marks them."
                 )
                 return
+
+
+def advice_for_left_out(rows: Tensor, outside: Tensor, table: Columns | None) -> str:
+    """What to do about `outside` points (m, d), of a band that left out the `rows` (n, d)."""
+    advice = (
+        "They are between grid lines, away from clusters, in a new category or beyond the data. Pass groups= "
+        "that leave out whole lines or clusters, pass holdout= with points like these, or add data there."
+    )
+    later = ((outside > rows.amax(0)).double().mean(0) >= 0.5).nonzero()[:, 0].tolist()
+    if table is not None:
+        later = [column for column in later if table.names[column] not in table.categories]
+        later = [column for column in later if table.is_time(column)] or later
+    if not later:
+        return advice
+    name = later[0] if table is None else table.names[later[0]]
+    return (
+        f"{advice} Most are past the end of column {name!r}: if that is time, calibrate with order={name!r}."
+    )
 
 
 def _too_many(count: int, points: int, evidence: Evidence) -> bool:

@@ -12,9 +12,21 @@ def read_points(
 ) -> tuple[list[Points], torch.Size]:
     """The points for each output, and their shape, from the user's `x` and `noise`."""
     points, shape = read_bare_points(family, x, name)
+    warn_if_reordered({name: x, "noise": noise})
+    return add_noise(family, points, shape, noise, how), shape
+
+
+def add_noise(
+    family: Family,
+    points: list[Points],
+    shape: torch.Size,
+    noise: object,
+    how: str,
+    targets: Tensor | None = None,
+) -> list[Points]:
+    """The bare `points` with the user's `noise`. Their `targets` (B, m), if known, say where it holds."""
     given: list[Tensor | None] = [None] * len(points)
     if noise is not None:
-        warn_if_reordered({name: x, "noise": noise})
         if all(output.known_noise is None for output in family.outputs):
             raise ValueError(
                 f"{how} is for a model that was given its noise, but this one learned it, and the bounds "
@@ -24,8 +36,8 @@ def read_points(
         if (values < 0).any():
             raise ValueError(f"noise is a variance and must not be negative, got {values.min().item():g}.")
         given = list(values)
-    triples = zip(family.outputs, points, given, strict=True)
-    return [_with_noise(output, new, variance, how) for output, new, variance in triples], shape
+    centres = [None] * len(points) if targets is None else list(targets)
+    return [_with_noise(*each, how) for each in zip(family.outputs, points, given, centres, strict=True)]
 
 
 def read_typical_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
@@ -47,8 +59,10 @@ def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[P
     ], shape
 
 
-def _with_noise(output: Output, points: Points, given: Tensor | None, how: str) -> Points:
-    """Under a curved transform, a variance in the user's units holds to first order, at the mean."""
+def _with_noise(
+    output: Output, points: Points, given: Tensor | None, centre: Tensor | None, how: str
+) -> Points:
+    """Under a curved transform, the user's variance holds to first order, at `centre` or else the mean."""
     known, units = output.known_noise, output.units
     if known is None:
         return points
@@ -62,7 +76,8 @@ def _with_noise(output: Output, points: Points, given: Tensor | None, how: str) 
                 f"the new points too. Pass it as {how}, in the units of y squared."
             )
         given = as_given.mean().expand_as(points.noise)
-    centre = points.noise if units.is_affine else output.mean(points)
+    if centre is None:
+        centre = points.noise if units.is_affine else output.mean(points)
     return points._replace(noise=given / units.slope(centre).square())
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..data.tables import Columns
 from ..validation.ranks import normal_quantile
+from .backtest import Backtest
 from .levels import position, require_position
 from .summary import Summary
 
@@ -76,9 +77,14 @@ class Report(Mapping[float, LevelReport]):
         notes: What was done, dropped or doubted, in words.
         jitter: The share of the prior variance that was added to a singular covariance matrix.
         strata: A `StratumReport` for each task or stratum.
+        running_coverage: The share of the rows given to `update` that lay in the widest calibrated interval
+            just before they were seen, or `None` before any. Several outputs have a tensor of their shape.
+        backtests: With `order`, a `Backtest` for each output: how the latest forecasts fared at each lead.
     """
 
     strata: Sequence[StratumReport] = ()
+    running_coverage: float | Tensor | None = None
+    backtests: Sequence[Backtest] = ()
 
     @property
     def outliers(self) -> list[int] | list[list[int]]:

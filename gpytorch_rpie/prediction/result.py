@@ -8,6 +8,7 @@ from ..errors import warn
 from ..files.records import Record
 from ..validation.ranks import conformal_rank, too_few
 from .band import Band
+from .learning import Monitor
 from .summary import Summary
 from .support import Limits
 
@@ -33,7 +34,7 @@ class Box(Record, kind="box"):
 
 @dataclass(frozen=True)
 class Calibration(Record, kind="calibration"):
-    """What was asked for, and a band and a summary for each output."""
+    """What was asked for, and a band and a summary for each output. `update` adds `monitors`."""
 
     method: str
     levels: list[float]
@@ -42,3 +43,4 @@ class Calibration(Record, kind="calibration"):
     summaries: list[Summary]
     support: Limits = field(default_factory=lambda: [None, None])
     box: Box | None = None
+    monitors: list[Monitor] | None = None

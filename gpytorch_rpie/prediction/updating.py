@@ -1,0 +1,142 @@
+"""Taking new rows into a calibration: each is scored, and then learned from."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..adapter.exact.other_data import Rows
+from ..data.alignment import warn_if_reordered
+from ..errors import UnsupportedModelError
+from ..families.base import Family, Points, Updatable
+from ..families.updated import Updated, updatable
+from ..runtime.progress import tracked
+from ..runtime.tensors import require_finite
+from ..validation.ranks import normal_scores
+from .band import Band
+from .learning import LearningBand, Monitor, is_beyond_range, lies_within
+from .levels import watched_levels
+from .points import add_noise, read_bare_points
+from .result import Calibration
+from .summary import Summary
+from .support import in_support, require_inside
+
+
+class Update(NamedTuple):
+    """The new `family` and `result`, and what to warn of."""
+
+    family: Family
+    result: Calibration
+    cautions: list[str]
+
+
+class _Stream(NamedTuple):
+    """One output as it stands between two rows."""
+
+    output: Updatable
+    band: Band
+    monitor: Monitor
+
+
+def take_in(family: Family, result: Calibration, x: object, y: object, noise: object) -> Update:
+    """`family` and `result` after the user's new rows. Neither is changed."""
+    outputs = _require_updatable(family, result)
+    warn_if_reordered({"x": x, "y": y, "noise": noise})
+    points, shape = read_bare_points(family, x)
+    observed = family.layout.read_values(y, shape, "y", scalar=shape.numel() == 1)
+    if not shape.numel():
+        return Update(family, result, [])
+    require_inside(observed, result.support, "y")
+    targets = torch.stack([output.units.to_model(row) for output, row in zip(outputs, observed, strict=True)])
+    require_finite(targets, "y, after the model's outcome transform,", -1)
+    points = add_noise(family, points, shape, noise, "noise=", targets)
+
+    monitors = result.monitors or [Monitor()] * len(outputs)
+    streams, summaries, cautions = [], [], []
+    for index, (output, band, summary) in enumerate(
+        zip(outputs, result.bands, result.summaries, strict=True)
+    ):
+        stream, new = _Stream(output, band, monitors[index]), points[index]
+        training_rows = int(family.as_calibrated.outputs[index].positions.max()) + 1
+        sequence = band.sequence(new.features) if isinstance(band, LearningBand) else range(len(new.noise))
+        for place in tracked(sequence, "Updating"):
+            row = slice(place, place + 1)
+            position = output.positions.new_tensor([training_rows + stream.monitor.rows])
+            stream, said = _one_row(stream, new.take(row), observed[index, row], position, result, summary)
+            cautions += [f"Output {index}: {line}" if len(outputs) > 1 else line for line in said]
+        streams.append(stream)
+        summaries.append(_with_outliers(summary, stream, training_rows))
+    outputs, bands, monitors = map(list, zip(*streams, strict=True))
+    return Update(
+        Updated(family, outputs),
+        replace(result, bands=bands, summaries=summaries, monitors=monitors),
+        cautions,
+    )
+
+
+def _require_updatable(family: Family, result: Calibration) -> list[Updatable]:
+    outputs = updatable(family.outputs)
+    if outputs is None:
+        raise UnsupportedModelError(
+            "update() needs a dense exact GP with one output, or a list or a batch of such GPs, and this "
+            f"{family.as_calibrated.kind} model is none. Give the model the new rows, and call calibrate "
+            "again."
+        )
+    if result.method == "jackknife+":
+        raise UnsupportedModelError(
+            'update() cannot bring the n left-out models of "jackknife+" up to date. Calibrate with '
+            'method="rpie+", or give the model the new rows and call calibrate again.'
+        )
+    return outputs
+
+
+def _one_row(
+    stream: _Stream, point: Points, y: Tensor, position: Tensor, result: Calibration, summary: Summary
+) -> tuple[_Stream, list[str]]:
+    """Score the observation `y` (1,) at `point`, in the user's units, and then learn from it."""
+    before, band, monitor = stream
+    ends = watched_levels(result.levels, result.coverages)
+    quantiles = in_support(band.curve(before, point).at, before, result.support)
+    bounds = [None if level is None else quantiles(normal_scores([level], y))[0] for level in ends]
+    covered = bool(lies_within(y, *bounds))
+
+    target, window = before.units.to_model(y), band.window if isinstance(band, LearningBand) else None
+    rows = before.rows().followed_by(Rows(list(point.inputs), target, point.noise, position))
+    after = before.on_rows(rows if window is None else rows.take(slice(-window, None)))
+    missed, caution = not covered, None
+    if isinstance(band, LearningBand):
+        band, missed, caution = band.after(before, after)  # type: ignore[assignment]
+    if not covered and not (isinstance(band, LearningBand) and band.holds_rows_back):
+        caution = _caution_about_gross_row(before, summary, target, y)
+
+    share = (ends[0] or 0) + 1 - (ends[1] or 1)
+    later = monitor.after(covered, missed, share)
+    staleness = _caution_about_staleness(later, share) if later.is_stale and not monitor.is_stale else None
+    return _Stream(after, band, later), list(filter(None, [caution, staleness]))
+
+
+def _caution_about_gross_row(output: Updatable, summary: Summary, target: Tensor, y: Tensor) -> str | None:
+    is_outlier = (output.positions[:, None] == output.positions.new_tensor(list(summary.outliers))).any(1)
+    if not is_beyond_range(target[0], output.targets[~is_outlier]):
+        return None
+    return (
+        f"The new target {y.item():g} is far beyond all earlier ones, and the bounds near it now follow it. "
+        "If it is wrong, keep the predictor from before this update. If it is real, train and calibrate "
+        "again."
+    )
+
+
+def _caution_about_staleness(monitor: Monitor, share: float) -> str:
+    return (
+        f"The model has gone stale: its bounds as first calibrated missed {monitor.misses} of the last "
+        f"{monitor.stretch} new rows, where {share:.0%} should miss. Train it again on recent rows, and call "
+        "calibrate again."
+    )
+
+
+def _with_outliers(summary: Summary, stream: _Stream, training_rows: int) -> Summary:
+    if not isinstance(stream.band, LearningBand):
+        return summary
+    in_training = {position for position in summary.outliers if position < training_rows}
+    return replace(summary, outliers=sorted(in_training.union(stream.band.set_aside(stream.output))))
