@@ -1,7 +1,7 @@
 """Closed-form leave-one-out for a user's model."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 from torch import Tensor
 from torch.nn import Module
@@ -9,13 +9,16 @@ from torch.nn import Module
 from .adapter.copying.wrappers import attach
 from .adapter.exact.trend import TrendSpec
 from .adapter.requirements import result_like
+from .calibration.forecasts.arguments import check_ordered_options, read_orders
 from .data.types import Labels, Observations
-from .families.base import Request
-from .families.data_warnings import warn_about_jitter
+from .families.base import Family, Forecastable, Request
+from .families.data_warnings import warn_about_jitter, warn_about_rounding
 from .families.registry import read_model
+from .kriging.groups import Residuals
 from .runtime.progress import progress_bar
 from .runtime.tensors import own_autograd
 from .runtime.workers import Workers
+from .validation.schemes import Future
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ def loo(
     progress: bool | None = None,
     num_neighbors: int | None = None,
     mixture: bool = False,
+    order: int | str | Labels | None = None,
 ) -> LeftOut:
     """Predict each training point from the others, with one Cholesky inverse and no refit.
 
@@ -68,6 +72,8 @@ def loo(
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
         num_neighbors: As in `calibrate`.
         mixture: As in `calibrate`.
+        order: As in `calibrate`. Each row is then predicted from the earlier ones alone, and so is the trend.
+            A row whose past is too short for that has NaN.
 
     Returns:
         The left-out means, variances and standardised residuals.
@@ -83,13 +89,13 @@ def loo(
         Computational Statistics & Data Analysis 178, 107597.
     """
     model = attach(model, likelihood)
+    check_ordered_options(order, None, None, groups=groups)
     with own_autograd(), Workers(None, progress_bar(progress, "Leaving out")) as workers:
         request = Request("Leave-one-out", lambda n: 3.0, trend, groups, data, workers=workers)
         family = read_model(model, request._replace(num_neighbors=num_neighbors, mixture=mixture))
-        family.warn_about_data()
+        each = _left_out(family) if order is None else _from_the_past(family, order)
         affine, columns = all(output.units.is_affine for output in family.outputs), []
-        for output in family.outputs:
-            residuals = output.left_out()
+        for output, residuals in zip(family.outputs, each, strict=True):
             mean, sd = output.targets - residuals.error, residuals.sd
             if affine:
                 mean, sd = output.units.to_user(mean), sd * output.units.slope(mean)
@@ -98,3 +104,15 @@ def loo(
         warn_about_jitter(jitter)
         means, variances, z = (family.present_rows(part, like) for part in zip(*columns, strict=True))
     return LeftOut(means, variances, z, "user" if affine else "model", jitter)
+
+
+def _left_out(family: Family) -> list[Residuals]:
+    family.warn_about_data()
+    return [output.left_out() for output in family.outputs]
+
+
+def _from_the_past(family: Family, order: int | str | Labels) -> list[Residuals]:
+    pairs = zip(family.outputs, read_orders(order, None, None, family), strict=True)
+    warn_about_rounding(family.outputs[0])
+    family.warn_about_model()
+    return [cast(Forecastable, output).validate(Future(rows.times)) for output, rows in pairs]

@@ -14,6 +14,8 @@ METHODS = ("rpie+", "rpie", "scale", "jackknife+")
 ALONE = Workers(None, tqdm(disable=True))
 # Without the correction, for tests that are about something else.
 QUICK = rpie.RPIEPlus(correction=False)
+# With the user's own hyper-parameters, too.
+PLAIN = rpie.RPIEPlus(correction=False, search=False, warp=False)
 
 
 class GP(gpytorch.models.ExactGP):
@@ -48,6 +50,17 @@ def matern(x, y, lengthscale=0.5, variance=1.0, noise=0.02, **parts):
     else:
         model.likelihood.noise = x.new_tensor(noise)
     return model
+
+
+def series(n, seed=0, noise=0.3):
+    """A draw from the model that `series_model` builds."""
+    t, generator = torch.arange(float(n), dtype=torch.float64), torch.Generator().manual_seed(seed)
+    root = torch.linalg.cholesky(matern(t, t, 8.0).spread(t).to_dense().detach() + noise**2 * torch.eye(n))
+    return t, root @ torch.randn(n, generator=generator, dtype=t.dtype)
+
+
+def series_model(t, y, noise=0.3):
+    return matern(t, y, 8.0, noise=noise**2)
 
 
 def adam(model, steps=25):

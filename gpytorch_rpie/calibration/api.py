@@ -1,5 +1,6 @@
 """`calibrate`: from a trained model to a predictor."""
 
+from collections.abc import Sequence
 from functools import partial
 
 from torch.distributed import ProcessGroup
@@ -8,25 +9,29 @@ from torch.nn import Module
 from ..adapter.copying.wrappers import attach
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.requirements import result_like
-from ..data.types import Labels, Observations, Probabilities, Support
+from ..data.types import Duration, Labels, Observations, Probabilities, Support
 from ..errors import warn
 from ..families.base import Family, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
 from ..families.registry import read_model
 from ..prediction.calibrated import CalibratedGP
-from ..prediction.levels import read_levels
+from ..prediction.levels import read_levels, watched_levels
 from ..prediction.result import Calibration
 from ..prediction.support import read_support, require_inside
 from ..runtime.arguments import require_count
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers
+from ..validation.leads import Order
 from .agreement import warn_if_off
 from .arguments import read_strata, require_extras, whole_holdout
 from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
 from .conformal.holdout import conformalise, read_holdout
 from .conformal.jackknife import JackknifePlus
+from .forecasts.arguments import check_ordered_options, read_orders
+from .forecasts.method import Forecasting
+from .forecasts.rows import keep_latest, sort_rows
 from .gross_errors import caution_about, find_gross_errors, screened_residuals
 from .holdout_only import described_on_holdout, holdout_calibrator
 from .joint import check_joint, fit_box
@@ -57,10 +62,14 @@ def calibrate(
     likelihood: Module | None = None,
     num_neighbors: int | None = None,
     mixture: bool = False,
+    order: int | str | Labels | None = None,
+    horizon: float | Duration | None = None,
+    window: int | None = None,
 ) -> CalibratedGP:
     """Calibrate the prediction intervals of a trained model on its own training data.
 
     The coverage holds on average over inputs, for new points that are exchangeable with the training points.
+    With `order` it holds in the long run, for points that come later.
 
     Args:
         model: A trained GPyTorch or BoTorch model. It is not changed.
@@ -88,6 +97,11 @@ def calibrate(
         likelihood: The likelihood of a model that holds none.
         num_neighbors: For an exact GP too large to factorise: predict each point from so many nearest rows.
         mixture: Read the first batch dimension as draws of one model, and calibrate their mixture.
+        order: For a forecast, the name or the number of the time column. For a sequential design, (n,) values
+            that give the rows' order of arrival. Each row is then validated from earlier rows only.
+        horizon: The longest lead wanted, in the time column's units, or a timedelta for dates. By default it
+            is 24 steps, or a fifth of the rows' span if that is less.
+        window: With `order`, keep only so many of the latest rows, so that `update` has a fixed cost.
 
     Returns:
         A predictor with `interval`, `quantile`, `cdf` and a `report`. It holds a copy of the model.
@@ -115,8 +129,12 @@ def calibrate(
         (levels, coverages), limits = read_levels(coverage, quantiles), read_support(support)
         calibrator, points = read_method(method), whole_holdout(holdout, workers)
         require_count(seed, "seed", 0)
+        check_ordered_options(order, horizon, window, groups=groups, holdout=holdout, joint=joint)
+        name = calibrator.name
+        if order is not None:
+            calibrator = Forecasting.of(calibrator, watched_levels(levels, coverages))
         request = Request(
-            f'Calibration by "{calibrator.name}"',
+            f'Calibration by "{name}"',
             calibrator.matrices,
             trend,
             groups,
@@ -133,7 +151,9 @@ def calibrate(
         )
         family = read_model(model, request)
         family.layout.require_common_inputs()
-        calibrator = holdout_calibrator(calibrator, request) if family.is_held_out else calibrator
+        if family.is_held_out:
+            calibrator = holdout_calibrator(calibrator, request)
+            name = calibrator.name
         require_extras(calibrator, family)
         unseen = None if points is None else read_holdout(points, family, levels)
         for output in family.outputs:
@@ -143,11 +163,18 @@ def calibrate(
         if joint:
             check_joint(family, coverages, unseen is not None)
         _require_same_everywhere(workers, family, (levels, calibrator.name, vars(calibrator), seed))
-        family.warn_about_data()
+        orders: Sequence[Order | None] = [None] * len(family.outputs)
+        if order is None:
+            family.warn_about_data()
+            warn_about_groups(family.outputs[0])
+        else:
+            family, orders = sort_rows(family, read_orders(order, horizon, window, family), int(seed))
         warn_if_off(family.outputs, unseen, holds_its_rows=data is None and not family.is_held_out)
-        warn_about_groups(family.outputs[0])
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
-        goals = [goal._replace(strata=read_strata(strata, family, output)) for output in family.outputs]
+        goals = [
+            goal._replace(strata=read_strata(strata, family, output), order=rows)
+            for output, rows in zip(family.outputs, orders, strict=True)
+        ]
         solutions = _solve_each(calibrator, family.outputs, goals)
         box = fit_box(family, solutions, unseen, goal, coverages) if joint else None
         if unseen is not None:
@@ -159,8 +186,10 @@ def calibrate(
                 described_on_holdout(*each, levels)
                 for each in zip(family.outputs, solutions, unseen, strict=True)
             ]
+        if window is not None:
+            family, solutions = keep_latest(family, solutions, window)
         bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
-        result = Calibration(calibrator.name, levels, coverages, bands, summaries, limits, box)
+        result = Calibration(name, levels, coverages, bands, summaries, limits, box)
         calibrated = CalibratedGP(family, result, like)
     warn_about_jitter(max(output.jitter for output in family.outputs))
     cautions = [line for summary in summaries for line in summary.cautions]

@@ -11,6 +11,7 @@ from ..kriging.groups import Residuals
 from ..prediction.band import Band
 from ..prediction.summary import LevelSummary, Summary
 from ..runtime.workers import Workers
+from ..validation.leads import Order
 from ..validation.ranks import normal_quantile
 from .strata import Strata
 
@@ -24,6 +25,7 @@ class Goal(NamedTuple):
     has_holdout: bool
     workers: Workers
     strata: Strata | None = None
+    order: Order | None = None
 
 
 class Solution(NamedTuple):

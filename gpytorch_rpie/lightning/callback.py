@@ -19,7 +19,8 @@ from ..adapter.lightning import saves_at_step, saves_by_time
 from ..adapter.sparse.variational import variational_layers
 from ..calibration.api import calibrate, read_method
 from ..calibration.calibrator import Calibrator
-from ..data.types import Labels, Observations, Probabilities, Support
+from ..calibration.forecasts.arguments import check_ordered_options
+from ..data.types import Duration, Labels, Observations, Probabilities, Support
 from ..errors import UnsupportedModelError, needs_extra, warn
 from ..files.format import FORMAT
 from ..files.records import State
@@ -57,7 +58,7 @@ class RPIECallback(_Callback):
 
     Args:
         coverage: As in `calibrate`, like `quantiles`, `method`, `trend`, `groups`, `holdout`, `seed`,
-            `joint`, `strata`, `support`, `num_neighbors` and `mixture`.
+            `joint`, `strata`, `support`, `num_neighbors`, `mixture`, `order`, `horizon` and `window`.
         data: For a model that holds no data: "train" for the trainer's training loader, "validation" to use
             its validation loader as a holdout, or as in `calibrate`. By default it is the first of these two
             that the model allows.
@@ -97,10 +98,14 @@ class RPIECallback(_Callback):
         likelihood: Module | None = None,
         num_neighbors: int | None = None,
         mixture: bool = False,
+        order: int | str | Labels | None = None,
+        horizon: float | Duration | None = None,
+        window: int | None = None,
     ) -> None:
         if isinstance(data, str) and data not in ("train", "validation"):
             raise ValueError(f'data must be "train", "validation", (x, y) or a DataLoader, got {data!r}.')
         require_count(seed, "seed", 0)
+        check_ordered_options(order, horizon, window, groups=groups, holdout=holdout, joint=joint)
         if every_n_epochs is not None:
             require_count(every_n_epochs, "every_n_epochs", 1)
         self._settings: State = {
@@ -118,6 +123,9 @@ class RPIECallback(_Callback):
             "support": read_support(support),
             "num_neighbors": num_neighbors,
             "mixture": bool(mixture),
+            "order": order,
+            "horizon": horizon,
+            "window": window,
         }
         self.attribute, self.every_n_epochs, self.prefix = attribute, every_n_epochs, prefix
         self._read_batch, self._data, self._likelihood = read_batch, data, likelihood
@@ -279,7 +287,7 @@ class RPIECallback(_Callback):
             sources = [{"data": self._data}]
         else:
             sources = [] if training is None else [{"data": training}]
-        if validation is not None and self._settings["holdout"] is None:
+        if validation is not None and self._settings["holdout"] is None and self._settings["order"] is None:
             sources.append({"holdout": validation})
         return sources or [{}]
 

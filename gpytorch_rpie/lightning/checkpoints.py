@@ -2,8 +2,10 @@
 
 import dataclasses
 import os
+from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module
@@ -17,7 +19,10 @@ from ..adapter.exact.trend import Basis
 from ..adapter.layout import named_columns
 from ..adapter.requirements import check_architecture, result_like
 from ..calibration.api import METHODS, calibrate
+from ..calibration.arguments import names_a_column
+from ..calibration.forecasts.arguments import read_arrivals
 from ..data.batches import is_whole
+from ..data.dates import in_days
 from ..data.series import read_labels
 from ..data.types import Observations
 from ..errors import FileFormatError, UnsupportedModelError
@@ -61,6 +66,11 @@ def _plain_settings(model: Any, settings: State) -> State:
         "groups": groups if groups is None or isinstance(groups, Tensor) else read_labels(groups, "groups"),
         "holdout": None,
     }
+    order, horizon = settings["order"], settings["horizon"]
+    if order is not None and not names_a_column(order):
+        plain["order"] = read_arrivals(order)
+    if isinstance(horizon, (timedelta, np.timedelta64)):
+        plain |= {"horizon": None, "horizon_days": in_days(horizon)}
     holdout = holdout.tensors if isinstance(holdout, torch.utils.data.TensorDataset) else holdout
     if isinstance(holdout, (tuple, list)) and is_whole(holdout):
         x, columns = holdout[0], named_columns(model)
@@ -174,6 +184,8 @@ def load_calibrated(
             settings["likelihood"] = _with_weights(
                 {}, likelihood, _saved_weights(checkpoint, entry["likelihood_path"]), algebra_device(device)
             )
+    if "horizon_days" in settings:
+        settings["horizon"] = timedelta(days=settings.pop("horizon_days"))
     method, options = settings["method"]
     settings |= {"method": METHODS[method](**options), "trend": settings["trend"] or trend, "data": data}
     settings["holdout"] = settings["holdout"] if holdout is None else holdout

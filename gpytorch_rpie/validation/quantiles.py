@@ -127,6 +127,28 @@ def stratified_quantiles(z: Tensor, strata: Tensor | None, count: int, finite_sa
     return Multipliers.smooth(scores, torch.cat([table, widest[None]]))
 
 
+def quantiles_by_lead(z: Tensor, scores: Tensor, finite_sample: bool) -> Tensor:
+    """The multipliers (K, G) at `scores`, from forecast errors `z` (n, K) in the order of time.
+
+    NaN is no error, and ±∞ a gross one, which counts as the largest on its side. Errors at a long lead
+    overlap: with the autocorrelation r they are worth n(1 − r²)/(1 + r²) independent ones. Each lead also
+    borrows a few rows' worth of its size from the lead before.
+    """
+    table, log_size, borrowed = [], z.new_zeros(()), 0.0
+    for column in z.T:
+        real, worth = column[column.isfinite()], 0.0
+        if len(real):
+            r = ((real[1:] @ real[:-1]) / (real @ real).clamp_min(_TINY)).item()
+            worth = max(len(real) * (1 - r * r) / (1 + r * r), 1)
+            log_size = log_size.lerp(
+                _capped(real.abs()).mean().clamp_min(_TINY).log(), worth / (worth + borrowed)
+            )
+        errors = column[~column.isnan()].clamp(real.min(), real.max()) if len(real) else real
+        table.append(_shrunk(errors, scores, log_size.exp(), max(worth + borrowed, 2), finite_sample, worth))
+        borrowed = thresholds.MOST_BORROWED_ROWS
+    return torch.cat(table)
+
+
 def stratum_sizes(z: Tensor, strata: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The mean of |z| in each of `count` `strata`, (K,), and the number of rows that this estimate is worth.
 
@@ -164,7 +186,7 @@ def knots(n: int, like: Tensor) -> Tensor:
     return like.new_tensor([*(-score for score in reversed(upper)), 0.0, *upper])
 
 
-def _student(scores: Tensor, degrees: Tensor | int) -> Tensor:
+def _student(scores: Tensor, degrees: Tensor | float) -> Tensor:
     """Student's quantiles, by Wallace's (1959) formula. It is within 1% from five degrees of freedom on."""
 
     def formula(sizes: Tensor) -> Tensor:
@@ -175,16 +197,24 @@ def _student(scores: Tensor, degrees: Tensor | int) -> Tensor:
     return scores.sign() * (formula(scores.abs() - beyond) + beyond * (outer - inner) / 0.25)
 
 
-def _shrunk(z: Tensor, scores: Tensor, size: Tensor, degrees: Tensor | int, finite_sample: bool) -> Tensor:
+def _shrunk(
+    z: Tensor,
+    scores: Tensor,
+    size: Tensor,
+    degrees: Tensor | float,
+    finite_sample: bool,
+    worth: float | None = None,
+) -> Tensor:
     """(1, G) at `scores`: the order statistics of `z`, drawn towards Student's t for a mean |z| of `size`.
 
+    Dependent residuals are `worth` fewer than their number.
     Beyond the last residual the slope grows with the score, so the density falls exponentially, and not as a
     normal's does. Nothing is known there, and one surprise should not outweigh all other points.
     """
     spread = (size / _MEAN_SIZE).clamp_min(_TINY)
     values = spread * _student(scores, degrees)[None]
     if len(z):
-        weight = 1 / (1 + (thresholds.FEW_ROWS / len(z)) ** 4)
+        weight = 1 / (1 + (thresholds.FEW_ROWS / (worth or len(z))) ** 4)
         values = values.lerp(empirical_quantiles(z, finite_sample).at(scores[None]), weight)
     last = max(normal_quantile(1 - 1 / (len(z) + 2)), _BEND_FROM)
     return (

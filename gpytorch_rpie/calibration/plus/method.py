@@ -161,10 +161,11 @@ class Scale(Calibrator):
         return True
 
     def matrices(self, n: int) -> float:
-        return self._default().matrices(n)
+        return self.as_default().matrices(n)
 
     def solve(self, output: Output, goal: Goal) -> Solution:
-        return self._default().solve(output, goal)
+        return self.as_default().solve(output, goal)
 
-    def _default(self) -> RPIEPlus:
+    def as_default(self) -> RPIEPlus:
+        """The default method with the options that make it this one."""
         return RPIEPlus(self.correction, search=False, local_width=False, warp=False, outliers=False)

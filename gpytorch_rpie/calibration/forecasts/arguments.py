@@ -1,0 +1,142 @@
+"""Checking `order`, `horizon` and `window`."""
+
+import math
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data.dates import TimeAxis
+from ...data.series import read_series
+from ...data.tables import Columns
+from ...errors import UnsupportedModelError
+from ...families.base import Family, Forecastable
+from ...families.updated import updatable
+from ...runtime.arguments import require_count
+from ...runtime.tensors import require_finite
+from ...validation.leads import Leads, Order
+from ..arguments import names_a_column, read_column
+
+
+def check_ordered_options(order: Any, horizon: Any, window: Any, **others: Any) -> None:
+    """Raise unless the options go together. `others` are those that only unordered rows can have."""
+    if order is None:
+        for name, given in (("horizon", horizon), ("window", window)):
+            if given is not None:
+                raise ValueError(f"{name}= is for ordered rows. Pass order= too, or leave it out.")
+        return
+    if window is not None:
+        require_count(window, "window", 3)
+    if horizon is not None and not names_a_column(order):
+        raise ValueError(
+            "horizon= needs order= to be the name or the number of a time column, got an order of arrival. "
+            "There every new point comes next, so leave horizon out."
+        )
+    remedies = {
+        "groups": "Rows at one time are left out together already, so leave groups out.",
+        "holdout": "Leave holdout out, and give those rows to update() if they are later.",
+        "joint": "Leave joint out. Each of t outputs at a coverage of 1 − 0.1/t gives a box for at least "
+        "90%.",
+    }
+    for name, given in others.items():
+        if given is not None and given is not False:
+            raise ValueError(f"{name}= does not go with order=. {remedies[name]}")
+
+
+def read_orders(order: Any, horizon: Any, window: int | None, family: Family) -> list[Order]:
+    """The order of each output's rows."""
+    if not all(isinstance(output, Forecastable) and output.can_be_ordered for output in family.outputs):
+        raise UnsupportedModelError(
+            "order= needs an exact GP with one output, or a list or a batch of such GPs, and this "
+            f"{family.kind} model is none. Use one, with num_neighbors= if it is large. Or leave order out, "
+            "and pass the latest rows as holdout= after training without them."
+        )
+    if window is not None and updatable(family.outputs) is None:
+        raise UnsupportedModelError(
+            f"window= keeps the cost of update() fixed, and this {family.kind} model has no update(). Leave "
+            "window out, or build a model of the latest rows and leave num_neighbors out."
+        )
+    if names_a_column(order):
+        return [_by_column(order, horizon, window, family, index) for index in range(len(family.outputs))]
+    arrivals, orders = read_arrivals(order), []
+    for output, points in zip(
+        family.outputs, family.by_point([o.targets for o in family.outputs]), strict=True
+    ):
+        if len(arrivals) != len(points):
+            raise ValueError(
+                f"order must have shape ({len(points)},), one value a row, got ({len(arrivals)},)."
+            )
+        ranks = arrivals.to(output.device)[output.positions].unique(return_inverse=True)[1]
+        orders.append(Order(ranks.double(), None, Leads.next_row(), window))
+    return orders
+
+
+def read_arrivals(order: Any) -> Tensor:
+    """Checked numbers (n,) that increase with the order of arrival, from numbers or dates."""
+    if not isinstance(order, Tensor) and np.ndim(order) == 1:
+        series = read_series(order, "order")
+        if series.times is not None:
+            return torch.from_numpy(TimeAxis.of(series.times).days(series.times, "order"))
+        if series.is_text:
+            raise TypeError(
+                f"order must hold numbers or dates, got text such as {series.values[0].item()!r}."
+            )
+        exact = np.asarray(order)  # large integers would collide as floats
+        return torch.from_numpy(exact.astype(np.int64) if exact.dtype.kind in "iu" else series.values)
+    if not isinstance(order, Tensor) or order.ndim != 1:
+        got = f"the shape {tuple(np.shape(order))}" if hasattr(order, "shape") else repr(order)
+        raise TypeError(
+            "order must be the name or the number of a time column, or one value a row in the shape (n,), "
+            f"got {got}."
+        )
+    require_finite(order, "order", 0)
+    return order.detach()
+
+
+def _by_column(given: int | str, horizon: Any, window: int | None, family: Family, index: int) -> Order:
+    output, table = family.outputs[index], family.layout.table_of(index)
+    column = read_column(given, "order", family, output)
+    if column == output.task_column or (table is not None and table.names[column] in table.categories):
+        raise ValueError(
+            f"order must be a column of numbers or dates, but {given!r} holds categories. Convert it, as "
+            "with pandas.to_datetime, and build the model again."
+        )
+    times = output.features[:, column].contiguous()
+    held = times.sort().values[-(window or output.n) :].unique_consecutive()
+    if len(held) < 2:
+        raise ValueError(
+            f"order needs rows at two or more times, but {'the window has' if window else 'all rows have'} "
+            f"one value in column {given!r}. Name the time column, or use a longer window."
+        )
+    leads = Leads.up_to(None if horizon is None else _read_horizon(horizon, table, column), held)
+    if window is not None and window < output.n and leads.horizon >= (held[-1] - held[0]).item():
+        raise ValueError(
+            f"The window must be longer than the horizon, but its {window} rows span "
+            f"{(held[-1] - held[0]).item():g} and the horizon is {leads.horizon:g}. Use a longer window."
+        )
+    return Order(times, column, leads, window)
+
+
+def _read_horizon(horizon: Any, table: Columns | None, column: int) -> float:
+    is_dated = table is not None and table.is_time(column)
+    if isinstance(horizon, (timedelta, np.timedelta64)):
+        if table is None or not is_dated:
+            raise TypeError(
+                f"horizon must be a number in the units of a column without dates, got {horizon!r}."
+            )
+        length = table.from_duration(column, horizon)
+    elif is_dated:
+        raise TypeError(
+            "horizon must be a length of time for a column of dates, such as timedelta(hours=12), got "
+            f"{horizon!r}."
+        )
+    elif isinstance(horizon, (Real, Tensor)) and not isinstance(horizon, bool):
+        length = float(horizon)
+    else:
+        raise TypeError(f"horizon must be a number in the units of the time column, got {horizon!r}.")
+    if not 0 < length < math.inf:
+        raise ValueError(f"horizon must be positive and finite, got {horizon!r}.")
+    return length

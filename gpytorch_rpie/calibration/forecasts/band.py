@@ -1,0 +1,142 @@
+"""The band of ordered rows."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ... import thresholds
+from ...families.base import Output, Points, Updatable
+from ...prediction.backtest import Backtest
+from ...prediction.band import Curve, Evidence
+from ...prediction.learning import LearningBand, Lesson, lies_within
+from ...runtime.tensors import list_rows
+from ..plus.band import floored
+from ..strata import Strata
+from .gross_rows import judge_last_row
+from .model import PrivateModel
+from .tracker import Tracker
+
+
+@dataclass(frozen=True)
+class ForecastBand(LearningBand, kind="forecast"):
+    """mean + multiplier(lead, level) · sd under the private `model`, with the multipliers of the `tracker`.
+
+    A point is outside if it is beyond the horizon, in an unseen stratum, or much less certain than past
+    forecasts at its lead were. Its interval then holds the private model's Gaussian one.
+
+    Attributes:
+        column: The input column of time, or `None` if every new point comes next.
+        watched: The places among the tracked levels of the widest interval's ends; `None` for an open end.
+        usual_variances: (K,), which few past forecasts passed at each lead, with the typical `noise`.
+        rows: How many rows had a forecast when the band was calibrated.
+        holds_rows_back: Whether a new row that looks like a gross error is set aside.
+    """
+
+    model: PrivateModel
+    tracker: Tracker
+    column: int | None
+    window: int | None
+    strata: Strata | None
+    watched: list[int | None]
+    usual_variances: Tensor
+    noise: float
+    rows: int
+    holds_rows_back: bool
+    backtest: Backtest
+
+    @property
+    def evidence(self) -> Evidence:
+        return Evidence(self.rows, 0)
+
+    @property
+    def outside_advice(self) -> str:
+        if self.column is None:
+            return "The model is much less sure of them than of the rows when those arrived. Add data there."
+        return (
+            "They are beyond the horizon, before the first row, in a new stratum or at unusual inputs. Pass "
+            "a longer horizon=, or give the rows up to then to update()."
+        )
+
+    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
+        return self.model.of(output), self.model.points(points)
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        prediction = self.model.of(output).predict(self.model.points(points))
+        leads, strata = self._times(points.features) - self.tracker.latest, self._strata(points.features)
+        multipliers, each = (
+            self.tracker.multipliers(leads, strata),
+            torch.arange(len(leads), device=leads.device),
+        )
+
+        excess = (prediction.latent + self.noise) / self.usual_variances[self.tracker.leads.between(leads)[1]]
+        uncalibrated = self.tracker.leads.exceeded_by(leads) | (strata == len(self.tracker.starts) - 1)
+        unusual = ((excess - 1) / (thresholds.OUTSIDE_FACTOR - 1)).clamp(0, 1).masked_fill(uncalibrated, 1)
+
+        def at(scores: Tensor) -> Tensor:
+            factors = floored(multipliers.at(scores, each), scores, unusual, scores)
+            return self.model.to_model(prediction.mean[:, None] + factors * prediction.sd[:, None])
+
+        return Curve(at, unusual == 1)
+
+    def sequence(self, features: Tensor) -> list[int]:
+        times = self._times(features)
+        if (too_old := times < self.tracker.latest).any():
+            raise ValueError(
+                "New rows must not be older than the latest that the predictor has seen, but x has older "
+                f"ones in {list_rows(too_old)}. Leave them out, or build the model with them and calibrate "
+                "again."
+            )
+        return times.argsort(stable=True).tolist()
+
+    def after(self, before: Updatable, after: Updatable) -> Lesson:
+        time, stratum = self._times(after.features[-1:]).item(), int(self._strata(after.features[-1:]))
+        model = self.model.moved(before, after)
+        z, caution = self._errors_of_last_row(model.of(after)), None
+        if self.holds_rows_back:
+            same_stratum = self._strata(after.features) == stratum
+            size = self.tracker.origins[-1].scales[stratum].value
+            dropped, caution = judge_last_row(
+                after, model.is_dropped(after), same_stratum, z[0].item() / size
+            )
+            if caution:
+                model = self.model.moved(before, after, after.positions[dropped])
+                z = z * torch.inf if dropped[-1] else z
+
+        issued = self.tracker.issued(time, stratum)
+        # The shortest lead at which the row had a forecast, had the band not learned.
+        unchanged = self._covered(z, self.tracker.as_calibrated(stratum))[~issued[:, 0].isnan()][:1].tolist()
+        band = replace(
+            self,
+            model=model,
+            tracker=self.tracker.after(time, stratum, z, issued),
+            backtest=self.backtest.after(time, self._covered(z, issued)),
+        )
+        return Lesson(band, {1: False, 0: True}.get(unchanged[0]) if unchanged else None, caution)
+
+    def set_aside(self, output: Updatable) -> list[int]:
+        return output.positions[self.model.is_dropped(output)].tolist()
+
+    def _times(self, features: Tensor) -> Tensor:
+        if self.column is None:
+            return torch.full_like(features[:, 0], self.tracker.latest + 1)
+        return features[:, self.column]
+
+    def _strata(self, features: Tensor) -> Tensor:
+        return strata_of(self.strata, features)
+
+    def _errors_of_last_row(self, private: Updatable) -> Tensor:
+        """Its standardised error (K,) at each lead, from the rows that are earlier by that much."""
+        if self.column is None:
+            return private.forecasts_of_last_row(private.positions.new_tensor([private.n - 1])).z
+        times = private.features[:, self.column].contiguous()
+        origins, _ = self.tracker.leads.origins(times[-1:], times)
+        return private.forecasts_of_last_row(origins[0] + 1).z
+
+    def _covered(self, z: Tensor, bounds: Tensor) -> Tensor:
+        return lies_within(z, *(None if place is None else bounds[:, place] for place in self.watched))
+
+
+def strata_of(strata: Strata | None, features: Tensor) -> Tensor:
+    """The stratum (m,) of each point. Without strata all are in one."""
+    return torch.zeros_like(features[:, 0], dtype=torch.long) if strata is None else strata.of(features)

@@ -1,0 +1,179 @@
+"""The default method for ordered rows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import thresholds
+from ...errors import CalibrationError
+from ...families.base import Forecastable, Output
+from ...kriging.variant import Variant
+from ...prediction.backtest import Backtest
+from ...prediction.learning import lies_within
+from ...prediction.levels import position
+from ...validation.leads import Order
+from ...validation.quantiles import quantiles_by_lead
+from ..calibrator import Calibrator, Goal, Solution
+from ..plus.choice import Choice
+from ..plus.correction import correct
+from ..plus.method import RPIEPlus, Scale
+from ..plus.search import choose_rescaling
+from ..plus.warp import choose_warp
+from .band import ForecastBand, strata_of
+from .description import Findings, describe_forecasts
+from .errors import past_forecasts
+from .gross_rows import Screened, screen_ordered_rows
+from .model import PrivateModel
+from .scale import ScaleHistory
+from .tracker import Origin, Tracker, tracked_scores
+
+_MANY_PARAMETERS = (
+    "The model has many trained parameters for its rows, so the bounds may be too narrow at first. Use a "
+    "model with fewer, or give new rows to update(), which widens bounds that miss."
+)
+
+
+@dataclass(frozen=True)
+class Forecasting(Calibrator):
+    """The stages of the default that the `options` ask for, with each row validated from its past.
+
+    The running scale takes the place of the local width. `watched` are the ends of the widest interval.
+    """
+
+    name = "rpie+"
+    options: RPIEPlus
+    watched: tuple[float | None, float | None]
+    warns_of_errors: bool = False
+
+    @classmethod
+    def of(cls, method: Calibrator, watched: tuple[float | None, float | None]) -> "Forecasting":
+        """The user's `method` for ordered rows. Raises if it has no such form."""
+        options = method.as_default() if isinstance(method, Scale) else method
+        if not isinstance(options, RPIEPlus) or not options.free_nugget:
+            raise ValueError(
+                f'order= works with method="rpie+" (with its free nugget) and "scale", got {method!r}. Use '
+                "one of those, or leave order out."
+            )
+        return cls(options, watched, not method.sees_to_gross_errors)
+
+    def matrices(self, n: int) -> float:
+        return self.options.matrices(n) + 1  # the factor of the sorted rows
+
+    @property
+    def stratifies(self) -> bool:
+        return True
+
+    @property
+    def sees_to_gross_errors(self) -> bool:
+        return not self.warns_of_errors
+
+    def solve(self, output: Output, goal: Goal) -> Solution:
+        assert isinstance(output, Forecastable) and goal.order is not None
+        order, strata = goal.order, strata_of(goal.strata, output.features)
+        findings = self._choose_model(output, goal, order, strata)
+        past = past_forecasts(output, findings.model, order, findings.inflation)
+        if not past.z[:, 0].isfinite().any():
+            raise CalibrationError(
+                "No row has enough earlier rows to be forecast from. Add rows at more times, or use a "
+                'smaller trend, such as trend="constant".'
+            )
+
+        sequence = in_sequence(output, order, goal.seed)
+        tracker, scales = self._start_tracker(past.z[sequence], strata[sequence], order.times[sequence], goal)
+        scales = scales[sequence.argsort()]
+        watched = [None if a is None else position(a, sorted({0.5, *goal.levels})) for a in self.watched]
+        bounds = [
+            None if place is None else scales * tracker.quantiles[:, tracker.tracked[place]]
+            for place in watched
+        ]
+        covered = lies_within(past.z, *bounds)[sequence]
+
+        usual_variances, noise = usual_variances_of(
+            findings.model.of(output), past.sd[~findings.model.is_dropped(output)]
+        )
+        band = ForecastBand(
+            model=findings.model,
+            tracker=tracker,
+            column=order.column,
+            window=order.window,
+            strata=goal.strata,
+            watched=watched,
+            usual_variances=usual_variances,
+            noise=noise,
+            rows=int((~past.z[:, 0].isnan()).sum()),
+            holds_rows_back=self.options.outliers and order.column is not None,
+            backtest=Backtest(order.column, order.leads.values, order.times[sequence], covered).latest(),
+        )
+        return Solution(band, describe_forecasts(output, band, findings, past, scales[:, 0], goal))
+
+    def _choose_model(self, output: Output, goal: Goal, order: Order, strata: Tensor) -> Findings:
+        """The private model, whose few numbers are fitted to all rows as the user's hyper-parameters were."""
+        options = self.options
+        screened = (
+            screen_ordered_rows(output, order, strata, goal.seed)
+            if options.outliers
+            else Screened(None, None)
+        )
+        cleaned = PrivateModel(screened.cleaning, Variant()).of(output)
+        warp = choose_warp(cleaned, goal, options.correction) if options.warp else Choice()
+        rescaling = choose_rescaling(cleaned, goal) if options.search and not warp.model else Choice()
+        model = PrivateModel(screened.cleaning, warp.model or rescaling.model or Variant())
+        notes, cautions, inflation, kind = [warp.note, rescaling.note], [screened.caution], 1.0, None
+        if options.correction:
+            # Fitted hyper-parameters flatter a row's forecast about as much as its left-out prediction.
+            correction = correct(cleaned, model.variant, goal)
+            sizes = [each.z.abs().mean() for each in (correction.residuals, model.of(output).left_out())]
+            inflation, kind = (sizes[0] / sizes[1]).nan_to_num(1).clamp_min(1).item(), correction.kind
+            notes, cautions = [*notes, correction.note], [*cautions, correction.caution and _MANY_PARAMETERS]
+        parts = {
+            "correction": kind,
+            "free_nugget": True,
+            "search": options.search,
+            "local_width": options.local_width,
+            "warp": model.variant.warp is not None,
+        }
+        return Findings(model, inflation, parts, notes, cautions)
+
+    def _start_tracker(self, z: Tensor, strata: Tensor, times: Tensor, goal: Goal) -> tuple[Tracker, Tensor]:
+        """The tracker after rows in the order of time, and the scale (n, K) that each of their forecasts had.
+
+        That scale is NaN where a row had no forecast at that lead.
+        """
+        assert goal.order is not None
+        leads, (distinct, ranks) = goal.order.leads, times.unique_consecutive(return_inverse=True)
+        history = ScaleHistory(z[:, 0], strata, len(goal.strata or ()) or 1, ranks)
+        origins, exists = leads.origins(times, distinct)
+        follows_errors = self.options.local_width
+        scales = history.values(strata[:, None], origins if follows_errors else torch.full_like(origins, -1))
+        scales = scales.where(exists, torch.nan)
+
+        scores, tracked, shares = tracked_scores(goal.levels, len(z), z)
+        by_series = strata.argsort(stable=True)  # so that neighbours in the list overlap
+        quantiles = quantiles_by_lead((z / scales)[by_series], scores, self.options.correction)
+        offsets = z.new_zeros(len(history.starts), len(leads), len(tracked))
+        first = int((distinct < distinct[-1] - leads.edges[-1]).sum())
+        recent = [
+            Origin(time, history.at(rank), offsets)
+            for rank, time in enumerate(distinct[first:].tolist(), first)
+        ]
+        starts = [scale.value for scale in history.starts]
+        return Tracker(leads, scores, quantiles, tracked, shares, recent, follows_errors, starts), scales
+
+
+def in_sequence(output: Output, order: Order, seed: int) -> Tensor:
+    """The rows (n,) in the order of time. A seeded shuffle breaks ties, not the table's order."""
+    shuffled = output.scheme.shuffle(seed).argsort(stable=True)
+    return shuffled[order.times[shuffled].argsort(stable=True)]
+
+
+def usual_variances_of(private: Output, sd: Tensor) -> tuple[Tensor, float]:
+    """The variance (K,) that few forecasts with these sds (n, K) passed, and the typical noise that it holds.
+
+    Each lead takes the next one's, since a row that is held back makes every lead a step longer.
+    """
+    noise = private.noise()
+    typical = noise.sort().values[private.n // 2]
+    variances = ((sd.square() - noise[:, None]).clamp_min(0) + typical).nan_to_num(0).sort(0).values
+    rare = variances[int((1 - thresholds.UNUSUAL_SHARE / 2) * private.n)].cummax(0).values
+    return thresholds.OUTSIDE_FACTOR * torch.cat([rare[1:], rare[-1:]]).clamp_min(1e-300), typical.item()

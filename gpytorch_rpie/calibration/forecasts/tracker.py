@@ -1,0 +1,129 @@
+"""The multipliers of each lead, which follow recent errors and their own misses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import thresholds
+from ...files.records import Record
+from ...validation.leads import Leads
+from ...validation.quantiles import Multipliers, knots
+from ...validation.ranks import normal_quantile
+from .scale import RunningScale
+
+# Normal scores that are closer than this would make the density between them noisy.
+_CLOSEST_KNOTS = 0.1
+
+
+@dataclass(frozen=True)
+class Origin(Record, kind="origin"):
+    """What forecasts from one `time` used: the `scales` of S strata, and the tracked `offsets` (S, K, T)."""
+
+    time: float
+    scales: list[RunningScale]
+    offsets: Tensor
+
+
+@dataclass(frozen=True)
+class Tracker(Record, kind="tracker"):
+    """At lead k and level a, the multiplier is scale · (m + θ₀ + (q − m) · exp θ).
+
+    q and m are the quantile and the median of past errors over their scale. Each outcome adds
+    η · (miss − the share that should miss) to the θ of every tracked level, the median's θ₀ included. This is
+    quantile tracking (Angelopoulos, Candès and Tibshirani, 2023), on a log scale so that bounds cannot cross.
+
+    Attributes:
+        leads: The K leads.
+        scores: Increasing normal scores (G,).
+        quantiles: q, (K, G).
+        tracked: The places (T,) among the scores of the calibrated levels and of the median.
+        shares: (T, G). Each score takes its θ from the tracked levels on its side, in these shares.
+        origins: The latest times, as far back as the longest lead. The last is the present.
+        follows_errors: Whether the scale is the running one, or stays as it started.
+        starts: Each stratum's scale over the rows that were calibrated on.
+    """
+
+    leads: Leads
+    scores: Tensor
+    quantiles: Tensor
+    tracked: list[int]
+    shares: Tensor
+    origins: list[Origin]
+    follows_errors: bool
+    starts: list[float]
+
+    @property
+    def latest(self) -> float:
+        """The time of the latest row."""
+        return self.origins[-1].time
+
+    def multipliers(self, leads: Tensor, strata: Tensor) -> Multipliers:
+        """One row for each of m points at `leads` (m,). The past has the first lead's, at the slow scale."""
+        now = self.origins[-1]
+        scales = leads.new_tensor([self._scale(now, stratum) for stratum in range(len(self.starts))])
+        table = self._shifted(now.offsets) * scales[:, None, None]
+        below, above, share = self.leads.between(leads)
+        ahead = table[strata, below].lerp(table[strata, above], share[:, None])
+        slow = self.scores.new_tensor(
+            [scale.slow for scale in now.scales] if self.follows_errors else self.starts
+        )
+        return Multipliers.smooth(
+            self.scores, ahead.where(leads[:, None] >= 0, slow[strata, None] * self.quantiles[0])
+        )
+
+    def as_calibrated(self, stratum: int) -> Tensor:
+        """The multipliers (K, T) of the tracked levels, had nothing been learned since the calibration."""
+        return self.starts[stratum] * self.quantiles[:, self.tracked]
+
+    def issued(self, time: float, stratum: int) -> Tensor:
+        """The multipliers (K, T) that each lead's forecast of `time` had; NaN where there was none."""
+        times = self.scores.new_tensor([origin.time for origin in self.origins])
+        places, exists = (part[0] for part in self.leads.origins(times.new_tensor([time]), times))
+        origins = [self.origins[place] for place in places.tolist()]
+        offsets = torch.stack([origin.offsets[stratum, lead] for lead, origin in enumerate(origins)])
+        scales = times.new_tensor([self._scale(origin, stratum) for origin in origins])
+        issued = scales[:, None] * self._shifted(offsets)[:, self.tracked]
+        return issued.where(exists[:, None], torch.nan)
+
+    def after(self, time: float, stratum: int, z: Tensor, issued: Tensor) -> "Tracker":
+        """The tracker after a row whose errors (K,) at each lead were `z`, against the bounds `issued`."""
+        now, scores = self.origins[-1], self.scores[self.tracked]
+        missed = (z[:, None] > issued).where(scores >= 0, z[:, None] < issued)
+        steps = thresholds.TRACKING_STEP * (missed.double() - torch.special.ndtr(-scores.abs()))
+        moved = now.offsets[stratum] + steps.masked_fill(z[:, None].isnan() | issued.isnan(), 0)
+        offsets, scales, limit = now.offsets.clone(), list(now.scales), thresholds.TRACKING_LIMIT
+        offsets[stratum] = moved.where(scores == 0, moved.clamp(-limit, limit))
+        scales[stratum] = scales[stratum].after(z[0].item())
+        earlier = [origin for origin in self.origins if time - self.leads.edges[-1] <= origin.time < time]
+        return replace(self, origins=[*earlier, Origin(time, scales, offsets)])
+
+    def _scale(self, origin: Origin, stratum: int) -> float:
+        return origin.scales[stratum].value if self.follows_errors else self.starts[stratum]
+
+    def _shifted(self, offsets: Tensor) -> Tensor:
+        """The quantiles (..., K, G) under `offsets` (..., K, T). An inner level pushes the outer ones out."""
+        middle = int((self.scores < 0).sum())
+        median = self.quantiles[:, middle, None]
+        distances = (self.quantiles - median).abs() * (offsets @ self.shares).exp()
+        below = distances[..., :middle].flip(-1).cummax(-1).values.flip(-1)
+        above = distances[..., middle:].cummax(-1).values
+        return median + offsets[..., self.tracked.index(middle), None] + torch.cat([-below, above], -1)
+
+
+def tracked_scores(levels: list[float], rows: int, like: Tensor) -> tuple[Tensor, list[int], Tensor]:
+    """The `scores`, the `tracked` places and the `shares` of a tracker, for errors on so many `rows`."""
+    tracked = sorted({0.0, *map(normal_quantile, levels)})
+    usual = [a for a in knots(rows, like).tolist() if min(abs(a - b) for b in tracked) > _CLOSEST_KNOTS]
+    scores = np.array(sorted([*tracked, *usual]))
+    shares = np.zeros((len(tracked), len(scores)))
+    for row, score in enumerate(tracked):
+        side = [other for other in tracked if other * score > 0]
+        if side:
+            shares[row] = np.interp(scores, side, np.equal(side, score)) * (scores * score > 0)
+    return (
+        like.new_tensor(scores.tolist()),
+        np.searchsorted(scores, tracked).tolist(),
+        like.new_tensor(shares.tolist()),
+    )
