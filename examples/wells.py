@@ -26,3 +26,11 @@ quantiles = wells.quantile(x[250:], [0.1, 0.5, 0.9])
 for name, column in zip(("P90", "P50", "P10"), quantiles.T, strict=True):
     exceeded = rpie.metrics.coverage(gas[250:], column, np.full(len(column), np.inf))
     print(f"{name}: {column[0]:5.1f} million m³ for the first new well; exceeded by {exceeded} of new wells")
+
+# Neighbouring wells share some of their errors, but not all. So their quantiles do not add up, and their
+# total needs joint draws.
+group = np.hypot(east[250:] - east[250], north[250:] - north[250]).argsort()[:10]
+totals = wells.sample(x[250:][group], 10_000).sum(1)
+print("\nThe total of ten neighbouring wells:")
+for name, level, summed in zip(("P90", "P50", "P10"), (0.1, 0.5, 0.9), quantiles[group].sum(0), strict=True):
+    print(f"{name}: {totals.quantile(level):5.0f} million m³; the wells' own {name}s add up to {summed:.0f}")
