@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import gpytorch
+import numpy as np
 import peers
 import problems
 import torch
@@ -87,6 +88,18 @@ def in_turns(calls, repeats):
     return runs
 
 
+def median_times(calls, repeats):
+    """The median time of short calls that take turns. On the CPU it is processor time."""
+    clock = time.perf_counter if torch.cuda.is_initialized() else time.process_time
+
+    def once(call):
+        start = clock()
+        seconds(call)
+        return clock() - start
+
+    return np.median([[once(call) for call in calls] for _ in range(repeats)], 0)
+
+
 def default(arguments):
     from botorch.fit import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
@@ -141,10 +154,7 @@ def prediction(arguments):
                 with gpytorch.settings.fast_pred_var():
                     return [plain.likelihood(plain(part)).confidence_region() for part in x.split(250)]
 
-            times = [
-                seconds(call, 200 if m == 1 else 7)[0]
-                for call in (lambda c=calibrated, x=points[:m]: c.interval(x), theirs)
-            ]
+            times = median_times([partial(calibrated.interval, points[:m]), theirs], 300 if m == 1 else 5)
             rows.append(
                 [name, f"{m:,}", *(f"{1e3 * each:.3g}" for each in times), f"{times[0] / times[1]:.2f}"]
             )
@@ -158,6 +168,32 @@ def prediction(arguments):
         ],
         rows,
     )
+
+
+def acquisition(arguments):
+    from botorch.acquisition import qLogExpectedImprovement
+    from botorch.models import SingleTaskGP
+
+    from gpytorch_rpie.botorch import CalibratedModel
+
+    def with_gradient(function, x):
+        return torch.autograd.grad(function(x).sum(), x)
+
+    rows = []
+    for name, n in (("morokoff", 50), ("morokoff", 450), *([("yacht", 200)] if arguments.data else ())):
+        data = split(name, arguments.data, 0, n)
+        low, high = torch.cat([data.x, data.test_x]).aminmax(dim=0)
+        x, new = (((part - low) / (high - low)).to(arguments.device) for part in (data.x, data.test_x))
+        rpie.fit(model := SingleTaskGP(x, data.y[:, None].to(arguments.device)))
+        calibrated = rpie.calibrate(model)
+        functions = [qLogExpectedImprovement(m, data.y.max()) for m in (CalibratedModel(calibrated), model)]
+        rows.append([name, n, calibrated.report.parts["warp"]])
+        for sets, q in ((1, 1), (10, 1), (10, 4), (512, 1)):
+            points = new[torch.arange(sets * q) % len(new)].view(sets, q, -1).requires_grad_()
+            ours, theirs = median_times([partial(with_gradient, f, points) for f in functions], 15)
+            rows[-1].append(f"{ours / theirs:.2f}")
+    print("qLogExpectedImprovement and its gradient, over the time on the user's model\n")
+    print_table(["data", "n", "warp", "one point", "10 sets of 1", "10 sets of 4", "512 sets of 1"], rows)
 
 
 def conformal(arguments):
@@ -227,7 +263,8 @@ def training(arguments):
 
 
 PARTS = {
-    part.__name__: part for part in (default, prediction, search, levels, conformal, leave_out, training)
+    part.__name__: part
+    for part in (default, prediction, acquisition, search, levels, conformal, leave_out, training)
 }
 
 if __name__ == "__main__":
