@@ -74,7 +74,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in ("extending", "lightning", "metrics", "plots", "testfunctions"):
+    if name in ("botorch", "extending", "lightning", "metrics", "plots", "sklearn", "testfunctions"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -1,0 +1,218 @@
+"""Kriging with calibrated intervals, as a scikit-learn estimator."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from gpytorch.kernels import Kernel
+
+from .adapter.exact.trend import TrendSpec
+from .calibration.api import calibrate, read_method
+from .calibration.calibrator import Calibrator
+from .data.tables import is_frame
+from .data.types import ArrayLike, Labels, Probabilities, Support, Table
+from .errors import CalibrationError, needs_extra
+from .families.base import Request
+from .families.registry import read_model
+from .models.fitting import fit
+from .models.kriging_gp import KrigingGP
+from .prediction.calibrated import CalibratedGP
+from .prediction.levels import read_levels
+from .prediction.points import read_bare_points
+from .prediction.support import read_support
+from .validation.ranks import too_few
+
+with needs_extra("sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import (
+        check_array,
+        check_consistent_length,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
+
+__all__ = ["RPIERegressor"]
+
+# What `KrigingGP` needs: a mean, a variance, and one row to spare.
+_FEWEST_ROWS = 3
+
+
+class RPIERegressor(RegressorMixin, BaseEstimator):
+    """`KrigingGP`, `fit` and `calibrate` in one estimator. It takes arrays or data frames, and gives arrays.
+
+    With too few rows for `coverage` (19 for 0.9), or a constant target, it still fits and predicts, and
+    `predict_interval` says why it cannot. Below three rows it predicts the mean.
+
+    Args:
+        coverage: The share that `predict_interval` should cover.
+        kernel: As for `KrigingGP`.
+        trend: The same.
+        noise: `None` estimates the noise variance, and a number fixes it.
+        categorical: As for `KrigingGP`. A frame's text and category columns are categorical anyway.
+        target_transform: `KrigingGP`'s `transform`, a name that scikit-learn keeps for transformers.
+        objective: As for `fit`.
+        restarts: The same.
+        method: As for `calibrate`.
+        strata: The same.
+        support: The same.
+        num_neighbors: Train and predict from that many nearest rows, for tables too large to factorise.
+        random_state: Seeds the restarts, the folds and any sample of the rows.
+
+    Attributes:
+        model_: The fitted `KrigingGP`, or `None` where the prediction is a constant.
+        calibrated_: The `CalibratedGP`, with its `report` and `sample`, or `None` if there is no interval.
+
+    Examples:
+        >>> from gpytorch_rpie.testfunctions import sample_wing_weight
+        >>> x, y = (part.numpy() for part in sample_wing_weight(60))
+        >>> regressor = RPIERegressor(0.8).fit(x[:50], y[:50])
+        >>> lower, upper = regressor.predict_interval(x[50:])
+        >>> lower.shape
+        (10,)
+
+    References:
+        Acharki, Bertoncello and Garnier (2023), Computational Statistics & Data Analysis 178, 107597.
+    """
+
+    model_: KrigingGP | None
+    calibrated_: CalibratedGP | None
+
+    def __init__(
+        self,
+        coverage: float = 0.9,
+        *,
+        kernel: str | Kernel = "matern52",
+        trend: TrendSpec = "constant",
+        noise: float | None = None,
+        categorical: Sequence[int | str] = (),
+        target_transform: str | None = None,
+        objective: str = "mle",
+        restarts: int = 0,
+        method: str | Calibrator = "rpie+",
+        strata: int | str | None = None,
+        support: Support | None = None,
+        num_neighbors: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.coverage, self.kernel, self.trend, self.noise = coverage, kernel, trend, noise
+        self.categorical, self.target_transform = categorical, target_transform
+        self.objective, self.restarts, self.random_state = objective, restarts, random_state
+        self.method, self.strata, self.support = method, strata, support
+        self.num_neighbors = num_neighbors
+
+    def fit(self, X: ArrayLike | Table, y: ArrayLike, groups: Labels | None = None) -> "RPIERegressor":
+        """Train and calibrate on `X` (n, d) and `y` (n,). Rows with one label in `groups` go out together.
+
+        Returns:
+            The estimator.
+        """
+        self._check_options()
+        inputs, targets = self._read_rows(X, y)
+        model, calibrated, seed = None, None, self._seed()
+        obstacle = self._obstacle_to_intervals(targets)
+        if len(targets) >= _FEWEST_ROWS and targets.min() < targets.max():
+            model = KrigingGP(
+                inputs,
+                targets,
+                kernel=self.kernel,
+                trend=self.trend,
+                noise=self.noise,
+                categorical=self.categorical,
+                transform=self.target_transform,
+            )
+            shared: dict[str, Any] = {"seed": seed, "num_neighbors": self.num_neighbors}
+            fit(model, objective=self.objective, restarts=self.restarts, **shared)
+            if obstacle is None:
+                options: dict[str, Any] = {"strata": self.strata, "support": self.support, "groups": groups}
+                calibrated = calibrate(model, self.coverage, method=self.method, **shared, **options)
+        self.model_, self.calibrated_ = model, calibrated
+        self._mean, self._obstacle = float(targets.mean()), obstacle
+        return self
+
+    def predict(self, X: ArrayLike | Table) -> np.ndarray:
+        """The point prediction (m,): the model's mean, which is the median once a transform is undone."""
+        inputs = self._read_points(X)
+        if self.calibrated_ is not None:
+            return self.calibrated_.predict(inputs).numpy()
+        if self.model_ is None:
+            return np.full(len(inputs), self._mean)
+        family = read_model(
+            self.model_, Request("A prediction", lambda n: 2, num_neighbors=self.num_neighbors)
+        )
+        (output,), (points,) = family.outputs, read_bare_points(family, inputs, "X")[0]
+        return output.units.to_user(output.mean(points)).numpy()
+
+    def predict_interval(
+        self, X: ArrayLike | Table, coverage: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval for a new observation, at the estimator's `coverage` or at another.
+
+        Returns:
+            The lower and the upper ends, each (m,).
+
+        Raises:
+            CalibrationError: It was fitted on too few rows, or on a constant target.
+        """
+        inputs = self._read_points(X)
+        lower, upper = self._predictor().interval(inputs, coverage)
+        return lower.numpy(), upper.numpy()
+
+    def predict_quantiles(self, X: ArrayLike | Table, quantiles: Probabilities) -> np.ndarray:
+        """The quantiles of a new observation, which never cross.
+
+        Returns:
+            (m, L) for a list of L levels, and (m,) for one level.
+        """
+        inputs = self._read_points(X)
+        return self._predictor().quantile(inputs, quantiles).numpy()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _predictor(self) -> CalibratedGP:
+        if self.calibrated_ is None:
+            raise CalibrationError(f"This estimator has no intervals. {self._obstacle}")
+        return self.calibrated_
+
+    def _check_options(self) -> None:
+        """Those that few rows would never reach, and one that a fold of the rows could not follow."""
+        read_method(self.method)
+        read_support(self.support)
+        if self.noise is not None and np.ndim(self.noise):
+            raise ValueError(
+                f"noise must be one variance for all rows, got the shape {np.shape(self.noise)}. For a noise "
+                "at each row, use KrigingGP and calibrate."
+            )
+
+    def _obstacle_to_intervals(self, targets: np.ndarray) -> str | None:
+        level = read_levels(self.coverage, None)[0][-1]
+        if complaint := too_few(level, len(targets), level, "training rows"):
+            return complaint
+        if targets.min() == targets.max():
+            return "The training target is constant, so no error was ever seen. Check the target column."
+        return None
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _read_rows(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        """A frame stays one, because the model reads its text, its categories and its dates."""
+        self._reads_frames = is_frame(X)
+        if self._reads_frames:
+            validate_data(self, X, y, skip_check_array=True)
+        else:
+            X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True)
+        check_consistent_length(X, y)
+        return X, y
+
+    def _read_points(self, X: Any) -> Any:
+        check_is_fitted(self)
+        if self._reads_frames and is_frame(X):
+            return validate_data(self, X, reset=False, skip_check_array=True)
+        return validate_data(self, X, reset=False, dtype=np.float64)
