@@ -1,6 +1,8 @@
-"""Every level, strata, supports and weak signals, on small synthetic cases: python benchmarks/distribution.py
+"""The whole predictive distribution: python benchmarks/distribution.py [--data FOLDER]
 
-Each has inputs that are uniform in the unit square, and is tested on 4,000 new points.
+Small synthetic cases check every level, strata, supports and weak signals. Each has inputs that are uniform
+in the unit square, and is tested on 4,000 new points. With the tables of suite.py in FOLDER, it measures
+totals, the log density and the CRPS on those instead.
 """
 
 import argparse
@@ -8,6 +10,7 @@ import argparse
 import numpy as np
 import problems
 import torch
+import totals
 from common import add_job_arguments, fitted, print_table, run_jobs
 from gpytorch import kernels
 
@@ -76,11 +79,15 @@ def measure(name, seed):
     return [float(figure) for figure in CASES[name](seed)]
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=0)
-    add_job_arguments(parser)
-    options, results = parser.parse_args(), {}
+def on_tables(options):
+    seeds, results = range(options.first_seed, options.first_seed + 10), {}
+    jobs = [(options.data, name, seed) for seed in seeds for name in totals.TABLES]
+    run_jobs(totals.measure, jobs, options, results)
+    totals.show({name: [results[options.data, name, seed] for seed in seeds] for name in totals.TABLES})
+
+
+def on_synthetic_cases(options):
+    results = {}
     counts_of_seeds = {name: 5 if name in ("levels", "transform") else 10 for name in CASES}
     jobs = {name: [(name, options.first_seed + i) for i in range(k)] for name, k in counts_of_seeds.items()}
     run_jobs(measure, [job for own in jobs.values() for job in own], options, results)
@@ -93,3 +100,12 @@ if __name__ == "__main__":
         ["pure noise at n = 200, and a weak signal at n = 60", "{:.1%}, {:.1%}".format(*mean["weak_signal"])],
     ]
     print_table(["case", "mean over the draws"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="the folder of the real tables")
+    parser.add_argument("--first-seed", type=int, default=0)
+    add_job_arguments(parser)
+    arguments = parser.parse_args()
+    (on_tables if arguments.data else on_synthetic_cases)(arguments)
