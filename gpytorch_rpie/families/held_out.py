@@ -7,6 +7,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.batch_dependence import require_pointwise
 from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.botorch.outcome import Units, read_units
 from ..adapter.copying.private_copy import copy_model
@@ -115,7 +116,9 @@ class HeldOut(Family, kind="held out"):
             require_finite(part, "The holdout's x", 0)
         with trying(pair.model, device):
             few = take_rows(inputs, slice(6))
-            predictive = Predictive(copy_model(pair, device), request.seed, few, request.mixture)
+            duplicate = copy_model(pair, device).eval()
+            require_pointwise(duplicate.model, few)
+            predictive = Predictive(duplicate, request.seed, few, request.mixture)
             together, alone = predictive(few), predictive(take_rows(few, slice(1, 3)))
             # The slack is for iterative solvers.
             if not ((together[0][1:3] - alone[0]).abs() <= 0.02 * (alone[1] + alone[2]).sqrt()).all():

@@ -4,6 +4,7 @@ from importlib import import_module
 
 from torch.nn import Module
 
+from ..adapter.batch_dependence import BatchDependenceError, blame_batch_dependence
 from ..data.alignment import warn_if_reordered
 from ..errors import UnsupportedModelError
 from .base import Family, Request, family_of
@@ -20,7 +21,10 @@ def read_model(model: Module, request: Request) -> Family:
     fallback = Family.kinds["held out"]
     try:
         return family_of(model, request).read(model, request)
+    except BatchDependenceError:
+        raise
     except UnsupportedModelError as error:
+        blame_batch_dependence(model)
         if request.num_neighbors is not None or not fallback.can_read(model):  # type: ignore[attr-defined]
             raise
         if request.holdout is None:

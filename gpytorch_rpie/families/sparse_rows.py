@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from ..adapter.batch_dependence import require_pointwise
 from ..adapter.botorch.held_data import are_held_targets, undo_held_inputs
 from ..adapter.botorch.outcome import Units, read_units
 from ..adapter.exact.freezing import trying
@@ -162,6 +163,7 @@ def _require_raw_inputs(model: Module, features: SparseModel, x: Tensor, y: Tens
 
 
 def _check_first(features: SparseModel, x: Tensor) -> None:
+    require_pointwise(features.pair.model, (x,))
     try:
         features(x[:1])
     except torch.OutOfMemoryError:

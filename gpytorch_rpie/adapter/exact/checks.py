@@ -25,7 +25,8 @@ _TOLERANCE = 1e-5
 _WORST_CONDITION = 1e7
 NOT_POINTWISE = (
     "its forward depends on the other points in the batch, or is random, even in eval mode. "
-    "Store statistics of the training inputs as buffers instead of computing them in forward."
+    "Store statistics of the training inputs as buffers instead of computing them in forward, as "
+    "gpytorch.utils.grid.ScaleToBounds does with their minimum and maximum."
 )
 _OTHER_POSTERIOR = (
     "its own posterior differs from the one that its prior and its noise imply. Move any "
