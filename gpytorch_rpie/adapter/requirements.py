@@ -54,7 +54,7 @@ def check_architecture(model: Any) -> None:
         raise ValueError("The model has not been fitted. Call BoTorch's fit_fully_bayesian_model_nuts on it.")
     for module in model.modules():
         for kind, reason in _REFUSED_KERNELS.items():
-            if isinstance(module, kind):
+            if isinstance(module, kind) and not hasattr(module, "rpie_entrywise"):
                 refuse(model, f"its {type(module).__name__} is {reason}")
     check_likelihood(model)
     transform_chain(model)

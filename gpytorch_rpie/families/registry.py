@@ -10,7 +10,17 @@ from ..errors import UnsupportedModelError
 from .base import Family, Request, family_of
 
 # Importing a family registers it, and later ones are asked first.
-for _name in ("exact", "kronecker", "mixture", "sparse", "model_list", "held_out", "neighbours", "updated"):
+for _name in (
+    "exact",
+    "kronecker",
+    "mixture",
+    "sparse",
+    "gridded",
+    "model_list",
+    "held_out",
+    "neighbours",
+    "updated",
+):
     import_module(f".{_name}", __package__)
 
 

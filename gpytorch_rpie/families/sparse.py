@@ -72,7 +72,7 @@ class Sparse(Family, kind="sparse"):
         pair, saved, summed = require_likelihood(model), state["model"], Summed.restore(state)
         module = restore_module(saved, copy_without_rows(pair, device), device)
         with matching(saved, pair.model):
-            features = feature_map(module)
+            features = feature_map(module, summed.sample.x, all_rows=False)
             ours = _fingerprint(features, summed.sample)
         require_same(saved, pair.model, ours)
         return cls(features, summed)

@@ -18,6 +18,7 @@ from ..copying.wrappers import WithLikelihood
 from ..layout import take_rows
 from ..requirements import check_architecture
 from .frozen import FrozenModel
+from .grids import make_entrywise
 from .multitask import StackedModel, freeze_copy
 
 
@@ -94,6 +95,7 @@ def restore(saved: State, model: Any, device: torch.device) -> FrozenModel:
     if not isinstance(model, ExactGP):
         mismatch(saved, model, "it is no ExactGP")
     module = restore_module(saved, model, device)
+    make_entrywise(module)
     check_architecture(module)
     for name, parameter in module.named_parameters():
         parameter.requires_grad_(name in saved["trainable"])

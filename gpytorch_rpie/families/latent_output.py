@@ -1,0 +1,108 @@
+"""Leaving whole points out of a variational GP whose outputs share latent GPs."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..adapter.botorch.outcome import Units
+from ..adapter.sparse.features import Weights
+from ..adapter.sparse.latents import Latents, MixedFeatures
+from ..kriging.groups import Groups, Residuals, invert, times
+from ..runtime.chunks import chunk_size
+from ..runtime.tensors import own_autograd
+from .base import Points, Prediction
+from .sparse_output import LeftOutRows, SparseOutput, optimal_weights
+from .streaming import Rows
+
+
+class Block:
+    """Block number `index` of `latents`, with q latent GPs and T outputs, and the `total` of its sums.
+
+    The ELBO's optimal mean is that of ridge regression on the R = qr features, so the errors of a group
+    without any of its outputs are (I − H)⁻¹(y − μ), for its block H of the hat matrix. The latent GPs are
+    independent under the variational distribution, so the variance of each grows by its own leverage.
+    """
+
+    def __init__(self, latents: Latents, index: int, total: Tensor, sample: Rows) -> None:
+        self.latents, self._index, self.sample, self._groups = latents, index, sample, Groups(sample.labels)
+        self._mixing = latents.mixing[index]
+        q, self.width = self._mixing.shape
+        self._outputs = slice(index * self.width, (index + 1) * self.width)
+        self._noise, self.optimal = latents.noise.diagonal()[self._outputs], optimal_weights(total)
+        self._each = Weights(*(part[index * q : (index + 1) * q] for part in latents.trained))
+        covariance = torch.block_diag(*self._each.covariance)  # type: ignore[no-untyped-call]
+        self.trained = Weights(self._each.mean.flatten(), covariance)
+        self._sums = total[:-1].view(q, -1, q, latents.rank // q).diagonal(dim1=0, dim2=2).movedim(-1, 0)
+
+    @cached_property
+    def left_out(self) -> Residuals:
+        """(T, n)."""
+        step, errors, variances = chunk_size(self.latents.rank * len(self._mixing)), [], []
+        with own_autograd():
+            optimal = invert(self._sums + torch.diag(torch.ones_like(self._sums[0, 0])))
+            for bucket in self._groups.buckets:
+                parts = [
+                    self._leave_out(rows, optimal) for rows in bucket.split(max(1, step // bucket.shape[1]))
+                ]
+                error, variance = (torch.cat(each, 1) for each in zip(*parts, strict=True))
+                errors.append(error)
+                variances.append(variance)
+        return Residuals(self._groups.join(errors), self._groups.join(variances).sqrt())
+
+    def _leave_out(self, rows: Tensor, optimal: Tensor) -> tuple[Tensor, Tensor]:
+        """The errors and variances (T, g, s) of groups (g, s), given each latent's `optimal` covariance."""
+        (g, s), A, sample = rows.shape, self._mixing, self.sample.take(rows.flatten())
+        phi, prior_mean, rest = self.latents(sample.x, block=self._index)
+        mean = prior_mean + (phi * self._each.mean[:, None]).sum(-1)
+        variance = (rest + (phi @ self._each.covariance * phi).sum(-1)).view(-1, g, s)
+        q, _, r = phi.shape
+
+        solved = (phi @ self.optimal.covariance.view(q, r, -1)).view(q, g, s, q, r)
+        among_latents = torch.einsum("pgiqr,qgjr->gipjq", solved, phi.view(q, g, s, r))
+        hat = torch.einsum("pt,gipjq,qu->gitju", A, among_latents, A / self._noise).reshape(
+            g, s * self.width, -1
+        )
+        residuals = (sample.y[:, self._outputs] - mean.T @ A).view(g, -1)
+        errors = times(invert(_less_from_identity(hat)), residuals).view(g, s, -1).movedim(-1, 0)
+
+        explained = (phi @ optimal).view(q, g, s, r) @ phi.view(q, g, s, r).mT
+        leverage = explained * (A.square() @ self._noise.reciprocal()).view(q, 1, 1, 1)
+        growth = (leverage @ invert(_less_from_identity(leverage)) * explained).sum(-1)
+        latent = torch.einsum("qt,qgs->tgs", A.square(), variance + growth) + self.latents.jitter
+        return errors, latent + self._noise[:, None, None]
+
+    @cached_property
+    def influence(self) -> Tensor:
+        """(R, n): how far the weights move when the group of each row goes out."""
+        labels, pulls = self._groups.labels, self._mixing / self._noise @ self.left_out.error
+        with own_autograd():
+            parts = self.sample.x.split(chunk_size(self.latents.rank))
+            phi = torch.cat([self.latents(x, block=self._index).phi for x in parts], 1)
+            each_row = (phi * pulls[..., None]).transpose(0, 1).flatten(1)
+            by_group = torch.zeros_like(each_row[: self._groups.count]).index_add(0, labels, each_row)
+            return self.optimal.covariance @ by_group[labels].T
+
+
+def _less_from_identity(blocks: Tensor) -> Tensor:
+    return torch.diag_embed(torch.ones_like(blocks[..., 0])) - blocks
+
+
+class LatentOutput(SparseOutput):
+    """Output number `output` of the model, in its `block`. A row goes out with its point's other outputs."""
+
+    def __init__(self, block: Block, output: int, units: Units) -> None:
+        features = MixedFeatures(block.latents, output, block.trained)
+        sample = block.sample._replace(y=block.sample.y[:, output])
+        super().__init__(features, block.optimal, sample, units, noise_is_known=False)
+        self._block, self._column = block, output % block.width
+
+    @cached_property
+    def _left_out(self) -> LeftOutRows:
+        residuals = Residuals(*(part[self._column] for part in self._block.left_out))
+        return self._by_leverages()._replace(residuals=residuals)
+
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        """The means are without the whole point. The variances grow by this output's share alone."""
+        whole, _, sd = super().left_out_models(points)
+        return whole, whole.mean[:, None] - self._map(points.inputs[0]).phi @ self._block.influence, sd
