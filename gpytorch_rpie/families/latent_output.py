@@ -11,8 +11,8 @@ from ..adapter.sparse.latents import Latents, MixedFeatures
 from ..kriging.groups import Groups, Residuals, invert, times
 from ..runtime.chunks import chunk_size
 from ..runtime.tensors import own_autograd
-from .base import Points, Prediction
-from .sparse_output import LeftOutRows, SparseOutput, optimal_weights
+from .base import Joint, Points, Prediction
+from .sparse_output import LeftOutRows, SparseOutput, covariance_in_sets, optimal_weights
 from .streaming import Rows
 
 
@@ -27,7 +27,8 @@ class Block:
     def __init__(self, latents: Latents, index: int, total: Tensor, sample: Rows) -> None:
         self.latents, self._index, self.sample, self._groups = latents, index, sample, Groups(sample.labels)
         self._mixing = latents.mixing[index]
-        q, self.width = self._mixing.shape
+        self.width: int = self._mixing.shape[1]
+        q = len(self._mixing)
         self._outputs = slice(index * self.width, (index + 1) * self.width)
         self._noise, self.optimal = latents.noise.diagonal()[self._outputs], optimal_weights(total)
         self._each = Weights(*(part[index * q : (index + 1) * q] for part in latents.trained))
@@ -60,9 +61,7 @@ class Block:
 
         solved = (phi @ self.optimal.covariance.view(q, r, -1)).view(q, g, s, q, r)
         among_latents = torch.einsum("pgiqr,qgjr->gipjq", solved, phi.view(q, g, s, r))
-        hat = torch.einsum("pt,gipjq,qu->gitju", A, among_latents, A / self._noise).reshape(
-            g, s * self.width, -1
-        )
+        hat = torch.einsum("pt,gipjq,qu->gitju", A, among_latents, A / self._noise).flatten(3).flatten(1, 2)
         residuals = (sample.y[:, self._outputs] - mean.T @ A).view(g, -1)
         errors = times(invert(_less_from_identity(hat)), residuals).view(g, s, -1).movedim(-1, 0)
 
@@ -96,11 +95,23 @@ class LatentOutput(SparseOutput):
         sample = block.sample._replace(y=block.sample.y[:, output])
         super().__init__(features, block.optimal, sample, units, noise_is_known=False)
         self._block, self._column = block, output % block.width
+        self.joint_outputs = block.latents.target_shape.numel()
 
     @cached_property
     def _left_out(self) -> LeftOutRows:
         residuals = Residuals(*(part[self._column] for part in self._block.left_out))
         return self._by_leverages()._replace(residuals=residuals)
+
+    def joint(self, points: Points, size: int) -> Joint:
+        latents = self._block.latents
+        each = covariance_in_sets(latents(points.inputs[0], whole=True), latents.trained, size)
+        mixed = (
+            torch.einsum("kbpq,ki,kj->bpiqj", each, latents.loadings, latents.loadings)
+            .flatten(3)
+            .flatten(1, 2)
+        )
+        jitter = torch.diag(torch.full_like(mixed[0, 0], latents.jitter))
+        return Joint(mixed + jitter, latents.noise.expand(len(points.noise), -1, -1))
 
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
         """The means are without the whole point. The variances grow by this output's share alone."""

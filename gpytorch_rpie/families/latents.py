@@ -27,14 +27,14 @@ from .streaming import Rows, Summed
 class MixedLatents(Family, kind="latents"):
     """`summed.total` (B, R + 1, R) holds the sums of the sparse family, over all outputs of each block."""
 
-    def __init__(self, latents: Latents, summed: Summed, knows_positions: bool = False) -> None:
+    def __init__(self, latents: Latents, summed: Summed) -> None:
         self._latents, self._summed, (t,) = latents, summed, latents.target_shape
         blocks = [Block(latents, index, total, summed.sample) for index, total in enumerate(summed.total)]
         outputs = [
             LatentOutput(blocks[j * len(blocks) // t], j, units) for j, units in enumerate(units_of(latents))
         ]
         for output in outputs:
-            output.knows_positions = knows_positions
+            output.knows_positions = summed.has_positions
         super().__init__(
             latents.pair, Layout((summed.sample.x,), latents.target_shape, t, last=True), outputs
         )
@@ -53,24 +53,26 @@ class MixedLatents(Family, kind="latents"):
         require_data(pair.model, request)
         total = latents.noise.new_zeros(len(latents.mixing), latents.rank + 1, latents.rank)
         data = each_row_once(request.data)
-        return cls(latents, *sum_rows(pair.model, latents, data, request, partial(_add, latents), total))
+        return cls(latents, sum_rows(pair.model, latents, data, request, partial(_add, latents), total))
 
     def state(self) -> State:
-        total, count, sample = self._summed
-        model = module_state(self._latents.pair) | {"fingerprint": _fingerprint(self._latents, sample)}
-        return {"model": model, "total": total, "count": count, "sample": list(sample)}
+        fingerprint = _fingerprint(self._latents, self._summed.sample)
+        return {
+            "model": module_state(self._latents.pair) | {"fingerprint": fingerprint},
+            **self._summed.state(),
+        }
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        pair, saved, sample = require_likelihood(model), state["model"], Rows(*state["sample"])
+        pair, saved, summed = require_likelihood(model), state["model"], Summed.restore(state)
         module = restore_module(saved, copy_without_rows(pair, device), device)
         with matching(saved, pair.model):
             if not mixes_latents(module):
                 refuse(pair.model, "it has one output.")
             latents = Latents(module)
-            ours = _fingerprint(latents, sample)
+            ours = _fingerprint(latents, summed.sample)
         require_same(saved, pair.model, ours)
-        return cls(latents, Summed(state["total"], state["count"], sample))
+        return cls(latents, summed)
 
 
 def _add(latents: Latents, total: Tensor, rows: Rows) -> None:
@@ -79,9 +81,8 @@ def _add(latents: Latents, total: Tensor, rows: Rows) -> None:
     noise, r = latents.noise.diagonal(), phi.shape[-1]
     wide = phi.view(blocks, size, -1, r).transpose(1, 2).flatten(2)
     coupling = latents.mixing / noise.view(blocks, 1, -1) @ latents.mixing.mT
-    total[:, :-1] += ((wide.mT @ wide).view(blocks, size, r, size, r) * coupling[:, :, None, :, None]).view(
-        blocks, size * r, size * r
-    )
+    products = (wide.mT @ wide).view(blocks, size, r, size, r) * coupling[:, :, None, :, None]
+    total[:, :-1] += products.view(blocks, size * r, size * r)
     pulls = latents.loadings @ ((rows.y - mean.T @ latents.loadings) / noise).T
     total[:, -1] += (pulls[:, None] @ phi).view(blocks, -1)
 

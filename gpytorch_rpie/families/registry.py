@@ -16,6 +16,7 @@ for _name in (
     "mixture",
     "sparse",
     "gridded",
+    "latents",
     "model_list",
     "held_out",
     "neighbours",

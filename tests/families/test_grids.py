@@ -53,7 +53,9 @@ def prior_by_gpytorch(model, x):
     return model.forward(x).lazy_covariance_matrix.to_dense()
 
 
-@pytest.mark.filterwarnings("ignore:.*(predicts much worse|lie outside|gross errors)")  # the models are untrained
+@pytest.mark.filterwarnings(
+    "ignore:.*(predicts much worse|lie outside|gross errors)"
+)  # the models are untrained
 @pytest.mark.parametrize("name", KINDS)
 def test_left_out_rows_equal_refits_and_the_predictor_is_saved(name, tmp_path):
     build, kind = KINDS[name]

@@ -274,7 +274,7 @@ OTHERS = {
     "Student-t": (lambda: (zoo.SVGP(X[:15].clone()), likelihoods.StudentTLikelihood()), lambda y: y),
     "Poisson": (lambda: (zoo.SVGP(X[:15].clone()), zoo.Poisson()), lambda y: y.exp().round()),
     "deep": (lambda: (model := zoo.Deep(2), model.likelihood), lambda y: y),
-    "several": (
+    "several, no data": (
         lambda: (SeveralOutputs(), likelihoods.MultitaskGaussianLikelihood(3)),
         lambda y: torch.stack([y, -y, y.exp()], 1),
     ),

@@ -10,12 +10,12 @@ import torch
 from gpytorch import variational
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..copying.wrappers import WithLikelihood
 from ..exact.checks import NOT_POINTWISE, differ
 from ..requirements import refuse
+from .dependence import task_noise
 from .features import Features, SparseModel, Weights
 from .variational import (
     OTHER_PREDICTIONS,
@@ -51,6 +51,11 @@ class Latents(SparseModel):
         if not isinstance(likelihood, MultitaskGaussianLikelihood):
             name = type(likelihood).__name__
             refuse(pair.model, f"leaving out needs a MultitaskGaussianLikelihood, and it has a {name}.")
+        if likelihood.num_tasks != strategy.num_tasks:
+            raise ValueError(
+                f"The model has {strategy.num_tasks} outputs and the likelihood {likelihood.num_tasks}. "
+                "Pass the likelihood that it was trained with."
+            )
         super().__init__(pair)
         t, is_coupled = strategy.num_tasks, isinstance(strategy, variational.LMCVariationalStrategy)
         self.target_shape, self.rank = torch.Size([t]), r * (strategy.num_latents if is_coupled else 1)
@@ -63,10 +68,10 @@ class Latents(SparseModel):
         ones = self.trained.mean.new_ones(t)
         self.mixing = strategy.lmc_coefficients.expand(1, count, t) if is_coupled else ones.view(t, 1, 1)
         self.jitter = strategy.jitter_val if is_coupled else 0.0
-        unit = MultitaskMultivariateNormal(ones[None], DiagLinearOperator(ones))
-        self.noise = self._replicas.make()[likelihood](unit).covariance_matrix - torch.diag(ones)
-        if self.noise.ndim != 2:
+        noise = task_noise(self._replicas.make()[likelihood], ones)
+        if noise is None or noise.ndim != 2:
             refuse(pair.model, "it is a batch of variational GPs.")
+        self.noise = noise
 
     def __call__(self, x: Tensor, whole: bool = False, block: int | None = None) -> Features:
         size = self.mixing.shape[1]
