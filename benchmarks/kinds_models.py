@@ -91,3 +91,33 @@ class SeveralOutputs(gpytorch.models.ApproximateGP):
 
     def forward(self, x):
         return MultivariateNormal(self.mean(x), self.kernel(x))
+
+
+class NearestInducing(gpytorch.models.ApproximateGP):
+    """VNNGP: each row of `x` is an inducing point, and a prediction uses the `k` nearest."""
+
+    def __init__(self, x, k):
+        q = variational.MeanFieldVariationalDistribution(len(x))
+        super().__init__(variational.NNVariationalStrategy(self, x, q, k))
+        self.mean = means.ConstantMean()
+        # GPyTorch's strategy looks the kernel up under this name.
+        self.covar_module = kernels.ScaleKernel(kernels.MaternKernel(1.5, ard_num_dims=x.shape[1]))
+
+    def forward(self, x):
+        return MultivariateNormal(self.mean(x), self.covar_module(x))
+
+    def __call__(self, x=None, prior=False):
+        return self.variational_strategy(x, prior=prior)
+
+
+def train_nearest(model, likelihood, y, steps, lr=0.05):
+    """Adam on all rows at once. Without inputs, the strategy gives the distribution at its own."""
+    elbo = gpytorch.mlls.VariationalELBO(likelihood.train(), model.train(), len(y))
+    optimiser = torch.optim.Adam([*model.parameters(), *likelihood.parameters()], lr=lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (-elbo(model(), y)).backward()
+        optimiser.step()
+        schedule.step()
+    return model.eval(), likelihood.eval()

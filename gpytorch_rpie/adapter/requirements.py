@@ -46,7 +46,7 @@ def check_architecture(model: Any) -> None:
     """Raise unless `model` is a kind of exact GP whose posterior plain kriging reproduces."""
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"model must be a gpytorch.models.ExactGP, got {type(model).__name__}.")
-    if any(isinstance(module, gpytorch.models.ApproximateGP) for module in model.modules()):
+    if any("variational_strategy" in module._modules for module in model.modules()):
         refuse(model, "it is a variational GP. Train it with GPyTorch, then call calibrate with data=.")
     if not isinstance(model, gpytorch.models.ExactGP):
         refuse(model, "it is not an ExactGP. If it holds ExactGPs, pass each in turn.")

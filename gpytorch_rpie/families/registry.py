@@ -20,6 +20,7 @@ for _name in (
     "model_list",
     "held_out",
     "neighbours",
+    "nearest_inducing",
     "updated",
 ):
     import_module(f".{_name}", __package__)

@@ -1,8 +1,9 @@
-"""The callback on variational GPs with several outputs."""
+"""The callback on variational GPs with several outputs, or with nearest inducing points."""
 
 import gpytorch
 import kinds_models
 import lightning.pytorch as pl
+import pytest
 import several_models
 import torch
 from gpytorch import likelihoods
@@ -54,3 +55,11 @@ def test_several_outputs_get_a_joint_box(tmp_path):
         )
 
     check_run(build, Y, tmp_path, joint=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*(rows are few|for longer|predicts much worse)")
+def test_nearest_inducing_points(tmp_path):
+    def build():
+        return Minibatched(kinds_models.NearestInducing(X, 4), likelihoods.GaussianLikelihood())
+
+    check_run(build, Y[:, 0], tmp_path)
