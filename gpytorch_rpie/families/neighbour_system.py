@@ -144,5 +144,5 @@ class NeighbourSystem:
 def _local_sizes(innovations: Tensor, present: Tensor) -> Tensor:
     count = innovations.shape[1]
     ends = [end for end in (_NEAREST * 2**step for step in range(count.bit_length())) if 1.5 * end <= count]
-    last = [end - 1 for end in (*ends, count)]
+    last = torch.tensor([*ends, count], device=innovations.device) - 1
     return innovations.abs().cumsum(1)[:, last] / present.cumsum(1)[:, last].clamp_min(1)
