@@ -1,6 +1,6 @@
 """Bayesian optimisation with and without calibration: python benchmarks/regret.py
 
-Each run starts from 20 Sobol points, and adds ten batches of three by qLogNoisyExpectedImprovement, on a
+Each run starts from 20 Sobol points, and adds eight batches of three by qLogNoisyExpectedImprovement, on a
 default SingleTaskGP or on its CalibratedModel. Both get the same start and the same noise, whose sd is 2% of
 the function's. Regret is the optimum less the best true value among the points that were evaluated.
 """
@@ -29,7 +29,7 @@ FUNCTIONS = {
     "Levy, d = 4": test_functions.Levy(4, negate=True),
     "Hartmann, d = 6": test_functions.Hartmann(6, negate=True),
 }
-START, ROUNDS, BATCH, NOISE = 20, 10, 3, 0.02
+START, ROUNDS, BATCH, NOISE = 20, 8, 3, 0.02
 ARMS = ("plain", "calibrated")
 
 

@@ -1,7 +1,8 @@
 """Totals of ten new points, the log density and the CRPS on real tables. distribution.py runs it.
 
-The splits and the model are those of suite.py. Each split has 500 groups of ten test rows drawn at random
-("scattered"), and 500 of a random test row with its nine nearest in the standardised inputs ("neighbours").
+The splits and the model are those of suite.py, with up to 1,000 test rows. Each split has 500 groups of ten
+test rows drawn at random ("scattered"), and 500 of a random test row with its nine nearest in the
+standardised inputs ("neighbours").
 """
 
 from pathlib import Path
@@ -57,7 +58,7 @@ def compare(calibrated, mean, covariance, data, seed):
 
 
 def measure(folder, name, seed):
-    data = split(name, Path(folder), seed)
+    data = split(name, Path(folder), seed, tested=1000)
     model = fitted(data.x, data.y)
     return compare(rpie.calibrate(model, 0.9), *plain_distribution(model, data.test_x), data, seed)
 
