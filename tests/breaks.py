@@ -1,0 +1,97 @@
+"""Breaks the statistics on purpose, and counts how often the tests notice: python tests/breaks.py [N ...]
+
+Each break changes one line in a copy of the package, and runs only the test files of that part. Those must
+pass without it. It needs a system that can fork.
+"""
+
+import importlib
+import multiprocessing
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+OUTLIERS, PLUS = "calibration/test_outliers", "calibration/test_rpie_plus"
+SAFEGUARDS, CONFORMAL = "calibration/test_safeguards", "calibration/test_conformal"
+CORRECTION, QUANTILES = "estimation/test_correction", "validation/test_quantiles"
+SEVERAL, PUBLISHED = "families/test_several_outputs", "calibration/test_rpie"
+
+# The module, its text, what replaces it, and the test files.
+BREAKS = [
+    # The stages of the default
+    ("calibration/gross_errors", "chance > thresholds.REAL_CHANCE", "chance >= 0", OUTLIERS),
+    ("calibration/gross_errors", "< thresholds.GAP_CHANCE]", "< 99]", OUTLIERS),
+    ("calibration/plus/outliers", "inner.at(clean_scores.at(scores))", "inner.at(scores)", OUTLIERS),
+    ("calibration/plus/outliers", "points.noise * cleaning.scale**2", "points.noise", OUTLIERS),
+    ("calibration/plus/choice", "> thresholds.CHOICE_MARGIN *", "> -thresholds.CHOICE_MARGIN *", PLUS),
+    ("calibration/plus/search", "Variant(2.0**i, 4.0**j)", "Variant(2.0**i, 1.0)", PLUS),
+    ("calibration/plus/correction", "fitted.residuals, 1.0)", "fitted.residuals, 0.0)", CORRECTION),
+    ("estimation/correction", "return 1 + count / n", "return 1 + count / n / 2", CORRECTION),
+    ("estimation/correction", "ratio.clamp_min(1) ** share", "ratio.clamp_min(1)", CORRECTION),
+    ("estimation/newton", "steps = -torch.linalg.solve", "steps = torch.linalg.solve", CORRECTION),
+    ("estimation/newton", "sd * log_growth.exp()", "sd", CORRECTION),
+    ("estimation/warping", " + log_slope.sum(1))", ")", "prediction/test_distribution"),
+    ("calibration/plus/local_width", "twice.error + shift", "0 * twice.error + plain.error[rows]", PLUS),
+    ("calibration/plus/method", "residuals.sd * width.factors", "residuals.sd", PLUS),
+    ("validation/quantiles", "ranks / (n + 1)", "ranks / (n + 0.2)", QUANTILES),
+    ("validation/quantiles", "spread * _student(scores, degrees)", "spread * scores", QUANTILES),
+    ("validation/quantiles", "(rows + borrowed)).exp()", "(rows + 2 * borrowed)).exp()", QUANTILES),
+    ("calibration/plus/band", "floor.maximum(scores).where", "floor.where", SAFEGUARDS),
+    ("calibration/novelty", " | (distances < _SAME_INPUT)", "", SAFEGUARDS),
+    # The other methods
+    ("calibration/conformal/holdout", "ordered[m - rank]", "ordered[m - rank + 1]", CONFORMAL),
+    ("calibration/conformal/jackknife", "else z) * sd", "else z) * whole.sd[:, None]", CONFORMAL),
+    ("calibration/joint", ".abs().amax(0)", ".amax(0)", SEVERAL),
+    ("calibration/published/roots", "outer_share(level)) * n", "outer_share(level)) * (n - 1)", PUBLISHED),
+    ("kriging/wasserstein", "signal_trace - 2 *", "signal_trace - 1.9 *", PUBLISHED),
+    # The algebra, and the families
+    ("kriging/factor", " + u.square().sum(0)", "", CONFORMAL),
+    ("kriging/kronecker", "variance @ self._mix.square()", "variance @ self._mix.abs()", SEVERAL),
+    ("families/mixture", "latent.mean(0) + means.var(0, correction=0)", "latent.mean(0)", SEVERAL),
+    ("families/mixture", "(distance + torch.linalg.slogdet(C)[1])", "distance", SEVERAL),
+    ("families/sparse_output", " + growth.clamp_min(0)", "", "families/test_sparse"),
+    ("families/sparse_output", "** (weight / 2)", "** 0", "families/test_sparse"),
+]  # fmt: skip
+
+
+def run_tests(folder, test_file):
+    os.chdir(folder)
+    sys.path.insert(0, folder)
+    with open("report.txt", "w") as report:
+        os.dup2(report.fileno(), 1)
+        sys.exit(pytest.main(["-x", "-q", "--tb=no", f"tests/{test_file}.py"]))
+
+
+def first_failure(module, text, replacement, test_file):
+    """The first test that fails under a break, if any."""
+    with tempfile.TemporaryDirectory() as folder:
+        for part in ("gpytorch_rpie", "tests", "benchmarks"):
+            shutil.copytree(ROOT / part, Path(folder, part), ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder, "gpytorch_rpie", f"{module}.py")
+        source = path.read_text("utf-8")
+        if source.count(text) != 1:
+            sys.exit(f"{module} must hold {text!r} once. Update this break.")
+        path.write_text(source.replace(text, replacement), "utf-8")
+        process = multiprocessing.get_context("fork").Process(target=run_tests, args=(folder, test_file))
+        process.start()
+        process.join()
+        report = Path(folder, "report.txt").read_text()
+        if process.exitcode not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
+            sys.exit(f"The tests could not run:\n{report}")
+        failures = [line for line in report.splitlines() if line.startswith(("FAILED", "ERROR"))]
+        return failures[0].split("::")[1] if failures else None
+
+
+if __name__ == "__main__":
+    importlib.import_module("conftest")  # the slow imports, once for all forks
+    numbers, caught = [int(number) for number in sys.argv[1:]] or range(1, len(BREAKS) + 1), 0
+    for number in numbers:
+        failure = first_failure(*BREAKS[number - 1])
+        caught += failure is not None
+        print(f"{number:2} {BREAKS[number - 1][0]}: {failure or 'NOT CAUGHT'}", flush=True)
+    print(f"{caught} of {len(numbers)} breaks were caught.")
