@@ -1,8 +1,9 @@
 """Coverage and sharpness on real data: python benchmarks/suite.py FOLDER
 
-FOLDER holds the CSV files named in protocol.py. For each seed the rows are permuted by NumPy's default_rng.
-The first min(450, 75%) train an ARD Matérn 5/2 with a constant trend by maximum likelihood, and up to 2,000
-of the others test it. "Score" is the mean interval score over that of the same model's plain interval.
+FOLDER holds the CSV files named in protocol.py, with those of the second suite in tables/. For each seed the
+rows are permuted by NumPy's default_rng. The first min(450, 75%) train an ARD Matérn 5/2 with a constant
+trend by maximum likelihood, and up to 2,000 of the others test it.
+"Score" is the mean interval score over that of the same model's plain interval.
 """
 
 import argparse
@@ -15,9 +16,8 @@ import numpy as np
 import peers
 import problems
 import torch
-from common import add_job_arguments, fitted, plain_moments, print_table, run_jobs
-from gpytorch import kernels
-from protocol import FUNCTIONS, SUITE, split
+from common import add_job_arguments, plain_moments, print_table, run_jobs
+from protocol import FUNCTIONS, SECOND_SUITE, SUITE, split
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
@@ -28,9 +28,6 @@ LEVELS = sorted(round((1 + side * c) / 2, 9) for c in COVERAGES for side in (-1,
 OURS = {
     **{name: name for name in ("rpie+", "scale", "jackknife+")},
     "no correction": rpie.RPIEPlus(correction=False),
-    "no warp": rpie.RPIEPlus(warp=False),
-    "no search": rpie.RPIEPlus(search=False),
-    "no local width": rpie.RPIEPlus(local_width=False),
 }
 PEERS = ["plain", "rpie+", "warped GP", "crepes", "MAPIE CV+", "rpie"]
 
@@ -39,7 +36,7 @@ class Table(NamedTuple):
     names: list
     methods: list
     most: int = 450
-    training: str = "mle"
+    training: str = "fit"
     seeds: int = 10
     coverage: float = 0.9
 
@@ -47,10 +44,7 @@ class Table(NamedTuple):
 @functools.lru_cache(maxsize=1)
 def trained(folder, name, most, training, seed):
     data = split(name, Path(folder), seed, most)
-    if training == "mle":
-        return data, fitted(data.x, data.y)
-    kernel = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=data.x.shape[1]))
-    return data, problems.adam(problems.GP(data.x, data.y, kernel).double())
+    return data, problems.train(data.x, data.y, training)
 
 
 def quantiles(method, model, data):
@@ -81,9 +75,11 @@ def measure(folder, name, most, training, seed, method):
     ours, plain, y = quantiles(method, model, data), quantiles("plain", model, data), data.test_y
     figures = {}
     for depth, coverage in enumerate(COVERAGES[::-1][:3]):
-        ends, own = ((each[:, depth], each[:, -1 - depth]) for each in (ours, plain))
+        ends, gaussian = ((each[:, depth], each[:, -1 - depth]) for each in (ours, plain))
         if not ends[0].isnan().any():
-            score = metrics.interval_score(y, *ends, coverage) / metrics.interval_score(y, *own, coverage)
+            score = metrics.interval_score(y, *ends, coverage) / metrics.interval_score(
+                y, *gaussian, coverage
+            )
             figures[str(coverage)] = [metrics.coverage(y, *ends), score]
     if not ours.isnan().any():
         figures["crps"] = metrics.crps(y, ours, LEVELS) / metrics.crps(y, plain, LEVELS)
@@ -141,9 +137,10 @@ def main():
         "peers": Table(names, PEERS),
         "narrow": Table(names, PEERS[:3], coverage=0.8),
         "wide": Table(names, PEERS[:3], coverage=0.95),
-        "parts": Table(names, ["scale", "rpie+", "jackknife+", "no correction", "no warp", "no local width"]),
+        "methods": Table(names, ["scale", "rpie+", "jackknife+"]),
+        "second": Table(SECOND_SUITE, both),
         "small": Table([*FUNCTIONS, "concrete"], [*both, "no correction", "rpie"], most=40, seeds=30),
-        "adam": Table(names, [*both, "no search"], training="adam"),
+        "adam": Table(names, both, training="adam, ARD"),
     }
     jobs, results = {}, {}
     for title in arguments.tables or list(tables):
@@ -161,13 +158,13 @@ def main():
     # In sorted order, neighbours share their model.
     run_jobs(
         measure,
-        sorted({job for each in jobs.values() for own in each.values() for job in own}),
+        sorted({job for each in jobs.values() for cell in each.values() for job in cell}),
         arguments,
         results,
     )
     for title, each in jobs.items():
         if each:
-            show(title, tables[title], {key: [results[job] for job in own] for key, own in each.items()})
+            show(title, tables[title], {key: [results[job] for job in cell] for key, cell in each.items()})
 
 
 if __name__ == "__main__":
