@@ -9,7 +9,7 @@ from torch.nn import Module
 from .adapter.copying.wrappers import attach
 from .adapter.exact.trend import TrendSpec
 from .adapter.requirements import result_like
-from .calibration.forecasts.arguments import check_ordered_options, read_orders
+from .calibration.order import check_ordered_options, read_orders
 from .data.types import Labels, Observations
 from .families.base import Family, Forecastable, Request
 from .families.data_warnings import warn_about_jitter, warn_about_rounding

@@ -29,12 +29,12 @@ from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
 from .conformal.holdout import conformalise, read_holdout
 from .conformal.jackknife import JackknifePlus
-from .forecasts.arguments import check_ordered_options, read_orders
 from .forecasts.method import Forecasting
-from .forecasts.rows import keep_latest, sort_rows
 from .gross_errors import caution_about, find_gross_errors, screened_residuals
 from .holdout_only import described_on_holdout, holdout_calibrator
 from .joint import check_joint, fit_box
+from .order import check_ordered_options, read_orders
+from .ordered_rows import keep_latest, sort_rows
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
 

@@ -19,7 +19,7 @@ from ..adapter.lightning import saves_at_step, saves_by_time
 from ..adapter.sparse.variational import variational_layers
 from ..calibration.api import calibrate, read_method
 from ..calibration.calibrator import Calibrator
-from ..calibration.forecasts.arguments import check_ordered_options
+from ..calibration.order import check_ordered_options
 from ..data.types import Duration, Labels, Observations, Probabilities, Support
 from ..errors import UnsupportedModelError, needs_extra, warn
 from ..files.format import FORMAT

@@ -20,7 +20,7 @@ from ..adapter.layout import named_columns
 from ..adapter.requirements import check_architecture, result_like
 from ..calibration.api import METHODS, calibrate
 from ..calibration.arguments import names_a_column
-from ..calibration.forecasts.arguments import read_arrivals
+from ..calibration.order import read_arrivals
 from ..data.batches import is_whole
 from ..data.dates import in_days
 from ..data.series import read_labels

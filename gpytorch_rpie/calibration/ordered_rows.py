@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import torch
 
-from ...families.base import Family, Output
-from ...families.data_warnings import warn_about_rounding
-from ...families.updated import Updated, updatable
-from ...validation.leads import Order
-from ..calibrator import Solution
-from .band import ForecastBand
-from .method import in_sequence
+from ..families.base import Family, Output
+from ..families.data_warnings import warn_about_rounding
+from ..families.updated import Updated, updatable
+from ..validation.leads import Order
+from .calibrator import Solution
+from .forecasts.band import ForecastBand
+from .forecasts.method import in_sequence
 
 
 def sort_rows(family: Family, orders: list[Order], seed: int) -> tuple[Family, list[Order]]:

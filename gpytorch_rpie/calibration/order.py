@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.dates import TimeAxis
-from ...data.series import read_series
-from ...data.tables import Columns
-from ...errors import UnsupportedModelError
-from ...families.base import Family, Forecastable
-from ...families.updated import updatable
-from ...runtime.arguments import require_count
-from ...runtime.tensors import require_finite
-from ...validation.leads import Leads, Order
-from ..arguments import names_a_column, read_column
+from ..data.dates import TimeAxis
+from ..data.series import read_series
+from ..data.tables import Columns
+from ..errors import UnsupportedModelError
+from ..families.base import Family, Forecastable
+from ..families.updated import updatable
+from ..runtime.arguments import require_count
+from ..runtime.tensors import require_finite
+from ..validation.leads import Leads, Order
+from .arguments import names_a_column, read_column
 
 
 def check_ordered_options(order: Any, horizon: Any, window: Any, **others: Any) -> None:
