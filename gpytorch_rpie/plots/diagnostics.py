@@ -1,29 +1,25 @@
-"""Diagnostic plots. Each draws on `ax`, or on new axes, and returns it. They need the `plot` extra."""
+"""Plots of intervals, residuals and coverage."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.stats
 import torch
 
-from . import metrics
-from .data.alignment import warn_if_reordered
-from .data.dates import TimeAxis
-from .data.series import read_series
-from .data.tables import holds_times, is_frame
-from .data.types import ArrayLike, Labels, Table
-from .errors import needs_extra
-from .runtime.tensors import as_tensor
-from .validation.ranks import normal_quantile
+from .. import metrics
+from ..data.alignment import warn_if_reordered
+from ..data.tables import holds_times, is_frame
+from ..data.types import ArrayLike, Labels, Table
+from ..runtime.tensors import as_tensor
+from ..validation.ranks import normal_quantile
+from .drawing import along, draw_observations, finish, given_or_new, to_array, to_places
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .prediction.base import Predictor
-    from .prediction.calibrated import CalibratedGP
-
-_MISS = "tab:red"
+    from ..prediction.base import Predictor
+    from ..prediction.calibrated import CalibratedGP
 
 
 def residual_distribution(
@@ -43,14 +39,14 @@ def residual_distribution(
         >>> ax = residual_distribution(calibrated, 0.9)
     """
     level = calibrated.levels[-1] if level is None else level
-    row, ax = calibrated.report[level], _axes(ax)
+    row, ax = calibrated.report[level], given_or_new(ax)
     grid = np.linspace(-4, 4, 200)
     ax.plot(grid, scipy.stats.norm.cdf(grid), color="black", linewidth=1, label="standard normal")
     for label, z in (("before", row.residuals_before), ("after", row.residuals)):
-        ax.ecdf(_array(z), label=label)
+        ax.ecdf(to_array(z), label=label)
     ax.plot(normal_quantile(level), level, "o", color="black", label=f"level {level:g}")
     ax.set(xlim=(-4, 4), ylim=(-0.02, 1.02))
-    return _finish(ax, "standardised left-out residual", "share at or below")
+    return finish(ax, "standardised left-out residual", "share at or below")
 
 
 def wasserstein_curve(
@@ -72,9 +68,9 @@ def wasserstein_curve(
             'The W₂² curve needs method="rpie", one output and a level other than 0.5, got '
             f"{report.method!r} at levels {calibrated.levels}."
         )
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     for a, row in rows.items():
-        factors, cost = _array(row.wasserstein_curve).reshape(2, -1)
+        factors, cost = to_array(row.wasserstein_curve).reshape(2, -1)
         (line,) = ax.loglog(factors, np.where(np.isfinite(cost), cost, np.nan), label=f"level {a:g}")
         label = f"minimum, λ = {row.lengthscale_factor:.3g}"
         ax.plot(row.lengthscale_factor, row.wasserstein, "o", color=line.get_color(), label=label)
@@ -85,7 +81,7 @@ def wasserstein_curve(
     ]
     ax.set_xticks(ticks, [f"{t:g}" for t in ticks])
     ax.set_xticks([], minor=True)
-    return _finish(ax, "lengthscale factor λ", "W₂² to the fitted model")
+    return finish(ax, "lengthscale factor λ", "W₂² to the fitted model")
 
 
 def sorted_intervals(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
@@ -98,13 +94,13 @@ def sorted_intervals(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, ax: "A
         >>> ax = sorted_intervals([1, 5], [0, 1], [2, 4])
     """
     covered = metrics.coverage(y, lower, upper)
-    order = np.argsort(_array(lower) + _array(upper))
-    y, lower, upper = (_array(part)[order] for part in (y, lower, upper))
-    rank, ax = np.arange(len(y)), _axes(ax)
+    order = np.argsort(to_array(lower) + to_array(upper))
+    y, lower, upper = (to_array(part)[order] for part in (y, lower, upper))
+    rank, ax = np.arange(len(y)), given_or_new(ax)
     ax.fill_between(rank, lower, upper, step="mid", alpha=0.35, linewidth=0, label="interval")
-    _observations(ax, rank, y, (y < lower) | (y > upper))
+    draw_observations(ax, rank, y, (y < lower) | (y > upper))
     ax.set_title(f"covers {covered}")
-    return _finish(ax, "points, sorted by the centre of their interval", "y")
+    return finish(ax, "points, sorted by the centre of their interval", "y")
 
 
 def calibration_curve(
@@ -125,11 +121,11 @@ def calibration_curve(
     nominal = sorted(intervals)
     observed = [metrics.coverage(y, *intervals[share]) for share in nominal]
     bars = np.abs(np.array([share.confidence_interval() for share in observed]).T - np.array(observed))
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     if not ax.lines:
         ax.axline((nominal[0], nominal[0]), slope=1, color="black", linewidth=1, label="ideal")
     ax.errorbar(nominal, np.array(observed), yerr=bars, marker="o", capsize=3, label=label)
-    return _finish(ax, "nominal coverage", "observed coverage")
+    return finish(ax, "nominal coverage", "observed coverage")
 
 
 def band(
@@ -157,7 +153,7 @@ def band(
         >>> calibrated = rpie.calibrate(rpie.KrigingGP(days, y), 0.8, method="jackknife+")
         >>> ax = band(calibrated, days, data=(days, y))
     """
-    grid, axis = _along(x)
+    grid, axis = along(x)
     x, order = x if axis or is_frame(x) else as_tensor(x, "x"), np.argsort(grid)
     with torch.no_grad():
         curves = [*predictor.interval(x, coverage, noise=noise), predictor.predict(x)]
@@ -165,17 +161,17 @@ def band(
         if output is None:
             raise ValueError(f"The model gives the shape {tuple(curves[0].shape)}. Choose one with output=.")
         curves = [curve[:, output] if len(curve) == len(grid) else curve[output] for curve in curves]
-    lower, upper, centre = (_array(curve)[order] for curve in curves)
-    grid, ax = grid[order], _axes(ax)
-    places = _places(grid, axis)
+    lower, upper, centre = (to_array(curve)[order] for curve in curves)
+    grid, ax = grid[order], given_or_new(ax)
+    places = to_places(grid, axis)
     ax.fill_between(places, lower, upper, alpha=0.35, linewidth=0, label="interval")
     ax.plot(places, centre, label="prediction")
     if data is not None:
         warn_if_reordered({"The x of data": data[0], "its y": data[1]})
-        at, y = _along(data[0], axis)[0], _array(data[1])
+        at, y = along(data[0], axis)[0], to_array(data[1])
         missed = (y < np.interp(at, grid, lower)) | (y > np.interp(at, grid, upper))
-        _observations(ax, _places(at, axis), y, missed)
-    return _finish(ax, "x", "y")
+        draw_observations(ax, to_places(at, axis), y, missed)
+    return finish(ax, "x", "y")
 
 
 def pit_histogram(levels: ArrayLike, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
@@ -190,7 +186,7 @@ def pit_histogram(levels: ArrayLike, *, bins: int = 10, ax: "Axes | None" = None
     Examples:
         >>> ax = pit_histogram(np.linspace(0, 1, 50))
     """
-    values, ax = _array(levels), _axes(ax)
+    values, ax = to_array(levels), given_or_new(ax)
     if not len(values) or not ((values >= 0) & (values <= 1)).all():
         raise ValueError(
             "pit_histogram needs levels from 0 to 1, and at least one. Pass predictor.cdf(x, y)."
@@ -198,7 +194,7 @@ def pit_histogram(levels: ArrayLike, *, bins: int = 10, ax: "Axes | None" = None
     low, high = np.array(scipy.stats.binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
     ax.axhspan(low, high, color="0.85", zorder=0, label="calibrated")
     ax.hist(values, bins, range=(0, 1), density=True, alpha=0.6, rwidth=0.9, label="observed")
-    return _finish(ax, "level of the observation", "density")
+    return finish(ax, "level of the observation", "density")
 
 
 def coverage_along(
@@ -222,12 +218,12 @@ def coverage_along(
     Examples:
         >>> ax = coverage_along(["north", "south"], [1, 5], [0, 1], [2, 4], name="site")
     """
-    name, ax = str(getattr(x, "name", None) or "input") if name is None else name, _axes(ax)
+    name, ax = str(getattr(x, "name", None) or "input") if name is None else name, given_or_new(ax)
     warn_if_reordered({"x": x, "y": y})
-    values = _array(x) if isinstance(x, torch.Tensor) else np.asarray(x).squeeze()
+    values = to_array(x) if isinstance(x, torch.Tensor) else np.asarray(x).squeeze()
     axis = None
     if holds_times(values):
-        values, axis = _along(values)
+        values, axis = along(values)
     is_text = values.dtype.kind in "OUS"
     if not is_text and len(np.unique(values)) > bins:
         which = np.searchsorted(np.quantile(values, np.arange(1, bins) / bins), values)
@@ -237,59 +233,10 @@ def coverage_along(
     )
     observed = np.array(list(shares.values()))
     bars = np.abs(np.array([share.confidence_interval() for share in shares.values()]).T - observed)
-    places = np.arange(len(shares)) if is_text else _places(np.array(list(shares)), axis)
+    places = np.arange(len(shares)) if is_text else to_places(np.array(list(shares)), axis)
     ax.axhline(coverage, color="black", linewidth=1, label="nominal")
     ax.errorbar(places, observed, yerr=bars, fmt="o", capsize=3, label="observed")
     if is_text:
         ax.set_xticks(places, list(map(str, shares)), parse_math=False, usetex=False)
     ax.xaxis.label.set(parse_math=False, usetex=False)
-    return _finish(ax, name, "coverage")
-
-
-def _along(x: Any, axis: TimeAxis | None = None) -> tuple[np.ndarray, TimeAxis | None]:
-    """One input as numbers (m,). Times become days on `axis`, or on a new axis, which is returned too."""
-    column = x if isinstance(x, torch.Tensor) else np.asarray(x)
-    if column.ndim == 0 or np.prod(column.shape) != len(column):
-        raise ValueError(f"x must be one input, of shape (m,) or (m, 1), got {tuple(column.shape)}.")
-    column = column.reshape(-1)
-    times = read_series(column, "x").times if holds_times(column) else None
-    if times is None:
-        return _array(column), axis
-    axis = axis or TimeAxis.of(times)
-    return axis.days(times, "x"), axis
-
-
-def _places(values: np.ndarray, axis: TimeAxis | None) -> np.ndarray:
-    """What to draw for the result of `_along`. Matplotlib has an axis for dates, but none for durations."""
-    return values if axis is None or axis.kind == "duration" else axis.times(values)
-
-
-def _array(values: object) -> np.ndarray:
-    if isinstance(values, list) and values and isinstance(values[0], torch.Tensor):
-        return np.concatenate([_array(part) for part in values])  # outputs with rows of their own
-    return as_tensor(values, "The values to plot").detach().cpu().double().flatten().numpy()
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    with needs_extra("plot"):
-        from matplotlib import pyplot
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _observations(ax: "Axes", x: np.ndarray, y: np.ndarray, missed: np.ndarray) -> None:
-    ax.plot(x[~missed], y[~missed], ".", color="0.25", markersize=3, label="covered")
-    ax.plot(x[missed], y[missed], "x", color=_MISS, markersize=4, label="missed")
-
-
-def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    from matplotlib import dates
-
-    locator = ax.xaxis.get_major_locator()
-    if isinstance(locator, dates.AutoDateLocator):  # whole dates would overlap
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    for text in ax.legend().get_texts():
-        text.set_parse_math(False)  # a label may be the user's
-    return ax
+    return finish(ax, name, "coverage")
