@@ -9,11 +9,15 @@ from .diagnostics import (
     sorted_intervals,
     wasserstein_curve,
 )
+from .forecasts import coverage_by_lead, coverage_over_time, forecast_fan
 
 __all__ = [
     "band",
     "calibration_curve",
     "coverage_along",
+    "coverage_by_lead",
+    "coverage_over_time",
+    "forecast_fan",
     "pit_histogram",
     "residual_distribution",
     "sorted_intervals",

@@ -57,14 +57,14 @@ def draw_observations(ax: "Axes", x: np.ndarray, y: np.ndarray, missed: np.ndarr
     ax.plot(x[missed], y[missed], "x", color=_MISS, markersize=4, label="missed")
 
 
-def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
-    """Label the axes, and add the legend."""
+def finish(ax: "Axes", xlabel: str, ylabel: str, columns: int = 1) -> "Axes":
+    """Label the axes, and add a legend in so many `columns`."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     from matplotlib import dates
 
     locator = ax.xaxis.get_major_locator()
     if isinstance(locator, dates.AutoDateLocator):  # whole dates would overlap
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    for text in ax.legend().get_texts():
+    for text in ax.legend(ncols=columns).get_texts():
         text.set_parse_math(False)  # a label may be the user's
     return ax

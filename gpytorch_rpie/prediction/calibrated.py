@@ -85,7 +85,11 @@ class CalibratedGP(Predictor):
         report = Report(
             result.method, self.levels, result.summaries, shape, jitter, notes, family.layout.table
         )
-        report.backtests = [band.backtest for band in result.bands if isinstance(band, LearningBand)]
+        report.backtests = [
+            band.backtest.labelled(family.layout.table_of(index))
+            for index, band in enumerate(result.bands)
+            if isinstance(band, LearningBand)
+        ]
         if result.monitors:
             shares = [monitor.covered / monitor.rows for monitor in result.monitors]
             report.running_coverage = (

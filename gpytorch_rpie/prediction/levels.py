@@ -46,6 +46,11 @@ def watched_levels(levels: list[float], coverages: list[float]) -> tuple[float |
     return (levels[0] if levels[0] < 0.5 else None), (levels[-1] if levels[-1] >= 0.5 else None)
 
 
+def share_between(lower: float | None, upper: float | None) -> float:
+    """The coverage of the interval between two levels. `None` is an open end."""
+    return (upper or 1) - (lower or 0)
+
+
 def position(value: float, among: Sequence[float]) -> int | None:
     """Where `value` stands in `among`, within the tolerance."""
     return next((i for i, other in enumerate(among) if abs(other - value) <= LEVEL_TOLERANCE), None)

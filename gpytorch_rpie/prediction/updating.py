@@ -16,7 +16,7 @@ from ..runtime.tensors import require_finite
 from ..validation.ranks import normal_scores
 from .band import Band
 from .learning import LearningBand, Monitor, is_beyond_range, lies_within
-from .levels import watched_levels
+from .levels import share_between, watched_levels
 from .points import add_noise, read_bare_points
 from .result import Calibration
 from .summary import Summary
@@ -110,7 +110,7 @@ def _one_row(
     if not covered and not (isinstance(band, LearningBand) and band.holds_rows_back):
         caution = _caution_about_gross_row(before, summary, target, y)
 
-    share = (ends[0] or 0) + 1 - (ends[1] or 1)
+    share = 1 - share_between(*ends)
     later = monitor.after(covered, missed, share)
     staleness = _caution_about_staleness(later, share) if later.is_stale and not monitor.is_stale else None
     return _Stream(after, band, later), list(filter(None, [caution, staleness]))
@@ -130,8 +130,8 @@ def _caution_about_gross_row(output: Updatable, summary: Summary, target: Tensor
 def _caution_about_staleness(monitor: Monitor, share: float) -> str:
     return (
         f"The model has gone stale: its bounds as first calibrated missed {monitor.misses} of the last "
-        f"{monitor.stretch} new rows, where {share:.0%} should miss. Train it again on recent rows, and call "
-        "calibrate again."
+        f"{monitor.stretch} new rows, where {100 * share:.3g}% should miss. Train it again on recent rows, "
+        "and call calibrate again."
     )
 
 

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib import pyplot
 from zoo import GP, PLAIN, bounds, matern, series, series_model, state
 
 import gpytorch_rpie as rpie
+from gpytorch_rpie import plots
 from gpytorch_rpie.families.base import Request
 from gpytorch_rpie.families.registry import read_model
 from gpytorch_rpie.validation.leads import Leads
@@ -267,3 +269,31 @@ def test_a_horizon_that_the_rows_cannot_support_warns():
     with pytest.warns(rpie.RPIEWarning, match="shorter horizon"):
         forecast = rpie.calibrate(GP(*series(40)).double(), order=0, horizon=100, method=PLAIN)
     assert bounds(forecast, torch.tensor([139.0])).isfinite().all()
+
+
+def test_the_plots_show_the_bounds_and_the_record_against_dates():
+    model, later = frame_model()
+    forecast = rpie.calibrate(model, 0.9, order="when", horizon=timedelta(hours=3), method=PLAIN)
+    values, hits = series(130)[1][100:], []
+    for i in range(20):
+        lower, upper = forecast.interval(later[i : i + 1])
+        hits.append(lower <= values[i] <= upper)
+        forecast = forecast.update(later[i : i + 1], values[i : i + 1])
+    share = torch.cat(hits).double().mean().item()
+    figure, (fan, by_lead, over_time) = pyplot.subplots(3)
+
+    plots.forecast_fan(forecast, later[:23][::-1].assign(note="text"), [0.9], ax=fan)
+    heights = fan.collections[0].get_paths()[0].vertices[:, 1]
+    ends = bounds(forecast, later[:23])
+    assert [heights.min(), heights.max()] == pytest.approx([ends.min().item(), ends.max().item()])
+    assert fan.lines[0].get_xdata()[0] == later["when"][0] and fan.get_xlabel() == "when"
+
+    leads, shares = plots.coverage_by_lead(forecast, ax=by_lead).lines[-1].get_data()
+    assert leads == pytest.approx([1, 2, 3]) and shares[0] == pytest.approx(share)
+    assert by_lead.get_xlabel() == "lead in hours"
+    assert plots.coverage_over_time(forecast, rows=20, ax=over_time).lines[0].get_ydata()[
+        -1
+    ] == pytest.approx(share)
+    with pytest.raises(ValueError, match="order="):
+        plots.coverage_by_lead(rpie.calibrate(model, method=PLAIN))
+    pyplot.close(figure)

@@ -364,3 +364,22 @@ def test_counts_from_a_loader_of_standardised_targets_that_oversamples(tmp_path)
     assert bounds(load_calibrated(checkpoint, module), x).equal(expected)
     checkpoint["gpytorch_rpie"][""]["kind"] = "pending"
     assert bounds(load_calibrated(checkpoint, module, data=loader), x).equal(expected)
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_ordered_rows_are_calibrated_in_a_run_and_from_an_earlier_checkpoint(dated, tmp_path):
+    pl, when = importlib.import_module("lightning.pytorch"), pandas.date_range("2025-01-01", periods=45)
+    options = {"order": "when", "horizon": pandas.Timedelta(days=3)} if dated else {"order": when[:40][::-1]}
+    gp, new = (
+        rpie.KrigingGP(pandas.DataFrame({"when": when[:40]}), Y),
+        pandas.DataFrame({"when": when[38:42]}),
+    )
+    callback = RPIECallback(0.8, method=QUICK, window=30, **options)
+    saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    trainer_of(pl, tmp_path, callback, saver, epochs=2).fit(module_of(pl, gp), loaders()[0])
+    torch.testing.assert_close(
+        bounds(callback.calibrated, new),
+        bounds(rpie.calibrate(gp, 0.8, method=QUICK, window=30, **options), new),
+    )
+    earlier = load_calibrated(tmp_path / "epoch=0.ckpt")
+    assert earlier.report.backtests[0].leads == ([1, 2, 3] if dated else [1])

@@ -97,11 +97,8 @@ def describe_forecasts(
 def _note_on_order(order: Order) -> str:
     if order.column is None:
         return "Each row was predicted from those that arrived before it."
-    step, horizon = order.leads.values[0], order.leads.horizon
-    return (
-        f"Each row was forecast from earlier rows only, up to {horizon / step:.3g} steps of {step:.3g} "
-        "ahead. The shares above are those of the first step."
-    )
+    steps = order.leads.horizon / order.leads.values[0]
+    return f"Each row was forecast from its past, up to {steps:.3g} steps ahead. The table is for one step."
 
 
 def _caution_about_horizon(order: Order) -> str | None:

@@ -11,7 +11,7 @@ from ...families.base import Forecastable, Output
 from ...kriging.variant import Variant
 from ...prediction.backtest import Backtest
 from ...prediction.learning import lies_within
-from ...prediction.levels import position
+from ...prediction.levels import position, share_between
 from ...validation.leads import Order
 from ...validation.quantiles import quantiles_by_lead
 from ..calibrator import Calibrator, Goal, Solution
@@ -103,7 +103,9 @@ class Forecasting(Calibrator):
             noise=noise,
             rows=int((~past.z[:, 0].isnan()).sum()),
             holds_rows_back=self.options.outliers and order.column is not None,
-            backtest=Backtest(order.column, order.leads.values, order.times[sequence], covered).latest(),
+            backtest=Backtest(
+                share_between(*self.watched), order.column, order.leads.values, order.times[sequence], covered
+            ).latest(),
         )
         return Solution(band, describe_forecasts(output, band, findings, past, scales[:, 0], goal))
 
