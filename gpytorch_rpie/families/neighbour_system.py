@@ -14,7 +14,7 @@ from ..kriging.groups import Groups, Residuals
 from ..kriging.neighbours import Neighbourhoods, blocks_at_once, error_covariance
 from ..kriging.search import ABSENT, Hidden
 from ..kriging.variant import Variant
-from ..runtime.chunks import chunks
+from ..runtime.chunks import MODEL_ROWS, chunks
 from ..validation.schemes import Future
 
 # The nearest 3, 6, 12, ... neighbours each give a local size of the errors.
@@ -69,7 +69,11 @@ class NeighbourSystem:
         """The mean and the latent variance (n,) of each row from its past; NaN if that has too few rows."""
         order = scheme.times.argsort()
         everyone = torch.arange(len(order), device=order.device)
-        neighbours = earlier_neighbours(self.prior, self.count, order, everyone, scheme.withheld)
+        # Many rows at one time get a search of their own, which spares each of them looking past the others.
+        sizes = scheme.times[order].unique_consecutive(return_counts=True)[1]
+        ends, is_large = sizes.cumsum(0), sizes.square() > max(len(order), MODEL_ROWS**2)
+        breaks = torch.cat([(ends - sizes)[is_large], ends[is_large]]).tolist()
+        neighbours = earlier_neighbours(self.prior, self.count, order, everyone, scheme.withheld, breaks)
         too_few = neighbours[:, max(self.trend.F.shape[-1], 1) - 1] == ABSENT
         local, places = self._of_rows(order, neighbours), order.argsort()
         mean, latent = (part.masked_fill(too_few, torch.nan)[places] for part in (local.mean, local.latent))

@@ -1,6 +1,7 @@
 """Choosing each point's nearest rows under the model's own kernel."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -92,17 +93,22 @@ def block_inputs(rows: Sites, neighbours: Tensor, sites: Sites) -> Inputs:
 
 
 def earlier_neighbours(
-    prior: BlockPrior, count: int, order: Tensor, places: Tensor, withheld: Hidden
+    prior: BlockPrior, count: int, order: Tensor, places: Tensor, withheld: Hidden, breaks: Sequence[int] = ()
 ) -> Tensor:
     """The nearest rows (m, count) that are not `withheld`, for the rows at sorted `places` (m,) of `order`.
 
     A row must see all that those before it in `order` see, as it does in time. Early rows see few others, so
-    they are sought in stages, each among only the rows that its last one sees.
+    they are sought in stages, each among only the rows that its last one sees. A stage also ends at each
+    of the places in `breaks`.
     """
     found, start = order.new_full((len(places), count), ABSENT), 0
     everyone = torch.arange(len(order), device=order.device)
     while start < len(order):
-        stop = min(max(math.ceil(_GROWTH * start), MODEL_ROWS), len(order))
+        stop = min(
+            max(math.ceil(_GROWTH * start), MODEL_ROWS),
+            len(order),
+            *(place for place in breaks if place > start),
+        )
         first, last = torch.searchsorted(places, places.new_tensor([start, stop])).tolist()
         among = ~withheld(order[stop - 1 : stop], everyone)
         if last > first and among.any():
