@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .. import thresholds
 from ..families.base import Output
 from ..files.records import Record
+from ..kriging.groups import Groups
 from ..kriging.stationary import squared_distances
+from ..validation.schemes import LeaveOut
 
 
 @dataclass(frozen=True)
 class Anchors(Record, kind="anchors"):
-    """Some `rows` (A,), in whole groups, and their `inputs` (A, d) as (x − centre) · scale."""
+    """Some `rows` (A,), as a rule in whole groups, and their `inputs` (A, d) as (x − centre) · scale."""
 
     rows: Tensor
     inputs: Tensor
@@ -22,7 +25,11 @@ class Anchors(Record, kind="anchors"):
     @classmethod
     def of(cls, output: Output, seed: int) -> "Anchors":
         """Up to `SAMPLE_ROWS` random rows of `output`."""
-        x, rows = output.features, output.scheme.sample(thresholds.SAMPLE_ROWS, seed)
+        x, scheme = output.features, output.scheme
+        if output.groups.count < output.n and output.local_sizes() is not None:
+            # Its width needs no whole groups, and three of them could hold most of a million rows.
+            scheme = LeaveOut(Groups(torch.arange(output.n, device=output.device)), x, output.targets)
+        rows = scheme.sample(thresholds.SAMPLE_ROWS, seed)
         centre, spread = x.mean(0), x.std(0)
         scale = spread.reciprocal().where(spread > 1e-12 * centre.abs(), 0)  # a constant column counts for 0
         return cls(rows, (x[rows] - centre) * scale, centre, scale)
