@@ -23,6 +23,8 @@ _SPARE = 0.25
 _TREE_DIMENSIONS = 10
 # How many distances such a product may hold: 64 MB.
 _SCANNED = 2**23
+# The square of a larger coordinate could overflow.
+_FARTHEST = 1e100
 _LAST = torch.iinfo(torch.long).max
 
 
@@ -84,12 +86,13 @@ class Search:
         A query that has too few rows left, because they are `hidden` or tied, asks again for twice as many.
         The share of the rows that is expected to be `visible` only saves such rounds.
         """
+        queries = queries.detach().clamp(-_FARTHEST, _FARTHEST)
         found = self._rows.new_full((len(queries), count), ABSENT)
         pending, depth = torch.arange(len(queries), device=found.device), math.ceil((count + 1) / visible)
         while len(pending):
             again = []
             for part in pending.split(chunk_size(depth, least=1)):
-                rows, settled = self._attempt(queries.detach()[part], part, count, hidden, depth)
+                rows, settled = self._attempt(queries[part], part, count, hidden, depth)
                 found[part, : rows.shape[1]] = rows
                 again.append(part[~settled])
             pending, depth = torch.cat(again), 2 * depth

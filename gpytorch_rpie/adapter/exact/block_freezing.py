@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+from gpytorch.models import ApproximateGP, ExactGP
 
 from ...runtime.memory import require_bytes
 from ...runtime.tensors import algebra_device
@@ -30,6 +31,12 @@ _BLOCK_MATRICES = 12
 def freeze_for_blocks(model: Any, purpose: str, allow_missing: bool) -> FrozenModel:
     """The checked copy of `model`. No step evaluates the kernel on all pairs of rows."""
     if isinstance(model, torch.nn.Module):
+        if not isinstance(model, ExactGP) and any(
+            isinstance(part, ApproximateGP) for part in model.modules()
+        ):
+            refuse(
+                model, "num_neighbors is for an exact GP. Leave it out, and calibrate this one with data=."
+            )
         outermost_kernels(model)  # refuses approximate ones, with a remedy that suits num_neighbors
     check_architecture(model)
     check_data(model, allow_missing)
