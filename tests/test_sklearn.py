@@ -47,7 +47,6 @@ def test_it_gives_what_the_three_calls_give():
     )
 
 
-@pytest.mark.filterwarnings("ignore:With num_neighbors")
 def test_the_nearest_rows_are_used_if_asked():
     regressor = RPIERegressor(method="scale", num_neighbors=5).fit(X, Y)
     rpie.fit(model := rpie.KrigingGP(X, Y), num_neighbors=5)

@@ -22,7 +22,7 @@ from .newton import newton_step
 class Correction(NamedTuple):
     """The corrected residuals, a `note` for the report, and any `caution` that becomes a warning.
 
-    `kind` is "newton", "leverage", or `None` if nothing was corrected.
+    `kind` is "newton", "leverage", "margin", or `None` if nothing was corrected.
     """
 
     residuals: Residuals

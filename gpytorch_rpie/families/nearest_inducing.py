@@ -84,7 +84,7 @@ class NearestInducing(Family, kind="nearest inducing"):
         family.output.knows_positions = is_pair(request.data) and (
             not request.workers or request.workers.size == 1
         )
-        family.cautions = _cautions(family.output, has_few_rows=bool(rows.cautions))
+        family.cautions = _cautions(family.output)
         return family
 
     def state(self) -> State:
@@ -125,14 +125,8 @@ def _all_rows(request: Request, like: Tensor) -> tuple[Tensor, Tensor]:
     return to_double(x, like.device), y.to(like.device).double()
 
 
-def _cautions(output: NearestInducingOutput, has_few_rows: bool) -> list[str]:
+def _cautions(output: NearestInducingOutput) -> list[str]:
     cautions, distance = [], output.disagreement()
-    if has_few_rows:
-        cautions.append(
-            f"A VNNGP gets no correction for its trained hyper-parameters, and {output.n:,} rows are few for "
-            "them, so the bounds may be too narrow on new data. Pass holdout=(x, y) with points that the "
-            "model never saw."
-        )
     if distance > 1:
         cautions.append(
             f"The model's predictions are typically {distance:.2g} standard deviations from those of the "

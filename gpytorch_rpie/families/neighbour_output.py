@@ -17,14 +17,14 @@ from ..runtime.chunks import chunk_size, chunks
 from ..runtime.tensors import own_autograd
 from ..runtime.workers import Workers
 from ..validation.schemes import Future
-from .base import Cleanable, Forecastable, Joint, Points, Prediction, Warpable
+from .base import Cleanable, Correctable, Correction, Forecastable, Joint, Points, Prediction, Warpable
 from .neighbour_system import Local, NeighbourSystem
 
 # The left-out rows of one piece of work, for the progress bar and the ranks: under a second's worth.
 _PIECE = 16_384
 
 
-class NeighbourOutput(Warpable, Cleanable, Forecastable):
+class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
     """The rows of `system`, in `groups`. While they are at work, `workers` share the left-out predictions.
 
     Attributes:
@@ -65,6 +65,24 @@ class NeighbourOutput(Warpable, Cleanable, Forecastable):
     def left_out(self) -> Residuals:
         return self.system.residuals(self._left_out.mean, self._left_out.latent)
 
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        """The errors times 1 + p/n, for p trained parameters: the root of Akaike's final prediction error.
+
+        With the rows that this family is meant for, that is next to 1, and a Newton step would add nothing.
+        """
+        params = list(self.system.model.frozen.params.values())
+        # A model that was frozen as a whole has been trained all the same.
+        count = sum(param.value.numel() for param in [p for p in params if p.trainable] or params)
+        error, sd = self.left_out()
+        if self.n < thresholds.ROWS_PER_WEIGHT * count:
+            caution = (
+                f"{count:,} trained parameters are too many to correct for on {self.n:,} rows, so the bounds "
+                "may be too narrow on new data. Pass holdout=(x, y) with points that the model never saw."
+            )
+            return Correction(self.left_out(), None, "No correction: the rows are too few.", caution)
+        note = f"Residuals have a margin for {count:,} fitted hyper-parameters."
+        return Correction(Residuals(error * (1 + count / self.n), sd), "margin", note, None)
+
     def validate(self, scheme: Future) -> Residuals:
         return self.system.residuals(*self.system.forecast(scheme))
 
@@ -95,7 +113,7 @@ class NeighbourOutput(Warpable, Cleanable, Forecastable):
             other.units, self._private[variant] = self.units, other
         return self._private[variant]
 
-    def sample(self, seed: int) -> "NeighbourOutput":
+    def sample(self, seed: int) -> Warpable:  # type: ignore[override]
         if self.n <= thresholds.NEIGHBOUR_SAMPLE_ROWS:
             return self
         return _Sample(self, self.scheme.sample(thresholds.NEIGHBOUR_SAMPLE_ROWS, seed), seed)
@@ -142,18 +160,28 @@ class NeighbourOutput(Warpable, Cleanable, Forecastable):
         return Points(take_rows(model.frozen.inputs, rows), self.features[rows], model.known_noise[rows])
 
 
-class _Sample(NeighbourOutput):
+class _Sample(Warpable):
     """Some `rows` of `whole`, for cheap trials. They are still predicted from all rows."""
 
     def __init__(self, whole: NeighbourOutput, rows: Tensor, seed: int) -> None:
-        Warpable.__init__(self, whole.features[rows], whole.targets[rows], None, whole.units)
+        super().__init__(whole.features[rows], whole.targets[rows], None, whole.units)
         self._whole, self._rows, self._seed = whole, rows, seed
 
     def left_out(self) -> Residuals:
-        return self._whole.system.residuals(*self._whole.left_out_rows(self._rows)[:2], self._rows)
+        local = self._whole.left_out_rows(self._rows)
+        return self._whole.system.residuals(local.mean, local.latent, self._rows)
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        return self._whole.predict(points)
 
     def variant(self, variant: Variant) -> "_Sample":
         return _Sample(self._whole.variant(variant), self._rows, self._seed)
 
-    def fit_warp(self, least_gain: float, seed: int = 0) -> Variant | None:
+    def sample(self, seed: int) -> "_Sample":
+        return self
+
+    def obstacle_to_warp(self) -> str | None:
+        return self._whole.obstacle_to_warp()
+
+    def fit_warp(self, least_gain: float) -> Variant | None:
         return self._whole.fit_warp(least_gain, self._seed)

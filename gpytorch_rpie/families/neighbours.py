@@ -21,9 +21,6 @@ from .model_list import members_of
 from .neighbour_output import NeighbourOutput
 from .neighbour_system import NeighbourSystem
 
-# With fewer rows for each trained parameter, left-out errors are too small by 1% or more.
-_ROWS_A_PARAMETER = 50
-
 
 class Neighbours(Family, kind="neighbours"):
     """`model` with `count` neighbours, the user's `trend` argument, and the rows in `groups`."""
@@ -39,13 +36,6 @@ class Neighbours(Family, kind="neighbours"):
         self.notes = [f"Each point is predicted from its {count:,} nearest rows."]
         if unknown := sorted({type(leaf).__name__ for leaf in model.leaves if is_unknown(leaf)}):
             self.notes.append(f"For {' and '.join(unknown)}, candidates are near in the standardised inputs.")
-        trained = sum(param.value.numel() for param in frozen.params.values() if param.trainable)
-        if frozen.n < _ROWS_A_PARAMETER * trained:
-            self.cautions = [
-                f"With num_neighbors there is no correction for the {trained:,} trained parameters, and "
-                f"{frozen.n:,} rows are few for them, so the bounds may be too narrow on new data. Pass "
-                "holdout=(x, y) with points that the model never saw, or leave num_neighbors out."
-            ]
         super().__init__(frozen.module, frozen.layout, [self.output])
 
     @classmethod

@@ -232,8 +232,7 @@ def test_an_initial_design_that_arrived_together_can_be_calibrated():
 def test_order_works_with_nearest_neighbours():
     t, y = series(100)
     dense = rpie.calibrate(series_model(t, y), order=0, horizon=4, method=PLAIN)
-    with pytest.warns(rpie.RPIEWarning, match="no correction"):
-        near = rpie.calibrate(series_model(t, y), order=0, horizon=4, method=PLAIN, num_neighbors=100)
+    near = rpie.calibrate(series_model(t, y), order=0, horizon=4, method=PLAIN, num_neighbors=100)
     torch.testing.assert_close(bounds(dense, t[:4] + 100), bounds(near, t[:4] + 100), atol=1e-4, rtol=0)
 
 

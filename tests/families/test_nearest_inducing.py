@@ -74,8 +74,8 @@ def test_it_covers_keeps_the_models_prediction_and_is_saved(tmp_path):
 def test_targets_in_other_units_and_few_rows_draw_a_warning():
     with pytest.warns(rpie.RPIEWarning, match="standard deviations from.*units in which the model predicts"):
         calibrated(data=(X, Y + 5))
-    with pytest.warns(rpie.RPIEWarning, match="100 rows are few.*holdout="):
-        calibrated(data=(X[:100], Y[:100]))
+    with pytest.warns(rpie.RPIEWarning, match="too many to correct for on 25 rows.*holdout="):
+        calibrated(data=(X[:25], Y[:25]))
 
 
 def test_what_cannot_be_left_out_is_refused_and_takes_a_holdout():

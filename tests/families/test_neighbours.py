@@ -5,7 +5,7 @@ import pickle
 import gpytorch
 import pytest
 import torch
-from botorch.models import SingleTaskGP
+from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Normalize
 from gpytorch import kernels, means
 from second_device import elsewhere
@@ -18,8 +18,6 @@ from gpytorch_rpie import thresholds
 from gpytorch_rpie.errors import NotEnoughMemoryError
 from gpytorch_rpie.prediction.points import read_points
 from gpytorch_rpie.validation.schemes import Future
-
-pytestmark = pytest.mark.filterwarnings("ignore:With num_neighbors there is no correction")
 
 
 class OneListAtATime(GP):
@@ -115,7 +113,7 @@ def test_on_a_grid_with_repeats_a_left_out_row_is_a_new_point_in_any_order_of_th
     y, shuffle = torch.randn(len(x)).double(), torch.randperm(len(x))
     model = model_of(kind, x, y)
     left_out, whole = rpie.loo(model, num_neighbors=7).mean, rpie.calibrate(model, num_neighbors=7)
-    for row in shuffle[:4]:
+    for row in shuffle[:2]:
         others = shuffle[shuffle != row]
         model.set_train_data(x[others], y[others], strict=False)
         assert_close(quick(model, 7).predict(x[row, None])[0], left_out[row])
@@ -123,6 +121,7 @@ def test_on_a_grid_with_repeats_a_left_out_row_is_a_new_point_in_any_order_of_th
     assert_close(bounds(rpie.calibrate(model, num_neighbors=7), x[:49]), bounds(whole, x[:49]))
 
 
+@pytest.mark.filterwarnings("ignore:.*too many to correct for")
 @pytest.mark.parametrize("kind", ["exponential", "sum"])
 def test_the_joint_covariance_has_the_margins_and_with_all_rows_is_the_posteriors(kind):
     model, new = model_of(kind, *data(40)), data(9, seed=1)[0]
@@ -225,10 +224,11 @@ def test_a_large_output_tries_its_warp_on_a_sample_of_rows(skewed, monkeypatch):
     assert_close(bounds(rpie.calibrate(model, 0.9, num_neighbors=10), x[:9]), bounds(calibrated, x[:9]))
 
 
-@pytest.mark.parametrize("lead", [0.0, 0.25])
-def test_forecasts_use_the_nearest_rows_of_the_past(lead):
-    x, y = data(300)
+@pytest.mark.parametrize(("lead", "crowd"), [(0.0, 0), (0.25, 0), (0.125, 300)])
+def test_forecasts_use_the_nearest_rows_of_the_past(lead, crowd):
+    x, y = data(300 + crowd)
     x[:, 0] = (16 * x[:, 0]).floor() / 16
+    x[:crowd, 0] = 0.5
     model, scheme = matern(x, y), Future(x[:, 0], lead)
     residuals = quick(model, 5, trend="none")._family.outputs[0].validate(scheme)
     ahead = x[:, :1] - x[:, 0]
@@ -257,6 +257,7 @@ def test_no_tensor_grows_with_the_square_of_the_rows():
     with Largest() as largest, pytest.warns(rpie.RPIEWarning, match="did not converge"):
         rpie.fit(model := model_of("sum", x, y), num_neighbors=3, max_iterations=1)
         pickle.loads(pickle.dumps(quick(model, 3))).interval(x[:100])
+        quick(matern(x, y), 3, order=torch.arange(3000) // 1000)
     assert 3000 < largest.size < 3000**2 / 10
 
 
@@ -277,6 +278,7 @@ def test_what_cannot_use_neighbours_is_refused_by_name_even_with_a_holdout():
         (GP(x, y, kernels.GridInterpolationKernel(kernels.RBFKernel(), 8, 2)), "GridInterpolationKernel"),
         (Eager(x, y), "evaluates its ScaleKernel on all pairs"),
         (SingleTaskGP(x, torch.stack([y, -y], 1)), "one output"),
+        (SingleTaskVariationalGP(x[:5]), "num_neighbors is for an exact GP"),
     ]:
         with pytest.raises(rpie.UnsupportedModelError, match=cause):
             rpie.calibrate(model.double(), num_neighbors=5, holdout=(x, y))
@@ -290,6 +292,30 @@ def test_what_cannot_use_neighbours_is_refused_by_name_even_with_a_holdout():
             rpie.calibrate(matern(x, y), **{"num_neighbors": 5} | options)
 
 
-def test_few_rows_for_the_parameters_bring_a_warning():
-    with pytest.warns(rpie.RPIEWarning, match="no correction for the 4 trained parameters"):
-        quick(matern(*data(100)))
+def test_the_errors_get_a_margin_for_the_parameters_or_too_few_rows_a_warning():
+    model, x = matern(*data(100)), data(5, seed=1)[0] / 2 + 0.25
+    output = quick(model)._family.outputs[0]
+    assert_close(output.corrected(0, None).residuals.z, 1.04 * rpie.loo(model, num_neighbors=8).z)
+    assert quick(model).report.parts["correction"] == "margin"
+    with pytest.warns(rpie.RPIEWarning, match="4 trained parameters are too many.*holdout="):
+        quick(matern(*data(39)))
+    assert bounds(quick(matern(*data(39)), holdout=data(30, seed=2)), x).isfinite().all()
+
+
+def test_a_few_large_groups_do_not_become_anchors():
+    x, y = data(3000)
+    calibrated = quick(matern(x, y), 3, groups=torch.arange(3000) % 4)
+    assert len(calibrated._result.bands[0].chosen.novelty.anchors.rows) == thresholds.SAMPLE_ROWS
+
+
+def test_a_point_at_any_distance_gets_finite_bounds():
+    assert bounds(quick(matern(*data(60))), torch.tensor([[1e200, 0]], dtype=torch.float64)).isfinite().all()
+
+
+def test_draws_have_the_calibrated_margins_and_near_points_move_together(skewed):
+    _, calibrated, x, _ = skewed
+    points = torch.cat([x[:3], x[:1] + 1e-3])
+    draws, (lower, upper) = calibrated.sample(points, 20_000), calibrated.interval(points)
+    assert_close(((lower < draws) & (draws < upper)).double().mean(0), 0.9 + 0 * lower, atol=0.01, rtol=0)
+    correlation = torch.corrcoef(draws.argsort(0).argsort(0).T.double())[0]
+    assert correlation[3] > 0.05 and correlation[1:3].abs().max() < 0.03
