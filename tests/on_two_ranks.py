@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from zoo import METHODS, QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
+from gpytorch_rpie.families import neighbour_output
 from gpytorch_rpie.families.exact import ExactOutput
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
@@ -30,6 +31,10 @@ for model, method in [*((matern(x, y), method) for method in METHODS), (outputs,
         rpie.calibrate(model, 0.8, method=method, process_group=group) for group in (world, None)
     )
     torch.testing.assert_close(bounds(shared, x), bounds(alone, x), atol=1e-10, rtol=0)
+
+neighbour_output._PIECE, skewed = 25, matern(x, (2 * y).exp())
+shared, alone = (rpie.calibrate(skewed, 0.8, num_neighbors=6, process_group=group) for group in (world, None))
+torch.testing.assert_close(bounds(shared, x), bounds(alone, x), atol=1e-10, rtol=0)
 
 if rank == 0:  # a collective here would wait for ever
     rpie.calibrate(matern(x, y), method=QUICK)

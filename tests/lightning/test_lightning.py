@@ -383,3 +383,15 @@ def test_ordered_rows_are_calibrated_in_a_run_and_from_an_earlier_checkpoint(dat
     )
     earlier = load_calibrated(tmp_path / "epoch=0.ckpt")
     assert earlier.report.backtests[0].leads == ([1, 2, 3] if dated else [1])
+
+
+def test_nearest_neighbours_are_passed_on_and_kept_in_the_checkpoint(tmp_path):
+    pl, gp = importlib.import_module("lightning.pytorch"), rpie.KrigingGP(VAL_X, VAL_Y)
+    trainer = trainer_of(pl, tmp_path, RPIECallback(0.9, method=QUICK, num_neighbors=5), epochs=1)
+    trainer.fit(module_of(pl, gp), *loaders())
+    blank = module_of(pl, rpie.KrigingGP(VAL_X, VAL_Y))
+    loaded = load_calibrated(trainer.checkpoint_callback.best_model_path, blank)
+    torch.testing.assert_close(
+        bounds(loaded, X), bounds(rpie.calibrate(gp, method=QUICK, num_neighbors=5), X)
+    )
+    assert "5 nearest rows" in str(loaded.report)
