@@ -42,6 +42,12 @@ def is_mixture(model: Any) -> bool:
     return bool(getattr(model, "_is_fully_bayesian", False) or getattr(model, "_is_ensemble", False))
 
 
+def has_array_of_outputs(model: Any) -> bool:
+    """Whether it is a BoTorch model whose outputs have indices of their own, such as pixels or times."""
+    names = {kind.__name__ for kind in type(model).__mro__} if is_botorch(model) else set()
+    return "LatentKroneckerGP" in names or ("HigherOrderGP" in names and len(model.target_shape) > 1)
+
+
 def check_architecture(model: Any) -> None:
     """Raise unless `model` is a kind of exact GP whose posterior plain kriging reproduces."""
     if not isinstance(model, torch.nn.Module):
@@ -50,6 +56,8 @@ def check_architecture(model: Any) -> None:
         refuse(model, "it is a variational GP. Train it with GPyTorch, then call calibrate with data=.")
     if not isinstance(model, gpytorch.models.ExactGP):
         refuse(model, "it is not an ExactGP. If it holds ExactGPs, pass each in turn.")
+    if has_array_of_outputs(model):
+        refuse(model, "its outputs form an array. Flatten them to (n, t), and use a KroneckerMultiTaskGP.")
     if model.likelihood is None:
         raise ValueError("The model has not been fitted. Call BoTorch's fit_fully_bayesian_model_nuts on it.")
     for module in model.modules():

@@ -17,7 +17,7 @@ from ..adapter.exact.freezing import trying
 from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, take_rows
-from ..adapter.requirements import known_noise, refuse, result_like
+from ..adapter.requirements import has_array_of_outputs, known_noise, refuse, result_like
 from ..adapter.sparse.predictive import Predictive, is_regression
 from ..adapter.sparse.rows import put_rows, rows_by_module
 from ..adapter.tasks import declared_task_column
@@ -100,7 +100,7 @@ class HeldOut(Family, kind="held out"):
     @classmethod
     def can_read(cls, model: Module) -> bool:
         """Whether a holdout is a way forward for `model`."""
-        return is_regression(paired(model))
+        return is_regression(paired(model)) and not has_array_of_outputs(model)
 
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:

@@ -5,7 +5,7 @@ import numpy as np
 import pandas
 import pytest
 import torch
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import HigherOrderGP, KroneckerMultiTaskGP, ModelListGP, SingleTaskGP
 from gpytorch import kernels
 from zoo import GP, QUICK, data, matern
 
@@ -89,3 +89,10 @@ def test_times_that_float32_collapses_name_the_precision_and_both_remedies_work(
         rpie.loo(rpie.KrigingGP(inputs, y))
     with pytest.warns(rpie.RPIEWarning, match="twins"):
         rpie.loo(matern((2**23 + 9 * x).round(), y))
+
+
+def test_an_array_of_outputs_is_refused_without_advice_to_hold_out():
+    y = torch.stack([Y, -Y, Y.square(), Y.exp()], 1)
+    with pytest.raises(rpie.UnsupportedModelError, match=r"form an array.*KroneckerMultiTaskGP\.$"):
+        rpie.calibrate(HigherOrderGP(X, y.view(-1, 2, 2)))
+    assert rpie.loo(KroneckerMultiTaskGP(X, y)).z.shape == y.shape
