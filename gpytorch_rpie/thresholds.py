@@ -103,6 +103,17 @@ NO_NOISE = 1e-5
 # there a point is far from the anchors only if no more than this share of the rows is.
 FAR_SHARE = 0.001
 
+# --- Variational GPs ---
+# Under the ELBO at most about half of the variance is latent, and under the predictive likelihood over 0.9.
+# Between these shares the variance is more and more taken to be fitted to the rows.
+LATENT_SHARE = 0.6
+FITTED_SHARE = 0.8
+# Beyond this mean leverage, ten rows an inducing point, the correction for a fitted variance draws a warning.
+CROWDED_LEVERAGE = 0.1
+# A VNNGP's inducing value pools many noisy targets, and k plain ones add up to 1/k to an error's variance.
+# So its bounds use at least this many rows, which costs under 1% in width.
+VNNGP_NEIGHBOURS = 64
+
 # --- Ordered rows ---
 # "Series" means chosen on the generated series of `benchmarks/forecasts.py`, with other seeds than reported.
 # The most leads that get a band of their own, and the default horizon in steps: a day of hours.

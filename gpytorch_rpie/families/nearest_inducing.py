@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from .. import thresholds
 from ..adapter.copying.private_copy import copy_model
 from ..adapter.copying.wrappers import require_likelihood
 from ..adapter.exact.freezing import trying
@@ -26,9 +27,6 @@ from .neighbour_output import NeighbourOutput
 from .neighbours import Neighbours
 from .sparse_rows import require_data
 
-# An inducing value pools many noisy targets, and k plain targets add up to 1/k to the variance of an error.
-# So at least this many are used, which costs under 1% in width.
-_FEWEST_NEIGHBOURS = 64
 # The rows at which the model's prediction is compared with that of the neighbours.
 _COMPARED = 256
 
@@ -75,7 +73,7 @@ class NearestInducing(Family, kind="nearest inducing"):
             private.require_plain_call(private.inducing_points[:3])
         require_data(pair.model, request)
         x, y = _all_rows(request, private.inducing_points)
-        count = max(private.count, _FEWEST_NEIGHBOURS)
+        count = max(private.count, thresholds.VNNGP_NEIGHBOURS)
         rows = Neighbours.read(
             private.prior_on(x, y), request._replace(data=None, num_neighbors=count, dense=False)
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..adapter.botorch.outcome import Units
 from ..adapter.sparse.features import Features, OutputFeatures, Weights
 from ..errors import FactorisationError
@@ -21,10 +22,6 @@ from .streaming import Rows
 
 # With more rows than this, leaving out one row barely changes another's residual.
 _FEW_ROWS = 3000
-# Under the ELBO at most about half of the variance is latent. Between these shares it is taken to be fitted.
-_LATENT, _FITTED = 0.6, 0.8
-# Beyond this mean leverage, the correction for a fitted variance draws a warning.
-_CROWDED = 0.1
 
 
 class LeftOutRows(NamedTuple):
@@ -120,7 +117,8 @@ class SparseOutput(Correctable, Resampleable):
         """
         (error, sd), covariances, precision = self._left_out
         latent_share = (1 - self.noise() / sd.square()).sort().values[self.n // 2].item()
-        weight = min(max((latent_share - _LATENT) / (_FITTED - _LATENT), 0), 1)
+        low, high = thresholds.LATENT_SHARE, thresholds.FITTED_SHARE
+        weight = min(max((latent_share - low) / (high - low), 0), 1)
         if self._map.trained is None or not weight:
             return Correction(self.left_out(), None, "No correction: a sparse model is not refitted.", None)
         inflation = precision * self.groups.join([C.diagonal(dim1=1, dim2=2) for C in covariances])
@@ -133,7 +131,7 @@ class SparseOutput(Correctable, Resampleable):
             Residuals(error / max(1 - leverage, 0.5) ** (weight / 2), sd),
             "leverage",
             "Residuals are corrected for a variance that was fitted to the rows.",
-            caution if weight * leverage > _CROWDED else None,
+            caution if weight * leverage > thresholds.CROWDED_LEVERAGE else None,
         )
 
     def left_out_twice(self, anchors: Tensor) -> Residuals | None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from .. import thresholds
 from ..adapter.batch_dependence import require_pointwise
 from ..adapter.botorch.held_data import are_held_targets, undo_held_inputs
 from ..adapter.botorch.outcome import Units, read_units
@@ -21,8 +22,6 @@ from ..runtime.workers import Workers
 from .base import Request
 from .streaming import Rows, Summed, stream
 
-# With fewer rows a weight than this, a feature network can learn its rows by heart.
-_ROWS_A_WEIGHT = 10
 # The rows on which the features are compared with the model's own predictions.
 _CHECKED = 6
 
@@ -87,7 +86,7 @@ def notes_on(summed: Summed, is_variational: bool) -> list[str]:
 def cautions_on(features: SparseModel, count: int) -> list[str]:
     """The doubt about a feature network that is large for its `count` rows."""
     weights = sum(param.value.numel() for param in features.network)
-    if count >= _ROWS_A_WEIGHT * weights:
+    if count >= thresholds.ROWS_PER_WEIGHT * weights:
         return []
     return [
         f"A network's {weights:,} weights were trained on these {count:,} rows, so the bounds may "
