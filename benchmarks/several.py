@@ -15,14 +15,17 @@ from common import add_job_arguments, print_table, run_jobs, seconds
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 
-OWN_ROWS = ("IndependentModelList", "MultiTaskGP", "Hadamard")
+SEPARATE_ROWS = ("IndependentModelList", "MultiTaskGP", "Hadamard")
 Q = 1.6448536269514722
 
 
 def measure(name, seed):
     torch.manual_seed(seed)
     simulate = zoo.with_derivatives if name == "derivatives" else zoo.simulate
-    (x, y), (test_x, test_y) = simulate(150 if name in OWN_ROWS else 100, seed), simulate(1000, 10_000 + seed)
+    (x, y), (test_x, test_y) = (
+        simulate(150 if name in SEPARATE_ROWS else 100, seed),
+        simulate(1000, 10_000 + seed),
+    )
     if name in zoo.SINGLE:
         models = [zoo.train(zoo.SINGLE[name](x, column)) for column in y.T]
     else:
@@ -33,7 +36,7 @@ def measure(name, seed):
         for model in models
     ]
     lower, upper = torch.cat(ends, -1)
-    parts = [[zoo.own_moments(model, part) for model in models] for part in test_x.split(200)]
+    parts = [[zoo.library_moments(model, part) for model in models] for part in test_x.split(200)]
     mean, variance = (
         torch.cat([torch.cat([moments[k] for moments in part], 1) for part in parts]) for k in (0, 1)
     )
@@ -54,7 +57,7 @@ def measure(name, seed):
             for column in columns
         ],
     }
-    if name not in (*OWN_ROWS, *zoo.SINGLE):
+    if name not in (*SEPARATE_ROWS, *zoo.SINGLE):
         joint = rpie.calibrate(models[0], 0.9, joint=True)
         box, tail = joint.interval(test_x), 0.05 / zoo.T
         bonferroni = joint.quantile(test_x, [tail, 1 - tail]).unbind(-1)

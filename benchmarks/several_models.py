@@ -75,13 +75,13 @@ def _missing(x, y):
     return kronecker(x, y.masked_fill(gone, torch.nan))
 
 
-def _own_rows(x, y):
+def _separate_rows(x, y):
     """Each output gets a different two thirds of the rows."""
     return [(x[torch.arange(len(x)) % T != j], y[torch.arange(len(x)) % T != j, j]) for j in range(T)]
 
 
 def _long(x, y):
-    rows = _own_rows(x, y)
+    rows = _separate_rows(x, y)
     tasks = torch.cat([torch.full((len(inputs), 1), j) for j, (inputs, _) in enumerate(rows)])
     return torch.cat([inputs for inputs, _ in rows]), tasks, torch.cat([targets for _, targets in rows])
 
@@ -114,7 +114,7 @@ SEVERAL = {
     "missing targets": _missing,
     "KroneckerMultiTaskGP": lambda x, y: botorch.KroneckerMultiTaskGP(x, y, outcome_transform=Standardize(T)),
     "IndependentModelList": lambda x, y: gpytorch.models.IndependentModelList(
-        *(GP(*rows, kernels.ScaleKernel(kernels.RBFKernel())) for rows in _own_rows(x, y))
+        *(GP(*rows, kernels.ScaleKernel(kernels.RBFKernel())) for rows in _separate_rows(x, y))
     ),
     "ModelListGP": lambda x, y: botorch.ModelListGP(*(botorch.SingleTaskGP(x, y[:, [j]]) for j in range(T))),
     "MultiTaskGP": _multi_task,
@@ -159,12 +159,12 @@ def with_each_task(x):
 
 
 @torch.no_grad()
-def own_moments(model, x):
+def library_moments(model, x):
     """The mean and the variance (m, t) of an observation, by the model's own library."""
     if hasattr(model, "models"):
         return tuple(
             torch.cat(part, 1)
-            for part in zip(*(own_moments(member, x) for member in model.models), strict=True)
+            for part in zip(*(library_moments(member, x) for member in model.models), strict=True)
         )
     if isinstance(model, botorch.KroneckerMultiTaskGP):  # its posterior's variance leaves out the noise
         noisy = model.likelihood(model.eval()(x))

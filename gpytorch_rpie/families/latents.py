@@ -20,7 +20,7 @@ from ..runtime.tensors import algebra_device
 from .base import Family, Request
 from .latent_output import Block, LatentOutput
 from .model_list import members_of
-from .sparse_rows import cautions_on, notes_on, require_data, require_own_mean, sum_rows, units_of
+from .sparse_rows import cautions_on, notes_on, refuse_trend, require_data, sum_rows, units_of
 from .streaming import Rows, Summed
 
 
@@ -49,7 +49,7 @@ class MixedLatents(Family, kind="latents"):
         pair, device = require_likelihood(model), algebra_device(result_like(model).device)
         with trying(pair.model, device):
             latents = Latents(copy_without_rows(pair, device))
-        require_own_mean(request)
+        refuse_trend(request)
         require_data(pair.model, request)
         total = latents.noise.new_zeros(len(latents.mixing), latents.rank + 1, latents.rank)
         data = each_row_once(request.data)

@@ -22,7 +22,7 @@ from ..files.records import State
 from ..runtime.tensors import algebra_device, to_double
 from .base import Family, Request
 from .sparse_output import SparseOutput, optimal_weights
-from .sparse_rows import cautions_on, notes_on, require_data, require_own_mean, sum_rows, units_of
+from .sparse_rows import cautions_on, notes_on, refuse_trend, require_data, sum_rows, units_of
 from .streaming import Rows, Summed
 
 
@@ -56,7 +56,7 @@ class Sparse(Family, kind="sparse"):
             data, inputs = (x, y), to_double(x, device)
         with trying(pair.model, device):
             features = feature_map(copy_without_rows(pair, device), inputs)
-        require_own_mean(request)
+        refuse_trend(request)
         if inputs is None:
             require_data(pair.model, request)
         total = features.noise.new_zeros(features.rank + 1, features.rank)

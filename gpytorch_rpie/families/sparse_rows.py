@@ -26,7 +26,7 @@ from .streaming import Rows, Summed, stream
 _CHECKED = 6
 
 
-def require_own_mean(request: Request) -> None:
+def refuse_trend(request: Request) -> None:
     """Raise if the caller asked for a trend."""
     if request.trend not in ("auto", "none"):
         raise ValueError(

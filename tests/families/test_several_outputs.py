@@ -71,7 +71,7 @@ def test_a_whole_point_left_out_equals_the_librarys_refit(name):
     result = rpie.loo(trained(name), trend="none")
     assert result.z.shape == Y.shape
     for row in (0, 17, 35):
-        assert_left_out(result, row, *zoo.own_moments(without(trained(name), row), X[[row]]))
+        assert_left_out(result, row, *zoo.library_moments(without(trained(name), row), X[[row]]))
 
 
 def test_the_kronecker_algebra_equals_the_dense(monkeypatch, tmp_path):
@@ -121,7 +121,7 @@ def test_missing_values_are_left_out_and_counted():
         ).diagonal()
         torch.testing.assert_close(result.variance[row, seen], variance[seen])
         torch.testing.assert_close(
-            result.mean[row, seen], zoo.own_moments(without(model, row), X[[row]])[0][0, seen]
+            result.mean[row, seen], zoo.library_moments(without(model, row), X[[row]])[0][0, seen]
         )
     assert error.isnan().any() and f"{int((~observed).sum())} missing values" in str(
         rpie.calibrate(model).report
@@ -152,7 +152,7 @@ def test_a_list_gives_each_members_own_result():
     )
     result, calibrated = rpie.loo(uneven, trend="none"), rpie.calibrate(uneven)
     for j, member in enumerate(uneven.models):
-        mean, variance = zoo.own_moments(without(member, 3), X[[3]])
+        mean, variance = zoo.library_moments(without(member, 3), X[[3]])
         torch.testing.assert_close(
             (result.mean[j][3], result.variance[j][3]), (mean.squeeze(), variance.squeeze())
         )
@@ -172,7 +172,7 @@ def test_a_row_of_a_task_left_out_equals_the_librarys_refit(name):
     model = trained(name)
     result = rpie.loo(model, trend="none")
     for row in (0, 30, 71):
-        mean, variance = zoo.own_moments(without(model, row), model.train_inputs[0][[row], :2])
+        mean, variance = zoo.library_moments(without(model, row), model.train_inputs[0][[row], :2])
         assert_left_out(result, row, mean[0, row // 24], variance[0, row // 24])
 
 
@@ -215,7 +215,7 @@ def test_a_robust_model_gives_a_left_out_outlier_the_noise_of_a_new_point():
 @pytest.mark.parametrize("name", [*zoo.SEVERAL, "SAAS", "robust", pytest.param("ensemble", marks=newer)])
 def test_every_kind_calibrates_saves_and_moves(name, tmp_path):
     model, x = trained(name), zoo.with_each_task(NEW) if name == "Hadamard" else NEW
-    before, (mean, _) = copy.deepcopy(model.state_dict()), zoo.own_moments(model, NEW)
+    before, (mean, _) = copy.deepcopy(model.state_dict()), zoo.library_moments(model, NEW)
     for method in (rpie.RPIE(max_lengthscale_factor=1.5), "jackknife+", "rpie+"):
         try:
             calibrated = rpie.calibrate(model, 0.8, method=method, trend="none")
@@ -262,7 +262,7 @@ def test_on_another_device(name):
 def test_fit_and_sampling(name):
     model, (x, y) = blank(name), zoo.simulate(200, 5)
     rpie.fit(model)
-    assert metrics.q2(y, zoo.own_moments(model, x)[0]) > 0.85
+    assert metrics.q2(y, zoo.library_moments(model, x)[0]) > 0.85
     posterior = rpie.sample_posterior(model, num_samples=4, warmup=3, chains=1, target_accept=0.3)
     assert metrics.coverage(y, *posterior.interval(x)) > 0.7
     torch.testing.assert_close(bounds(pickle.loads(pickle.dumps(posterior)), NEW), bounds(posterior, NEW))
