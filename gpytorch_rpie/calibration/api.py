@@ -172,8 +172,10 @@ def calibrate(
         warn_if_off(family.outputs, unseen, holds_its_rows=data is None and not family.is_held_out)
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
         goals = [
-            goal._replace(strata=read_strata(strata, family, output), order=rows)
-            for output, rows in zip(family.outputs, orders, strict=True)
+            goal._replace(
+                strata=read_strata(strata, family, output), order=rows, columns=family.layout.table_of(index)
+            )
+            for index, (output, rows) in enumerate(zip(family.outputs, orders, strict=True))
         ]
         solutions = _solve_each(calibrator, family.outputs, goals)
         box = fit_box(family, solutions, unseen, goal, coverages) if joint else None

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from ..data.tables import Columns
 from ..families.base import Output
 from ..kriging.groups import Residuals
 from ..prediction.band import Band
@@ -17,7 +18,10 @@ from .strata import Strata
 
 
 class Goal(NamedTuple):
-    """What the user asked for. `central` says that only two-sided intervals were."""
+    """What the user asked for. `central` says that only two-sided intervals were.
+
+    `columns` names the inputs, if they came from a data frame.
+    """
 
     levels: list[float]
     central: bool
@@ -26,6 +30,7 @@ class Goal(NamedTuple):
     workers: Workers
     strata: Strata | None = None
     order: Order | None = None
+    columns: Columns | None = None
 
 
 class Solution(NamedTuple):

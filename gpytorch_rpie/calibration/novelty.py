@@ -12,6 +12,7 @@ from ..files.records import Record
 from ..prediction.band import Evidence
 from ..runtime.chunks import chunk_size
 from .anchors import Anchors
+from .calibrator import Goal
 from .discrete_columns import DiscreteColumn, between_values, find_discrete_columns
 
 # A squared distance below this is rounding: the two rows have the same input.
@@ -79,17 +80,20 @@ def fit_novelty_check(output: Output, seed: int) -> NoveltyCheck:
     return NoveltyCheck(anchors, typical_noise.item(), ramps, discrete, evidence)
 
 
-def describe_design(output: Output, check: NoveltyCheck, seed: int) -> list[str]:
+def describe_design(output: Output, check: NoveltyCheck, goal: Goal) -> list[str]:
     """Notes for the report, if the inputs lie on a grid or in clusters."""
     notes, d = [], output.features.shape[1]
     gridded = sorted({column.column for column in check.discrete} - {output.task_column})
-    if gridded:
+    names = goal.columns.names if goal.columns else [str(column) for column in range(d)]
+    # No point can lie between two categories, so they make no grid.
+    numeric = [names[j] for j in gridded if not (goal.columns and names[j] in goal.columns.categories)]
+    if numeric:
         extent = "on" if len(gridded) == d else "partly on"
-        columns = ", ".join(map(str, gridded))
+        columns = ", ".join(numeric)
         notes.append(f"The inputs lie {extent} a grid. The columns with only some values are: {columns}.")
     # Points a third of the way between two random rows stand for the space between clusters.
     rows = check.anchors.rows
-    x = output.features[rows[output.scheme.shuffle(seed)[rows].argsort(stable=True)]]
+    x = output.features[rows[output.scheme.shuffle(goal.seed)[rows].argsort(stable=True)]]
     share = x.new_tensor([0 if column in gridded else 1 / 3 for column in range(d)])
     distances = check.anchors.distances(x.lerp(x.roll(len(x) // 2, 0), share)).amin(1)
     if (distances > check.ramps[1, -1]).double().mean() > thresholds.MANY_OUTSIDE:

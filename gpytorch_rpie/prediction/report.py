@@ -179,7 +179,7 @@ class Report(Mapping[float, LevelReport]):
     def _tables(self) -> list[list[list[str]]]:
         """The cells of the table of levels, and of any table of strata."""
         several = bool(self._shape)
-        header = ["level", "below before", "below after", "λ", "variance ×", "noise ×"]
+        header = ["level", "below before", "below after", "lengthscale × (λ)", "variance ×", "noise ×"]
         levels = [["output"] * several + header + ["W₂²"] * (self.method == "rpie")]
         for output, solution in enumerate(self._solutions):
             for index, level in enumerate(self._levels):

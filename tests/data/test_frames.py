@@ -176,3 +176,17 @@ def test_a_kriging_state_brings_its_own_columns():
     )
     target.load_state_dict(source.state_dict())
     torch.testing.assert_close(bounds(target, FRAME), bounds(source, FRAME))
+
+
+def test_the_report_names_the_columns_of_a_grid_and_categories_make_none():
+    rng = np.random.default_rng(0)
+    table = pandas.DataFrame(
+        {"depth": rng.uniform(size=90), "site": rng.choice(["a", "b"], 90), "dose": rng.choice([1, 2, 5], 90)}
+    )
+
+    def grid_notes(columns):
+        model = rpie.KrigingGP(table[columns], rng.normal(size=90))
+        return [note for note in rpie.calibrate(model, method="jackknife+").report.notes if "grid" in note]
+
+    assert grid_notes(["depth", "site"]) == []
+    assert grid_notes(["depth", "site", "dose"])[0].endswith("only some values are: dose.")

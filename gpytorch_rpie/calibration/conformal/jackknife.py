@@ -46,7 +46,7 @@ class JackknifePlus(Calibrator):
             t = order_statistic(torch.zeros_like(z), torch.ones_like(z), z, level, goal.central).item()
             bounds.append(describe_level(residuals, level, t))
         novelty = fit_novelty_check(output, goal.seed)
-        notes = describe_design(output, novelty, goal.seed)
+        notes = describe_design(output, novelty, goal)
         return Solution(JackknifeBand(goal.central, novelty), Summary(bounds, z, notes=notes), z)
 
 

@@ -37,6 +37,6 @@ class OwnDistribution(Calibrator):
 
     def solve(self, output: Output, goal: Goal) -> Solution:
         residuals, novelty = output.left_out(), fit_novelty_check(output, goal.seed)
-        notes = describe_design(output, novelty, goal.seed)
+        notes = describe_design(output, novelty, goal)
         bounds = [describe_level(residuals, level, normal_quantile(level)) for level in goal.levels]
         return Solution(NormalBand(novelty), Summary(bounds, residuals.z, notes=notes))

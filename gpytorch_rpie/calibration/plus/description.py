@@ -28,7 +28,7 @@ def describe_stages(output: Output, stages: Stages, goal: Goal, bounds: list[Lev
         "local_width": chosen.width is not None,
         "warp": chosen.model.warp is not None,
     }
-    notes = [*stages.notes, *describe_design(output, chosen.novelty, goal.seed)]
+    notes = [*stages.notes, *describe_design(output, chosen.novelty, goal)]
     caution = None if goal.has_holdout else stages.correction.caution
     return Summary(
         bounds, output.left_out().z, parts, list(filter(None, notes)), [caution] if caution else []

@@ -86,7 +86,7 @@ class RPIE(Calibrator):
                 models[level], bounds[level] = model, bound
                 cautions.append(caution)
         novelty = fit_novelty_check(output, goal.seed)
-        notes = describe_design(output, novelty, goal.seed)
+        notes = describe_design(output, novelty, goal)
         notes += ["The kernel has no lengthscale, so λ = 1."] * (not output.has_lengthscale)
         summary = Summary([bounds[a] for a in goal.levels], z, {}, notes, list(filter(None, cautions)))
         return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels], novelty), summary)
