@@ -76,6 +76,14 @@ class _Dispatch(TorchDispatchMode):
         return _route(func, args, kwargs or {})
 
 
+def _with_tensors_for_lists(index):
+    """Torch would build a list of positions on the meta device, which loses its values."""
+    if isinstance(index, tuple):
+        return tuple(map(_with_tensors_for_lists, index))
+    is_positions = isinstance(index, list) and index and all(isinstance(each, int) for each in index)
+    return torch.tensor(index) if is_positions else index
+
+
 class _Constructors(TorchFunctionMode):
     """Constructors from Python data bypass the dispatcher: build on the CPU, then move."""
 
@@ -83,6 +91,8 @@ class _Constructors(TorchFunctionMode):
         kwargs = kwargs or {}
         if func == torch.Tensor.data.__set__ and isinstance(args[1], Elsewhere):
             args[0].inner = args[1].inner  # `param.data = ...`, as in Module.double()
+        if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Elsewhere):
+            args = (args[0], _with_tensors_for_lists(args[1]), *args[2:])
         if func is torch.Tensor.new_tensor and isinstance(args[0], Elsewhere):
             func, args, kwargs = torch.tensor, args[1:], {"dtype": args[0].dtype, "device": DEVICE, **kwargs}
         if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") in (DEVICE, "meta"):
