@@ -1,4 +1,4 @@
-"""Other devices, and memory. With a GPU, `pytest tests/runtime/test_devices.py -k cuda` runs on it."""
+"""Other devices, and memory. With a GPU, `python tests/check_gpu.py` runs these on it too."""
 
 import contextlib
 from functools import partial
