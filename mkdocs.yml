@@ -5,7 +5,15 @@ theme:
 validation:
   omitted_files: warn
   anchors: warn
-markdown_extensions: [tables, fenced_code]
+exclude_docs: "*.py*"
+extra_css: [style.css]
+hooks: [docs/mathml.py]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.snippets: {base_path: !relative $config_dir, check_paths: true}
 plugins:
   - search
   - mkdocstrings:
@@ -20,16 +28,35 @@ plugins:
             filters: ["!^_", "!^(matrices|solve|stratifies|needs|rewarp|extra_repr|setup|state_key|on_.*)$"]
 nav:
   - Getting started: index.md
-  - A table of data: tables.md
-  - Several outputs: outputs.md
-  - Large data: large.md
-  - Lightning and several machines: devices.md
-  - Checking coverage: checking.md
-  - When not to trust the bounds: trust.md
-  - Methods: methods.md
-  - Saving and upgrading: saving.md
-  - Benchmarks: benchmarks.md
-  - Performance: performance.md
-  - The paper's tables: paper.md
-  - API: api.md
-  - Contributing: contributing.md
+  - Tutorials:
+      - tutorials/first.md
+      - tutorials/wells.md
+      - tutorials/forecast.md
+      - tutorials/optimisation.md
+  - Guides:
+      - models.md
+      - tables.md
+      - forecasts.md
+      - totals.md
+      - outputs.md
+      - neighbours.md
+      - large.md
+      - botorch.md
+      - sklearn.md
+      - devices.md
+      - checking.md
+      - trust.md
+      - saving.md
+  - Background:
+      - methods.md
+      - glossary.md
+      - alternatives.md
+  - Figures:
+      - benchmarks.md
+      - performance.md
+      - paper.md
+      - data.md
+  - Reference:
+      - api.md
+      - Changelog: changelog.md
+      - contributing.md

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import matplotlib.image
 import numpy as np
+import pages
 import pytest
 
 import gpytorch_rpie
@@ -46,9 +47,43 @@ ON_TWO_RANKS = {
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "page"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(compile(block, page.name, "exec"), names)
+    text = page.read_text("utf-8")
+    for shown, printed in zip(pages.results(text), pages.results(pages.run(page)), strict=True):
+        assert not shown or pages.agree(shown, printed)
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    version = gpytorch_rpie.__version__
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1] == version
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def coarse(picture):
+    """The mean colour of each square of 20 pixels, which another font leaves almost alone."""
+    pixels = matplotlib.image.imread(picture)[..., :3]
+    rows, columns = (size // 20 for size in pixels.shape[:2])
+    return pixels[: 20 * rows, : 20 * columns].reshape(rows, 20, columns, 20, 3).mean((1, 3))
+
+
+@pytest.mark.parametrize("page", pages.TUTORIALS, ids=lambda page: page.name)
+def test_a_tutorial_shows_what_its_code_makes(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, remedy = page.read_text("utf-8"), "Run `python tests/pages.py`, and read the page again."
+    for shown, printed in zip(pages.results(text), pages.results(pages.run(page)), strict=True):
+        assert pages.agree(shown, printed), f"The page shows\n{shown}but the code prints\n{printed}{remedy}"
+    pictures = re.findall(r"!\[.*?\]\((.*?)\)", text)
+    assert pictures and sorted(pictures) == sorted(
+        path.name for path in tmp_path.iterdir() if path.suffix == ".png"
+    )
+    for name in pictures:
+        assert np.abs(coarse(page.parent / name) - coarse(tmp_path / name)).mean() < 0.01, remedy
+
+
+def test_a_changed_result_is_noticed_and_rounding_is_not():
+    assert pages.agree("covers 90.3% of 250", "covers  90.4% of 251")
+    assert not pages.agree("covers 90.3%", "covers 92.3%")
+    assert not pages.agree("in row 17", "in row 18")
+    assert not pages.agree("A warp helped.", "A warp did not help.")
 
 
 @pytest.mark.parametrize("name", [name for name, source in MODULES.items() if ">>>" in source])
@@ -117,7 +152,7 @@ def test_calibrators_know_a_model_only_through_the_first_seam():
 def test_the_manual_offers_only_public_paths():
     texts = [
         path.read_text("utf-8")
-        for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *EXAMPLES.glob("*.py"))
+        for path in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *EXAMPLES.glob("*.py"))
     ]
     offered = set(re.findall(r"\bgpytorch_rpie\.(\w+)", "\n".join(texts)))
     assert "calibrate" in offered and offered - PUBLIC_MODULES - set(gpytorch_rpie.__all__) == set()
