@@ -1,11 +1,11 @@
-"""Train a GP with an ordinary GPyTorch loop, calibrate it, and compare on held-out data.
+"""Train a GP with an ordinary GPyTorch loop, calibrate it, and compare its intervals on unseen data.
 
-The data are scikit-learn's copy of the diabetes study of Efron, Hastie, Johnstone and Tibshirani (2004).
+The data are heights of the land and the sea floor around Vancouver Island, from Matplotlib's sample data.
 """
 
 import gpytorch
 import torch
-from sklearn.datasets import load_diabetes
+from matplotlib import cbook, pyplot
 
 import gpytorch_rpie as rpie
 
@@ -14,46 +14,51 @@ class Model(gpytorch.models.ExactGP):
     def __init__(self, x, y):
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module = gpytorch.means.ConstantMean()
-        self.covar_module = gpytorch.kernels.ScaleKernel(
-            gpytorch.kernels.MaternKernel(ard_num_dims=x.shape[1])
-        )
+        self.covar_module = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5, ard_num_dims=2))
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-def train(x, y):
-    model = Model(x, y)
-    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-    for _ in range(200):
-        optimiser.zero_grad()
-        (-likelihood(model(x), y)).backward()
-        optimiser.step()
-    return model.eval()
+terrain = cbook.get_sample_data("topobathy.npz")
+places = torch.cartesian_prod(torch.tensor(terrain["latitude"]), torch.tensor(terrain["longitude"]) - 360)
+heights = torch.tensor(terrain["topo"]).flatten() / 1000  # km
+inputs = places - places.mean(0)
+train, test = torch.randperm(len(heights), generator=torch.Generator().manual_seed(0)).tensor_split([500])
 
+model = Model(inputs[train], heights[train])
+marginal_likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
+for _ in range(100):
+    optimiser.zero_grad()
+    (-marginal_likelihood(model(inputs[train]), heights[train])).backward()
+    optimiser.step()
 
-rows = torch.column_stack([torch.tensor(part).float() for part in load_diabetes(return_X_y=True)])
-n, splits, results = 50, 5, {"before": [], "after": []}
-print(f"90% intervals from {n} training points, on the other {len(rows) - n}; widths in sd of the target")
-# With so little data one split says little, so this takes several.
-for seed in range(splits):
-    table = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))]
-    table = (table - table[:n].mean(0)) / table[:n].std(0)
-    model, test_x, test_y = train(table[:n, :-1], table[:n, -1]), table[n:, :-1], table[n:, -1]
+with torch.no_grad():
+    plain = model.likelihood(model.eval()(inputs[test]))
+calibrated = rpie.calibrate(model, 0.9)
+intervals = {
+    "Plain GP": (plain.mean - 1.645 * plain.stddev, plain.mean + 1.645 * plain.stddev),
+    "Calibrated": calibrated.interval(inputs[test]),
+}
+print(calibrated.report, end="\n\n")
 
-    with torch.no_grad():
-        plain = model.likelihood(model(test_x))
-    before = (plain.mean - 1.645 * plain.stddev, plain.mean + 1.645 * plain.stddev)
-    calibrated = rpie.calibrate(model, 0.9)
-    after = calibrated.interval(test_x)
+print(f"90% intervals from {len(train)} places, tested on the other {len(test):,}")
+y = heights[test]
+ground = ["mountains" if high else "lowland and sea" for high in plain.mean > 0.4]
+figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+for ax, (name, (lower, upper)) in zip(axes, intervals.items(), strict=True):
+    print(f"{name}: interval score {rpie.metrics.interval_score(y, lower, upper):.2f} km (lower is better)")
+    for label, share in sorted(rpie.metrics.coverage_by_label(y, lower, upper, ground).items()):
+        print(f"  {label:<16}{share:.1%}")
+    print(f"  {'everywhere':<16}{rpie.metrics.coverage(y, lower, upper)}")
 
-    for name, interval in (("before", before), ("after", after)):
-        coverage, width = rpie.metrics.coverage(test_y, *interval), rpie.metrics.mean_width(*interval)
-        results[name].append((coverage, width))
-        print(f"split {seed} {name:>6}: coverage {coverage}, width {width:.2f}")
-
-print(f"\n{calibrated.report}\n")
-for name, figures in results.items():
-    coverage, width = torch.tensor(figures).mean(0)
-    print(f"mean {name:>6}: coverage {coverage:.1%}, width {width:.2f}")
+    north, east = places[test].T
+    missed = (y < lower) | (y > upper)
+    widths = ax.scatter(east, north, s=6, c=upper - lower, marker="s", cmap="Blues", vmin=0, vmax=1.6)
+    ax.plot(east[missed], north[missed], ".", color="tab:red", markersize=2.5)
+    ax.set(title=f"{name}, with its misses in red", xlabel="longitude", xticks=range(-126, -121))
+axes[0].set(ylabel="latitude")
+figure.colorbar(widths, ax=axes, label="width of the 90% interval, km", extend="max")
+figure.savefig("quickstart.png")
+print("\nSaved quickstart.png")
