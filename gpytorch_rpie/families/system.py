@@ -52,7 +52,8 @@ class System:
         with own_autograd():
             factor = self._factorise()
         self._settled, size = True, 8 * self.problem.n**2
-        if size < _SMALL_BYTES or free_bytes(self.problem.device) > _SPARE_MATRICES * size:
+        # A rolled factor takes the place of the earlier one.
+        if size < _SMALL_BYTES or self._earlier or free_bytes(self.problem.device) > _SPARE_MATRICES * size:
             self._factor, self._earlier = factor, None
         return factor
 
