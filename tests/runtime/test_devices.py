@@ -48,6 +48,12 @@ CALLS = {
     "scale": lambda model: bounds(rpie.calibrate(model, method="scale"), NEW),
     "rpie": lambda model: bounds(rpie.calibrate(model, 0.8, method="rpie"), NEW),
     "jackknife+": lambda model: bounds(rpie.calibrate(model, method="jackknife+", groups=GROUPS), NEW),
+    "order and update": lambda model: bounds(
+        rpie.calibrate(model, method=QUICK, order=0, window=60).update(NEW / 50 + 1, Y[:7]), NEW / 10 + 1
+    ),
+    "arrival and update": lambda model: bounds(
+        rpie.calibrate(model, method=QUICK, order=GROUPS).update(NEW, Y[:7]), NEW
+    ),
     "nuts": lambda model: bounds(rpie.sample_posterior(model, num_samples=4, warmup=2, chains=1), NEW),
 }
 

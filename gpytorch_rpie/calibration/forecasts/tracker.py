@@ -48,7 +48,7 @@ class Tracker(Record, kind="tracker"):
     leads: Leads
     scores: Tensor
     quantiles: Tensor
-    tracked: list[int]
+    tracked: Tensor
     shares: Tensor
     origins: list[Origin]
     follows_errors: bool
@@ -109,10 +109,11 @@ class Tracker(Record, kind="tracker"):
         distances = (self.quantiles - median).abs() * (offsets @ self.shares).exp()
         below = distances[..., :middle].flip(-1).cummax(-1).values.flip(-1)
         above = distances[..., middle:].cummax(-1).values
-        return median + offsets[..., self.tracked.index(middle), None] + torch.cat([-below, above], -1)
+        shift = offsets[..., self.tracked == middle]
+        return median + shift + torch.cat([-below, above], -1)
 
 
-def tracked_scores(levels: list[float], rows: int, like: Tensor) -> tuple[Tensor, list[int], Tensor]:
+def tracked_scores(levels: list[float], rows: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The `scores`, the `tracked` places and the `shares` of a tracker, for errors on so many `rows`."""
     tracked = sorted({0.0, *map(normal_quantile, levels)})
     usual = [a for a in knots(rows, like).tolist() if min(abs(a - b) for b in tracked) > _CLOSEST_KNOTS]
@@ -124,6 +125,6 @@ def tracked_scores(levels: list[float], rows: int, like: Tensor) -> tuple[Tensor
             shares[row] = np.interp(scores, side, np.equal(side, score)) * (scores * score > 0)
     return (
         like.new_tensor(scores.tolist()),
-        np.searchsorted(scores, tracked).tolist(),
+        torch.tensor(np.searchsorted(scores, tracked).tolist(), device=like.device),
         like.new_tensor(shares.tolist()),
     )
