@@ -1,0 +1,167 @@
+"""Bounds at the points that an optimiser picks, and the cost of `update`.
+
+python benchmarks/sequential.py picks    # 20 random points, then 45 picked by expected improvement
+python benchmarks/sequential.py update   # one update and one interval, against calibrating again
+python benchmarks/sequential.py stream   # 20,000 updates with window=500
+"""
+
+import argparse
+import resource
+import time
+import warnings
+
+import numpy as np
+import series as source
+import torch
+from botorch import test_functions
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from common import add_job_arguments, plain_intervals, print_table, run_jobs
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+import gpytorch_rpie as rpie
+
+FUNCTIONS = {
+    "Branin": lambda: test_functions.Branin(),
+    "Hartmann 3": lambda: test_functions.Hartmann(3),
+    "Hartmann 6": lambda: test_functions.Hartmann(6),
+    "Ackley 4": lambda: test_functions.Ackley(4),
+    "Levy 3": lambda: test_functions.Levy(3),
+    "Rosenbrock 3": lambda: test_functions.Rosenbrock(3),
+    "Styblinski-Tang 4": lambda: test_functions.StyblinskiTang(4),
+}
+INITIAL, PICKS = 20, 45
+
+
+def optimisation(name, seed):
+    """Each step's freshly fitted model, the point that it picks, and the noisy value found there."""
+    torch.manual_seed(seed)
+    function = FUNCTIONS[name]()
+    low, high = function.bounds
+
+    def values(x):
+        return -function(low + (high - low) * x)
+
+    x, noise = (
+        torch.rand(INITIAL, function.dim).double(),
+        0.05 * values(torch.rand(1000, function.dim).double()).std(),
+    )
+    y = values(x) + noise * torch.randn(INITIAL)
+    for _ in range(PICKS):
+        model = SingleTaskGP(x, y[:, None])
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        with torch.no_grad():
+            means = model.posterior(x).mean[:, 0]
+            near = (x[means.argmax()] + 0.05 * torch.randn(300, function.dim)).clamp(0, 1)
+            candidates = torch.cat([torch.rand(700, function.dim), near])
+            pick = candidates[LogExpectedImprovement(model, means.max())(candidates[:, None]).argmax(), None]
+        found = values(pick) + noise * torch.randn(1)
+        yield model, pick, found
+        x, y = torch.cat([x, pick]), torch.cat([y, found])
+
+
+def picks(name, seed):
+    """For each method, the coverage and the mean interval score at the picked points."""
+    bounds, found = {"BoTorch": [], "leave-one-out": [], "order=": []}, []
+    for step, (model, pick, value) in enumerate(optimisation(name, seed)):
+        arrival = torch.cat([torch.zeros(INITIAL), 1 + torch.arange(step)])
+        bounds["BoTorch"].append(plain_intervals(model, pick, [0.9])[0])
+        bounds["leave-one-out"].append(rpie.calibrate(model, 0.9).interval(pick))
+        bounds["order="].append(rpie.calibrate(model, 0.9, order=arrival).interval(pick))
+        found.append(value)
+    y, results = torch.cat(found), {}
+    for method, ends in bounds.items():
+        lower, upper = map(torch.cat, zip(*ends, strict=True))
+        score = rpie.metrics.interval_score(y, lower, upper, 0.9)
+        results[method] = [float(rpie.metrics.coverage(y, lower, upper)), float(score)]
+    return results
+
+
+def show_picks(arguments):
+    seeds, done = range(arguments.seeds), {}
+    run_jobs(picks, [(name, seed) for name in FUNCTIONS for seed in seeds], arguments, done)
+    methods, rows = list(next(iter(done.values()))), []
+    for label, names in (*((name, [name]) for name in FUNCTIONS), ("all", FUNCTIONS)):
+        figures = np.array(
+            [[done[name, seed][method] for method in methods] for name in names for seed in seeds]
+        )
+        ratios = np.exp(np.log(figures[..., 1] / figures[:, :1, 1]).mean(0))
+        rows.append(
+            [label, *(f"{c:.1%}, {r:.2f}" for c, r in zip(figures[..., 0].mean(0), ratios, strict=True))]
+        )
+    print_table(["coverage, score", *methods], rows)
+
+
+def cpu_seconds(function):
+    start, result = time.process_time(), function()
+    return time.process_time() - start, result
+
+
+def same_model_on(model, t, y, season=None):
+    other = source.SeriesGP(t, y, season).double()
+    other.load_state_dict(model.state_dict())
+    return other
+
+
+def show_update(arguments, n=2000, steps=20):
+    rows = []
+    for kind in ("correct model", "skewed season"):
+        t, y, season = series = source.generated(kind, 0, n + steps + 1)
+        model = same_model_on(source.trained(series), t[:n], y[:n], season)
+        for options in ({"order": 0}, {}):
+            times = []
+            for _ in range(3):
+                again, predictor = cpu_seconds(lambda: rpie.calibrate(model, 0.9, **options))  # noqa: B023
+                times.append(again)
+            start = time.process_time()
+            for i in range(n, n + steps):
+                predictor = predictor.update(t[i], y[i])
+                predictor.interval(t[i + 1])
+            each, again = (time.process_time() - start) / steps, np.median(times)
+            rows.append(
+                [kind, bool(options), f"{1000 * each:.0f} ms", f"{again:.2f} s", f"1/{again / each:.0f}"]
+            )
+    print_table(["series", "order=", "update and interval", "calibrate", "ratio"], rows)
+
+
+def show_stream(arguments, window=500, blocks=5, length=4000):
+    t = source.STEP * torch.arange(window + blocks * length + 1, dtype=torch.float64)
+    y = (
+        (3 * t).sin()
+        + (11 * t).sin() / 2
+        + 0.3 * torch.randn(len(t), generator=torch.Generator().manual_seed(0))
+    )
+    model, rows = source.trained(source.Series(t, y, None), window), []
+    predictor = rpie.calibrate(model, 0.9, order=0, window=window)
+    for end in range(window + length, len(t), length):
+        start = time.process_time()
+        for i in range(end - length, end):
+            predictor = predictor.update(t[i], y[i])
+            mean = predictor.predict(t[i + 1])
+        each = (time.process_time() - start) / length
+        fresh = rpie.calibrate(
+            same_model_on(model, t[end - window : end], y[end - window : end]), method="scale"
+        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        error, covered = (mean - fresh.predict(t[end])).abs().item(), predictor.report.running_coverage
+        rows.append(
+            [f"{end - window:,}", f"{1000 * each:.1f} ms", f"{peak:.0f} MB", f"{error:.0e}", f"{covered:.1%}"]
+        )
+    print_table(["updates", "each", "peak memory", "mean less a fresh solve's", "coverage"], rows)
+
+
+def main():
+    parts = {"picks": show_picks, "update": show_update, "stream": show_stream}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--seeds", type=int, default=3)
+    add_job_arguments(parser)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    parts[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    main()
