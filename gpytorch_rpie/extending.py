@@ -29,6 +29,7 @@ from .kriging.groups import Groups, Residuals
 from .kriging.variant import Cleaning, Variant
 from .leave_out import LeftOut
 from .models.fitting import FitResult
+from .prediction.backtest import Backtest
 from .prediction.band import Band, Bounds, Curve, Evidence, FixedBand
 from .prediction.base import Predictor
 from .prediction.report import LevelReport, Report, StratumReport
@@ -39,6 +40,7 @@ from .validation.schemes import Future, LeaveOut, Scheme
 
 __all__ = [
     "METHODS",
+    "Backtest",
     "Band",
     "Bounds",
     "Calibrator",
