@@ -36,6 +36,7 @@ from gpytorch_rpie.validation import quantiles
 SETS = {
     "random": (["random"], 80),
     "tables": (SUITE + SECOND_SUITE, 1),
+    "hasty": (SUITE + SECOND_SUITE, 1),
     "large": (["airfoil", "power_plant", "unconv_synthetic", "diamonds", "protein"], 1),
     "shifted": (problems.SYNTHETIC + problems.REAL[:2], 2),
     "errors": (dirty.KINDS, 8),
@@ -67,8 +68,8 @@ def without_student():
 
 STAGES = {
     "gross errors": Change("random tables errors", {"outliers": False}, needs="GAP_CHANCE"),
-    "the warp": Change("random tables", {"warp": False}, needs="CHOICE_MARGIN"),
-    "the search": Change("random tables", {"search": False}, needs="CHOICE_MARGIN"),
+    "the warp": Change("random tables", {"warp": False}),
+    "the search": Change("random hasty", {"search": False}),
     "the Newton step": setting("random tables", "NEWTON_RADIUS", 1e-12),
     "the margin 1 + p/n": Change("random tables", patch=(correction, "margin", lambda count, n: 1)),
     "the local width": Change("random tables", {"local_width": False}, needs="WIDTH_AMPLITUDE"),
@@ -87,7 +88,6 @@ RULES = {
     "the corner test": Change(GROSS, None, (gross_errors, "_chance_of_corner", lambda *_: 1), "REAL_CHANCE"),
     "the slopes of a peak": setting(GROSS, "SLOPE_RATIO", 1e-12),
     "the band of all rows near doubtful errors": setting(GROSS, "DOUBT_CHANCE", 0),
-    "the margin of a choice": setting("random tables", "CHOICE_MARGIN", 0),
     "the limit of the Newton step": setting("random", "NEWTON_RADIUS", np.inf),
     "the least width": setting("random", "LEAST_WIDTH", 1e-12),
     "the cap on Student's scale": Change("random", patch=(quantiles, "_capped", lambda sizes: sizes)),
@@ -98,9 +98,10 @@ RULES = {
 }
 SETS_OF_THRESHOLDS = {
     "large": "SAMPLE_ROWS",
-    "random": "REFIT_TOLERANCE CHOICE_MARGIN NEWTON_RIDGE NEWTON_RADIUS WIDTH_AMPLITUDE LEAST_WIDTH FEW_ROWS "
+    "random": "NEWTON_RIDGE NEWTON_RADIUS WIDTH_AMPLITUDE LEAST_WIDTH FEW_ROWS "
     "ROWS_PER_PARAMETER ROWS_PER_KNOT TAIL_BEND",
     "errors": "FAR_OUT MOST_ERRORS LEAST_TAIL",
+    "tables": "REFIT_TOLERANCE",
     "random errors": "GAP_CHANCE",
     GROSS: "REAL_CHANCE DOUBT_CHANCE DOUBT_NEIGHBOURS SLOPE_RATIO",
     "strata": "MOST_BORROWED_ROWS",
@@ -161,6 +162,8 @@ def with_strata(seed):
 def case_of(group, name, seed, folder):
     if group == "tables":
         return problems.Case(split(name, Path(folder), seed), "fit")
+    if group == "hasty":
+        return problems.Case(split(name, Path(folder), seed, 150), "adam, 5 steps")
     if group == "large":
         return problems.Case(split(name, Path(folder), seed, 900), "adam, ARD")
     return with_strata(seed) if group == "strata" else stress.problem(name, seed, folder)[1]

@@ -60,7 +60,7 @@ def untrained(x, y, how):
         return SingleTaskGP(x, y[:, None], input_transform=Normalize(d))
     if how == "fit":
         return rpie.KrigingGP(x, y)
-    if how == "adam":
+    if how in ("adam", "adam, 5 steps"):
         kernel = kernels.ScaleKernel(kernels.RBFKernel())
     elif how == "adam, ARD":
         kernel = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=d))
@@ -86,7 +86,7 @@ def train(x, y, how):
 
         fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
     elif how.startswith("adam"):
-        adam(model)
+        adam(model, 5 if how == "adam, 5 steps" else 50)
     else:
         rpie.fit(model)
     if folder:

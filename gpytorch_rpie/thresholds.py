@@ -36,8 +36,6 @@ SLOPE_RATIO = 100.0
 LEAST_TAIL = 0.25
 
 # --- The choice of a private model ---
-# A rival must lower the left-out loss by this many standard errors. At 0 the worst runs get worse (ablation).
-CHOICE_MARGIN = 0.5
 # A warp needs this many groups and different targets: its two numbers, a mean and a scale, and one to spare.
 WARP_VALUES = 5
 

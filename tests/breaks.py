@@ -27,7 +27,7 @@ BREAKS = [
     ("calibration/gross_errors", "< thresholds.GAP_CHANCE]", "< 99]", OUTLIERS),
     ("calibration/plus/outliers", "inner.at(clean_scores.at(scores))", "inner.at(scores)", OUTLIERS),
     ("calibration/plus/outliers", "points.noise * cleaning.scale**2", "points.noise", OUTLIERS),
-    ("calibration/plus/choice", "> thresholds.CHOICE_MARGIN *", "> -thresholds.CHOICE_MARGIN *", PLUS),
+    ("calibration/plus/choice", "if other < fitted else", "if other < 2 * fitted else", SAFEGUARDS),
     ("calibration/plus/search", "Variant(2.0**i, 4.0**j)", "Variant(2.0**i, 1.0)", PLUS),
     ("calibration/plus/correction", "fitted.residuals, 1.0)", "fitted.residuals, 0.0)", CORRECTION),
     ("estimation/correction", "return 1 + count / n", "return 1 + count / n / 2", CORRECTION),

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import thresholds
 from ...errors import FactorisationError
 from ...families.base import Adjustable
 from ...kriging.variant import Variant
@@ -35,31 +34,26 @@ def least_gain(n: int) -> float:
 
 
 def winning_ratio(output: Adjustable, rival: Variant, goal: Goal, corrected: bool) -> float | None:
-    """The left-out loss of `rival` over the fitted model's, in the user's units, if it is clearly lower.
+    """The left-out loss of `rival` over the fitted model's, in the user's units, if it is lower.
 
     A large output tries the rival on its sample first, which is cheaper and may settle the matter.
     """
 
     def losses(rows: Adjustable) -> tuple[Tensor, Tensor]:
-        return _losses(rows, Variant(), goal, corrected), _losses(rows, rival, goal, corrected)
+        return _loss(rows, Variant(), goal, corrected), _loss(rows, rival, goal, corrected)
 
     sample = output.sample(goal.seed)
     try:
         fitted, other = losses(sample)
-        if sample is not output and other.mean() < fitted.mean():
+        if sample is not output and other < fitted:
             fitted, other = losses(output)
     except FactorisationError:
         return None
-    return (other.mean() / fitted.mean()).item() if clearly_positive(fitted - other) else None
+    return (other / fitted).item() if other < fitted else None
 
 
-def clearly_positive(gains: Tensor) -> bool:
-    """Whether the mean of `gains` (n,) exceeds `CHOICE_MARGIN` standard errors."""
-    return bool(gains.mean() > thresholds.CHOICE_MARGIN * gains.std() / math.sqrt(len(gains)))
-
-
-def _losses(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Tensor:
-    """Each row's interval scores (n,), with the quantiles of the model's own residuals as multipliers."""
+def _loss(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Tensor:
+    """The mean interval score, with the quantiles of the model's own residuals as multipliers."""
     chosen = output.variant(model)
     residuals = correct(output, model, goal).residuals if corrected else chosen.left_out()
     quantiles = empirical_quantiles(residuals.z, finite_sample=False)
@@ -67,4 +61,4 @@ def _losses(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> 
     bounds = model.unwarp((chosen.targets - residuals.error)[:, None] + multipliers * residuals.sd[:, None])
     excess = output.units.to_user(output.targets)[:, None] - output.units.to_user(bounds)
     levels = excess.new_tensor(_LEVELS)
-    return (pinball(excess, levels) / torch.minimum(levels, 1 - levels)).mean(1)
+    return (pinball(excess, levels) / torch.minimum(levels, 1 - levels)).mean()

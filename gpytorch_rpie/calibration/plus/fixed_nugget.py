@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from ...errors import CalibrationError, FactorisationError, UnsupportedModelError
 from ...families.base import Output, Points, Rescalable, under
@@ -16,7 +17,6 @@ from ...validation.ranks import normal_quantile, normal_scores, outer_share
 from ..calibrator import Calibrator, Goal, Solution, describe_level
 from ..published.roots import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
 from .band import ChosenModel, floored
-from .choice import clearly_positive
 from .description import describe_stages
 from .stages import Stages
 
@@ -109,7 +109,7 @@ def _best_root(
                 residuals = Residuals(*(between_columns(part[None], root[None])[0, 0] for part in usable))
                 roots.append((Variant(factor, variance_at(start + root.item())), residuals))
     losses = [pinball(error - normal_quantile(level) * sd, level) for _, (error, sd) in roots]
-    rivals = [index for index in range(1, len(roots)) if clearly_positive(losses[0] - losses[index])]
+    rivals = [index for index in range(1, len(roots)) if _is_clear_gain(losses[0] - losses[index])]
     for index in [*sorted(rivals, key=lambda index: losses[index].mean().item()), *range(len(roots))]:
         try:
             output.variant(roots[index][0]).factor()
@@ -119,3 +119,8 @@ def _best_root(
     raise CalibrationError(
         f"No variance gives level {level:g} while the nugget stays fixed. Use free_nugget=True."
     )
+
+
+def _is_clear_gain(gains: Tensor) -> bool:
+    """Whether the mean of `gains` (n,) exceeds half a standard error. The best of several wins by chance."""
+    return bool(gains.mean() > gains.std() / len(gains) ** 0.5 / 2)
