@@ -14,6 +14,8 @@ from ..kriging.variant import Variant
 
 # A lengthscale below this share of its typical value may have slipped between the rows of a grid.
 _SHORT = 0.05
+# Below this share, rounding moves a squared distance by 1e-5, also between rows that share a value.
+_NO_DIGITS = 5e-6
 # A model that explains less than this share of the variance may have missed a better optimum.
 _FLAT = 0.1
 # Between its rows, a model may be this many times less sure than the targets' variance.
@@ -44,8 +46,10 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
         for name, value in frozen.rescaled(1.0, values).items()
         if name in typical and frozen.params[name].role == "lengthscale"
     }
-    short = any(bool((value < _SHORT * typical[name]).any()) for name, value in lengthscales.items())
-    flat = wild = False
+    shortest = min(((value / typical[name]).min().item() for name, value in lengthscales.items()), default=1)
+    if shortest < _NO_DIGITS:
+        return Verdict(short=True, flat=True, wild=True)
+    short, flat, wild = shortest < _SHORT, False, False
     for problem in problems:
         model = problem.under(Variant(values=dict(values)), problem.jitter)
         try:

@@ -2,6 +2,7 @@ import math
 import warnings
 from functools import partial
 
+import ablation
 import gpytorch
 import numpy as np
 import pytest
@@ -249,3 +250,11 @@ def test_a_start_that_cannot_be_factorised_is_judged_and_not_raised():
         with pytest.raises(FactorisationError):
             problems[0].fitted(values)
         assert judge(problems, values).wild
+
+
+def test_a_fit_does_not_end_where_distances_have_no_digits():
+    # One column is a label, along which the likelihood is flat for every short lengthscale.
+    x, y = ablation.with_strata(10002).data[:2]
+    assert rpie.fit(model := rpie.KrigingGP(x, y)).converged
+    assert model.covar_module.base_kernel.lengthscale.min() > 1e-6
+    assert rpie.calibrate(model, method="scale").levels
