@@ -90,7 +90,6 @@ RULES = {
     "the band of all rows near doubtful errors": setting(GROSS, "DOUBT_CHANCE", 0),
     "the limit of the Newton step": setting("random", "NEWTON_RADIUS", np.inf),
     "the least width": setting("random", "LEAST_WIDTH", 1e-12),
-    "the cap on Student's scale": Change("random", patch=(quantiles, "_capped", lambda sizes: sizes)),
     "novelty by distance": setting("shifted", "NEAR", 1e6),
     "the nearness that is never novel": setting("random shifted", "NEAR", 1e-6),
     "discrete columns": setting("shifted", "EMPTY_SHARE", np.inf),
@@ -99,11 +98,12 @@ RULES = {
 SETS_OF_THRESHOLDS = {
     "large": "SAMPLE_ROWS",
     "random": "NEWTON_RIDGE NEWTON_RADIUS WIDTH_AMPLITUDE LEAST_WIDTH FEW_ROWS "
+    "FEW_ROWS_POWER "
     "ROWS_PER_PARAMETER ROWS_PER_KNOT TAIL_BEND",
     "errors": "FAR_OUT MOST_ERRORS LEAST_TAIL",
     "tables": "REFIT_TOLERANCE",
     "random errors": "GAP_CHANCE",
-    GROSS: "REAL_CHANCE DOUBT_CHANCE DOUBT_NEIGHBOURS SLOPE_RATIO",
+    GROSS: "REAL_CHANCE DOUBT_CHANCE DOUBT_NEIGHBOURS SLOPE_ROWS SLOPE_RATIO",
     "strata": "MOST_BORROWED_ROWS",
     "random shifted": "UNUSUAL_SHARE",
     "shifted": "OUTSIDE_FACTOR BEYOND_SHARE BEYOND_FACTOR NEAR MANY_OUTSIDE OUTSIDE_CHANCE DISCRETE_GAPS "

@@ -22,6 +22,7 @@ from .families.base import (
     Request,
     Resampleable,
     Rescalable,
+    Updatable,
     Warpable,
 )
 from .files.records import Record
@@ -80,6 +81,7 @@ __all__ = [
     "StratumReport",
     "Summary",
     "Units",
+    "Updatable",
     "Variant",
     "Warpable",
     "describe_level",

@@ -1,13 +1,14 @@
 """Every threshold of the default method, each with where its value comes from.
 
-"Ablation" means that the value was chosen on random problems and real tables, with other seeds than the
-reported ones. `benchmarks/ablation.py` halves and doubles each. They are not options for users.
+"Ablation" marks a value that was set by trial, on random problems and real tables with other seeds than the
+reported ones. `benchmarks/ablation.py` halves and doubles each of those. None is an option for users.
 """
 
 # --- Cost ---
 # The rows of any refit, of the Newton step and of the anchors. The work grows as its cube (ablation).
 SAMPLE_ROWS = 450
-# A refit or the search ends when it gains less log-likelihood than one parameter gains by chance.
+# A refit or the search ends when it gains less log-likelihood than one parameter gains by chance
+# (ablation).
 REFIT_TOLERANCE = 0.5
 # The search moves at most this many steps, so λ changes at most 32-fold.
 SEARCH_STEPS = 5
@@ -15,9 +16,11 @@ SEARCH_STEPS = 5
 MOST_PARAMETERS = 150
 
 # --- Gross errors ---
-# A suspect is this many times the median size: 4.7 standard deviations, or 2 in a million, for normal noise.
+# A suspect is this many times the median size: 4.7 standard deviations, or 2 in a million, for normal noise
+# (ablation).
 FAR_OUT = 7.0
-# The largest share of the rows that can be errors. Beyond it they are a part of the data.
+# The largest share of the rows that can be errors. The gap test reads twice this share of the tail, so at
+# 0.2 it reaches the body of the residuals, and misses errors (ablation).
 MOST_ERRORS = 0.1
 # The level of the test for a gap in the tail. Its Pareto null is heavier than most noise, so far fewer clean
 # problems than this lose a row (ablation).
@@ -29,64 +32,74 @@ REAL_CHANCE = 0.001
 DOUBT_CHANCE = 0.2
 # A row that may be real widens the band where it is among this many nearest rows (ablation).
 DOUBT_NEIGHBOURS = 4
-# The slopes of a peak are at most this many times smaller than its top. A penalty has nothing so near
-# (ablation).
+# So many rows may be the slopes of a peak, if they are at most this many times smaller than its top. A
+# penalty has nothing so near (ablation).
+SLOPE_ROWS = 2
 SLOPE_RATIO = 100.0
-# Errors take at most three quarters of a tail, which widens a normal 90% interval by at most 36%.
+# Errors take at most three quarters of a tail, which widens a normal 90% interval by at most 36% (ablation).
 LEAST_TAIL = 0.25
 
 # --- The choice of a private model ---
 # A warp needs this many groups and different targets: its two numbers, a mean and a scale, and one to spare.
 WARP_VALUES = 5
+# A known noise below this share of the variance of the targets is only there for the algebra.
+NO_NOISE = 1e-5
 
 # --- The correction ---
-# The precision of a weak normal prior on each log parameter, whose sd of 3 spans a factor of 20 either way.
+# The precision of a weak normal prior on each log parameter, whose sd of 3 spans a factor of 20 either way
+# (ablation).
 NEWTON_RIDGE = 0.1
 # The longest step in a log parameter for which the first order is trusted (ablation).
 NEWTON_RADIUS = 1.0
 # A network needs this many rows for each weight, by the usual rule of ten (Harrell, 2015). Else it warns.
 ROWS_PER_WEIGHT = 10
-# With fewer rows for each hyper-parameter it warns: there the stress benchmark's coverage falls short.
+# With fewer rows for each hyper-parameter it warns: there coverage falls short (ablation).
 ROWS_PER_PARAMETER = 1.5
 
 # --- The local width ---
 # The small GP's signal over its noise, for each of its two terms (ablation).
 WIDTH_AMPLITUDE = 0.15
-# The least factor on the width. It guards against a fit that overshoots zero (ablation).
+# The least factor on the width. It only guards against a fit that overshoots zero (ablation).
 LEAST_WIDTH = 0.1
 
 # --- The quantiles ---
 # With this many residuals their own quantiles get half of the weight, and with fewer there is no local width.
 # Each tail of a 90% interval then holds one or two of them (ablation).
 FEW_ROWS = 30
+# The odds of that weight grow as this power of n, so that it is 99% by 100 residuals (ablation).
+FEW_ROWS_POWER = 4
 # A smooth quantile function has one knot for this many times √n residuals (ablation).
 ROWS_PER_KNOT = 2.0
 # Beyond the last residual, a quantile gains this many sds times the square of the further score (ablation).
 TAIL_BEND = 0.5
-# A stratum's size borrows at most this many rows from the others, as if sizes differed by at least 30%.
+# A stratum's size borrows at most this many rows from the others, as if sizes differed by at least 30%
+# (ablation).
 MOST_BORROWED_ROWS = 6
 
 # --- Points unlike the rows ---
 # The floor starts where this share of the left-out rows were less typical: the share that a 90% interval
-# misses.
+# misses (ablation).
 UNUSUAL_SHARE = 0.1
 # A point is outside from this factor above the variance, or the squared distance, that half as many rows
 # pass. The factor keeps the floor idle where all rows are alike, as when noise dominates (ablation).
 OUTSIDE_FACTOR = 1.25
-# A point starts to be beyond the rows where this share of them pass, and is wholly so this factor further on.
+# A point starts to be beyond the rows where this share of them pass, and is wholly so this factor further on
+# (ablation).
 BEYOND_SHARE = 0.01
 BEYOND_FACTOR = 3.0
-# A point within this many standard deviations of a row is never far, however dense the rows (ablation).
+# A point within this many standard deviations of a row is never far, however dense the rows. Without it the
+# floor puts spikes into the small gaps of one input (ablation).
 NEAR = 0.1
 # The warning needs this share of the points to be outside, and this small a chance of that for ordinary
-# points.
+# points (ablation).
 MANY_OUTSIDE = 0.25
 OUTSIDE_CHANCE = 0.002
 
 # --- Discrete columns ---
-# A value is new from this many usual gaps on. In a uniform column one new value in 10,000 is that far out.
+# A value is new from this many usual gaps on. In a uniform column one new value in 10,000 is that far out
+# (ablation).
 DISCRETE_GAPS = 4.0
-# Or from this share of the widest step on, so that a few printed digits stay on their value.
+# Or from this share of the widest step on, so that a few printed digits stay on their value (ablation).
 ROUNDING = 0.002
 # A discrete column leaves this share of its range empty, and has at most this many values (ablation).
 EMPTY_SHARE = 0.3
@@ -95,8 +108,6 @@ DISCRETE_VALUES = 25
 # --- Nearest neighbours ---
 # The rows on which a rival model is tried first. Their mean loss has a standard error of about 2%.
 NEIGHBOUR_SAMPLE_ROWS = 4000
-# A known noise below this share of the variance of the targets is only there for the algebra.
-NO_NOISE = 1e-5
 # A few hundred anchors cannot tell which of very many rows lie apart, and the neighbours' variance does. So
 # there a point is far from the anchors only if no more than this share of the rows is.
 FAR_SHARE = 0.001

@@ -86,13 +86,13 @@ def _beyond_gaps(sizes: Tensor) -> list[Tensor]:
 def _chance_of_cluster(output: Output, rows: Tensor, z: Tensor) -> float:
     """The p-value for `rows` to lie as near to each other as they do, or to the slopes of a peak.
 
-    Those slopes would be the next two rows that are extreme on the same side. If all fell at random, the
+    Those slopes would be the next few rows that are extreme on the same side. If all fell at random, the
     share of rows that are as near to one of them as the nearest earlier one gives independent p-values,
     which Fisher's method joins. Nearness is judged in all inputs together, and along each input alone.
     """
     x = Anchors.of(output, 0).standardise(output.features)
     outward = z * z[rows].sum().sign()
-    slopes = outward.index_fill(0, rows, -torch.inf).topk(2).indices
+    slopes = outward.index_fill(0, rows, -torch.inf).topk(thresholds.SLOPE_ROWS).indices
     slopes = slopes[outward[slopes] > outward[rows].abs().max() / thresholds.SLOPE_RATIO]
     chain = torch.cat([rows[z[rows].abs().argsort(descending=True)][: thresholds.FEW_ROWS], slopes])
     if len(chain) < 2:

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..adapter.exact.other_data import Rows
 from ..adapter.layout import Inputs, take_rows
 from ..estimation.cleaning import refit_without
@@ -33,9 +34,6 @@ from .base import (
     Updatable,
 )
 from .system import System
-
-# A known noise below this share of the variance of the targets is only there for the algebra.
-_NO_NOISE = 1e-5
 
 
 class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
@@ -154,7 +152,7 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
     def obstacle_to_warp(self) -> str | None:
         if self._members is not None or self.task_column is not None:
             return "the outputs or tasks are modelled jointly"
-        if self.known_noise is not None and self.known_noise.max() > _NO_NOISE * self.targets.var():
+        if self.known_noise is not None and self.known_noise.max() > thresholds.NO_NOISE * self.targets.var():
             return "the noise is given in the targets' own units"
         return "there is no hyper-parameter to refit" if self.system.parameters.coordinates is None else None
 

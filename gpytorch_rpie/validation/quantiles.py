@@ -214,7 +214,7 @@ def _shrunk(
     spread = (size / _MEAN_SIZE).clamp_min(_TINY)
     values = spread * _student(scores, degrees)[None]
     if len(z):
-        weight = 1 / (1 + (thresholds.FEW_ROWS / (worth or len(z))) ** 4)
+        weight = 1 / (1 + (thresholds.FEW_ROWS / (worth or len(z))) ** thresholds.FEW_ROWS_POWER)
         values = values.lerp(empirical_quantiles(z, finite_sample).at(scores[None]), weight)
     last = max(normal_quantile(1 - 1 / (len(z) + 2)), _BEND_FROM)
     return (
