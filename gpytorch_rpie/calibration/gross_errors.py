@@ -37,12 +37,18 @@ def find_gross_errors(output: Output, z: Tensor, provisional: bool = False) -> F
 
     The gap may be in the residuals `z` (n,), or in the targets themselves, whose tail is often the lighter.
     A model can bend to explain a wrong target. So a `provisional` finding, which a refit will check, may hold
-    rows whose residuals are not far out.
+    rows whose residuals are not far out. But if none is, and their targets are of a plausible size, they are
+    real: so are the steep edges of a function, when most rows crowd around its optimum.
     """
     deviations = (output.targets - output.targets.sort().values[output.n // 2]).abs()
     suspects = _far_out(z.abs())[: _most_errors(output.n)]
     is_suspect = torch.zeros_like(z, dtype=torch.bool).index_fill(0, suspects, True)
-    in_targets = [rows for rows in _beyond_gaps(deviations) if provisional or is_suspect[rows].all()]
+    in_targets = [
+        rows
+        for rows in _beyond_gaps(deviations)
+        if is_suspect[rows].all()
+        or (provisional and (is_suspect[rows].any() or _dwarf_the_rest(rows, deviations)))
+    ]
     for rows in sorted([*_beyond_gaps(z.abs()), *in_targets], key=len, reverse=True):
         if len(output.targets[Cleaning(rows).kept(output.n)].unique()) == 1:
             continue  # rare events, such as a few ones among zeros
@@ -50,6 +56,11 @@ def find_gross_errors(output: Output, z: Tensor, provisional: bool = False) -> F
         if chance > thresholds.REAL_CHANCE:
             return Finding(rows, may_be_real=chance < thresholds.DOUBT_CHANCE / len(rows) ** 2)
     return Finding(suspects[:0])
+
+
+def _dwarf_the_rest(rows: Tensor, deviations: Tensor) -> bool:
+    """Whether one of `rows` is far out even beside the most extreme of the other targets."""
+    return bool(deviations[rows].max() > thresholds.FAR_OUT * deviations.index_fill(0, rows, 0).max())
 
 
 def _most_errors(n: int) -> int:

@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import numpy as np
+import problems
 import pytest
 import scipy.stats
 import second_device
@@ -140,6 +141,15 @@ def test_real_extremes_are_kept(name, seed):
     x = data(200, seed=seed)[0]
     model = fitted(rpie.KrigingGP(x, extreme(name, x, np.random.default_rng(seed))))
     assert rpie.calibrate(model, method=rpie.RPIEPlus(False, warp=False)).report.outliers == []
+
+
+def test_steep_edges_that_the_model_predicts_are_no_errors():
+    # As in an optimiser's data: most rows lie in the valleys, and three on the slopes.
+    x = data(400, seed=3)[0]
+    x = x[problems.branin(x) < 35][:45]
+    x = torch.cat([x, x.new_tensor([[0.07, 0.1], [0.65, 0.98], [0.88, 0.99]])])
+    model = fitted(SingleTaskGP(x, problems.branin(x)[:, None] + 3 * torch.randn(48, 1)))
+    assert rpie.calibrate(model).report.outliers == []
 
 
 def test_rare_events_are_no_errors():
