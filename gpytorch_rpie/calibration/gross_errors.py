@@ -32,13 +32,17 @@ def screened_residuals(output: Output) -> Tensor:
     return output.deletion_residuals(candidates) if isinstance(output, Cleanable) and len(candidates) else z
 
 
-def find_gross_errors(output: Output, z: Tensor, provisional: bool = False) -> Finding:
+def find_gross_errors(
+    output: Output, z: Tensor, provisional: bool = False, clusters_are_real: bool = True
+) -> Finding:
     """The largest set of far-out rows that lies beyond a gap, and is not clustered.
 
     The gap may be in the residuals `z` (n,), or in the targets themselves, whose tail is often the lighter.
     A model can bend to explain a wrong target. So a `provisional` finding, which a refit will check, may hold
     rows whose residuals are not far out. But if none is, and their targets are of a plausible size, they are
     real: so are the steep edges of a function, when most rows crowd around its optimum.
+
+    In a series errors come in runs, so there it is not true that `clusters_are_real`.
     """
     deviations = (output.targets - output.targets.sort().values[output.n // 2]).abs()
     suspects = _far_out(z.abs())[: _most_errors(output.n)]
@@ -52,6 +56,8 @@ def find_gross_errors(output: Output, z: Tensor, provisional: bool = False) -> F
     for rows in sorted([*_beyond_gaps(z.abs()), *in_targets], key=len, reverse=True):
         if len(output.targets[Cleaning(rows).kept(output.n)].unique()) == 1:
             continue  # rare events, such as a few ones among zeros
+        if not clusters_are_real:
+            return Finding(rows)
         chance = min(_chance_of_cluster(output, rows, z), _chance_of_corner(output, rows))
         if chance > thresholds.REAL_CHANCE:
             return Finding(rows, may_be_real=chance < thresholds.DOUBT_CHANCE / len(rows) ** 2)

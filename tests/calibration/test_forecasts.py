@@ -172,14 +172,16 @@ def test_each_series_of_one_model_gets_its_own_width():
     assert forecast.outside(x.new_tensor([[150, 0], [150, 500]])).tolist() == [False, True]
 
 
-def test_a_spike_is_set_aside_and_a_change_of_level_is_not():
+def test_spikes_and_outages_are_set_aside_and_a_change_of_level_is_not():
     t, y = series(200)
-    spiked = y.index_fill(0, torch.tensor([70, 199]), 500.0)
+    spiked = y.index_fill(0, torch.tensor([70, 120, 121, 122, 123, 199]), 500.0)
     with pytest.warns(rpie.RPIEWarning, match="gross errors"):
         forecast = rpie.calibrate(series_model(t, spiked), order=0, horizon=5)
     clean = rpie.calibrate(series_model(t, y), order=0, horizon=5)
-    assert forecast.report.outliers == [70, 199]
-    assert (bounds(forecast, t[:5] + 200) - bounds(clean, t[:5] + 200)).abs().max() < 1
+    assert forecast.report.outliers == [70, 120, 121, 122, 123, 199]
+    dirty_ends, clean_ends = (bounds(each, t[:5] + 200) for each in (forecast, clean))
+    assert (dirty_ends.diff(dim=0) < 1.5 * clean_ends.diff(dim=0)).all()
+    assert (dirty_ends[0] - clean_ends[0]).abs().max() < 0.5
 
     for start in (120, 198):
         with warnings.catch_warnings():

@@ -259,7 +259,7 @@ def test_chance_rarely_looks_stale_and_three_times_the_misses_soon_do():
     assert max(rows_to_warn(0.3, 1000) for _ in range(20)) < 250
 
 
-def test_a_new_spike_is_held_back_and_a_new_level_is_followed():
+def test_a_new_spike_is_held_back_a_new_level_is_followed_and_an_outage_is_forgotten():
     t, y = series(104)
     first = rpie.calibrate(series_model(t[:100], y[:100]), order=0, horizon=4, method=PLAIN)
     with pytest.warns(rpie.RPIEWarning, match="gross error"):
@@ -271,6 +271,10 @@ def test_a_new_spike_is_held_back_and_a_new_level_is_followed():
     with pytest.warns(rpie.RPIEWarning, match="change of level"):
         shifted = spiked.update(t[101:103], y[101:103] + 100)
     assert shifted.report.outliers == [] and shifted.quantile(t[103], 0.5) > 70
+
+    with pytest.warns(rpie.RPIEWarning, match="come back after 3 targets"):
+        back = shifted.update(t[103], y[103])
+    assert back.report.outliers == [100, 101, 102] and bounds(back, t[103] + 1).abs().max() < 6
 
 
 @pytest.mark.parametrize("options", [{}, {"order": torch.arange(60)}])

@@ -1,4 +1,4 @@
-"""Telling a gross error in a series from a lasting change of level, which the next row confirms."""
+"""Telling a gross error in a series from a lasting change of level: after an error the series comes back."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ from ... import thresholds
 from ...errors import FactorisationError
 from ...families.base import Cleanable, Output
 from ...kriging.variant import Cleaning
-from ...prediction.learning import is_beyond_range
 from ...validation.leads import Order
 from ..gross_errors import Finding, caution_about, name_rows
 from ..plus.outliers import set_errors_aside
@@ -28,7 +27,7 @@ class Screened(NamedTuple):
 
 def screen_ordered_rows(output: Output, order: Order, strata: Tensor, seed: int) -> Screened:
     """The default's gross errors, less those that begin a new level or that may be an optimiser's peak."""
-    found, errors = set_errors_aside(output, seed)
+    found, errors = set_errors_aside(output, seed, clusters_are_real=order.column is None)
     if errors is None:
         return Screened(None, caution_about(output, found))
     assert isinstance(output, Cleanable)
@@ -84,25 +83,41 @@ def judge_last_row(
 ) -> tuple[Tensor, str | None]:
     """Which rows (n,) to set aside now that the last has come, and a warning if that changes anything.
 
-    A row is held back if its one-step `error`, over the running scale, is far out and its target is far
-    beyond the range so far. If the row before it was held back on the same side, the level has changed.
+    Nothing changes unless its one-step `error`, over the running scale, is far out. A row far beyond the
+    range so far is held back. A second one makes both a change of level. If the series soon comes back, the
+    whole run was an outage, and is set aside.
     """
-    targets, last = output.targets, output.n - 1
-    earlier = same_stratum[:last].nonzero()[:, 0]
-    sound = targets[earlier[~is_dropped[earlier]]]
-    if not (abs(error) > thresholds.FAR_OUT and len(sound) > 1 and is_beyond_range(targets[last], sound)):
+    rows = same_stratum.nonzero()[:, 0]
+    if not abs(error) > thresholds.FAR_OUT or len(rows) < 3:
         return is_dropped, None
-    dropped, previous, centre = is_dropped.clone(), earlier[-1], sound.mean()
-    value = output.units.to_user(targets[last]).item()
-    if is_dropped[previous] and (targets[previous] - centre) * (targets[last] - centre) > 0:
-        dropped[previous] = False
+    targets, dropped = output.targets[rows], is_dropped.clone()
+    deviations = targets - targets.sort().values[len(rows) // 2]
+    value, run = output.units.to_user(targets[-1]).item(), _last_run(deviations, is_dropped[rows])
+    if run == 1:
+        dropped[-1] = True
+        return dropped, (
+            f"The new target {value:g} looks like a gross error. It counts as a miss, and the bounds do not "
+            f"rest on it unless the next row confirms it. {_PREDICT_IS_SPOILED}"
+        )
+    if run == 2:
+        dropped[rows[-2]] = False
         return dropped, (
             f"The new target {value:g} is far from the earlier ones, as was the one before it, so both are "
-            "taken for a change of level. If they are wrong, update an earlier predictor without them. Else "
-            "train again."
+            "taken for a change of level. If it lasts, train the model again."
         )
-    dropped[last] = True
-    return dropped, (
-        f"The new target {value:g} looks like a gross error. It counts as a miss, and the bounds do not rest "
-        f"on it unless the next row confirms it. {_PREDICT_IS_SPOILED}"
+    outage = rows[:-1][len(rows) - 1 - _last_run(deviations[:-1], is_dropped[rows[:-1]]) :]
+    if run or is_dropped[outage].all():
+        return is_dropped, None
+    return dropped.index_fill(0, outage, True), (
+        f"The series has come back after {len(outage)} targets far from the others, so those are set aside "
+        f"as gross errors. {_PREDICT_IS_SPOILED}"
     )
+
+
+def _last_run(deviations: Tensor, is_dropped: Tensor) -> int:
+    """How many of the last rows lie on one side, far beyond the range of all sound rows before them."""
+    most = max(int(thresholds.MOST_ERRORS * len(deviations)), min(2, len(deviations) - 2), 0)
+    nearest = (deviations * deviations[-1].sign()).flip(0)[:most].cummin(0).values
+    range_before = deviations.abs().masked_fill(is_dropped, 0).cummax(0).values.flip(0)[1 : most + 1]
+    lengths = (nearest > thresholds.BEYOND_RANGE * range_before).nonzero()[:, 0]
+    return int(lengths[-1]) + 1 if len(lengths) else 0
