@@ -54,10 +54,8 @@ def take_in(family: Family, result: Calibration, x: object, y: object, noise: ob
 
     monitors = result.monitors or [Monitor()] * len(outputs)
     streams, summaries, cautions = [], [], []
-    for index, (output, band, summary) in enumerate(
-        zip(outputs, result.bands, result.summaries, strict=True)
-    ):
-        stream, new = _Stream(output, band, monitors[index]), points[index]
+    for index, (output, band, new) in enumerate(zip(outputs, result.bands, points, strict=True)):
+        stream, summary = _Stream(output, band, monitors[index]), result.summaries[index]
         training_rows = int(family.as_calibrated.outputs[index].positions.max()) + 1
         sequence = band.sequence(new.features) if isinstance(band, LearningBand) else range(len(new.noise))
         for place in tracked(sequence, "Updating"):
@@ -68,11 +66,8 @@ def take_in(family: Family, result: Calibration, x: object, y: object, noise: ob
         streams.append(stream)
         summaries.append(_with_outliers(summary, stream, training_rows))
     outputs, bands, monitors = map(list, zip(*streams, strict=True))
-    return Update(
-        Updated(family, outputs),
-        replace(result, bands=bands, summaries=summaries, monitors=monitors),
-        cautions,
-    )
+    later = replace(result, bands=bands, summaries=summaries, monitors=monitors)
+    return Update(Updated(family, outputs), later, cautions)
 
 
 def _require_updatable(family: Family, result: Calibration) -> list[Updatable]:

@@ -64,10 +64,8 @@ class ForecastBand(LearningBand, kind="forecast"):
     def curve(self, output: Output, points: Points) -> Curve:
         prediction = self.model.of(output).predict(self.model.points(points))
         leads, strata = self._times(points.features) - self.tracker.latest, self._strata(points.features)
-        multipliers, each = (
-            self.tracker.multipliers(leads, strata),
-            torch.arange(len(leads), device=leads.device),
-        )
+        multipliers = self.tracker.multipliers(leads, strata)
+        each = torch.arange(len(leads), device=leads.device)
 
         excess = (prediction.latent + self.noise) / self.usual_variances[self.tracker.leads.between(leads)[1]]
         uncalibrated = self.tracker.leads.exceeded_by(leads) | (strata == len(self.tracker.starts) - 1)
@@ -104,15 +102,13 @@ class ForecastBand(LearningBand, kind="forecast"):
                 z = z * torch.inf if dropped[-1] else z
 
         issued = self.tracker.issued(time, stratum)
-        # The shortest lead at which the row had a forecast, had the band not learned.
-        unchanged = self._covered(z, self.tracker.as_calibrated(stratum))[~issued[:, 0].isnan()][:1].tolist()
-        band = replace(
-            self,
-            model=model,
-            tracker=self.tracker.after(time, stratum, z, issued),
-            backtest=self.backtest.after(time, self._covered(z, issued)),
-        )
-        return Lesson(band, {1: False, 0: True}.get(unchanged[0]) if unchanged else None, caution)
+        tracker = self.tracker.after(time, stratum, z, issued)
+        backtest = self.backtest.after(time, covered_by(z, issued, self.watched))
+        # Staleness is judged at the shortest lead that the row had, as if the band had not learned.
+        unchanged = covered_by(z, self.tracker.as_calibrated(stratum), self.watched)
+        judged = unchanged[~(issued[:, 0] + unchanged).isnan()].tolist()
+        missed = not judged[0] if judged else None
+        return Lesson(replace(self, model=model, tracker=tracker, backtest=backtest), missed, caution)
 
     def set_aside(self, output: Updatable) -> list[int]:
         return output.positions[self.model.is_dropped(output)].tolist()
@@ -133,8 +129,10 @@ class ForecastBand(LearningBand, kind="forecast"):
         origins, _ = self.tracker.leads.origins(times[-1:], times)
         return private.forecasts_of_last_row(origins[0] + 1).z
 
-    def _covered(self, z: Tensor, bounds: Tensor) -> Tensor:
-        return lies_within(z, *(None if place is None else bounds[:, place] for place in self.watched))
+
+def covered_by(z: Tensor, multipliers: Tensor, watched: list[int | None]) -> Tensor:
+    """Whether errors `z` (..., K) lie between the `watched` two of the `multipliers` (K, T), or NaN."""
+    return lies_within(z, *(None if place is None else multipliers[:, place] for place in watched))
 
 
 def strata_of(strata: Strata | None, features: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from ...errors import CalibrationError
 from ...families.base import Forecastable, Output
 from ...kriging.variant import Variant
 from ...prediction.backtest import Backtest
-from ...prediction.learning import lies_within
 from ...prediction.levels import position, share_between
 from ...validation.leads import Order
 from ...validation.quantiles import quantiles_by_lead
@@ -20,7 +19,7 @@ from ..plus.correction import correct
 from ..plus.method import RPIEPlus, Scale
 from ..plus.search import choose_rescaling
 from ..plus.warp import choose_warp
-from .band import ForecastBand, strata_of
+from .band import ForecastBand, covered_by, strata_of
 from .description import Findings, describe_forecasts
 from .errors import past_forecasts
 from .gross_rows import Screened, screen_ordered_rows
@@ -79,19 +78,9 @@ class Forecasting(Calibrator):
                 'smaller trend, such as trend="constant".'
             )
 
-        sequence = in_sequence(output, order, goal.seed)
-        tracker, scales = self._start_tracker(past.z[sequence], strata[sequence], order.times[sequence], goal)
-        scales = scales[sequence.argsort()]
+        tracker, scales = self._start_tracker(output, past.z, strata, goal)
+        usual_variances, noise = _usual_variances(output, findings.model, past.sd)
         watched = [None if a is None else position(a, sorted({0.5, *goal.levels})) for a in self.watched]
-        bounds = [
-            None if place is None else scales * tracker.quantiles[:, tracker.tracked[place]]
-            for place in watched
-        ]
-        covered = lies_within(past.z, *bounds)[sequence]
-
-        usual_variances, noise = usual_variances_of(
-            findings.model.of(output), past.sd[~findings.model.is_dropped(output)]
-        )
         band = ForecastBand(
             model=findings.model,
             tracker=tracker,
@@ -103,20 +92,16 @@ class Forecasting(Calibrator):
             noise=noise,
             rows=int((~past.z[:, 0].isnan()).sum()),
             holds_rows_back=self.options.outliers and order.column is not None,
-            backtest=Backtest(
-                share_between(*self.watched), order.column, order.leads.values, order.times[sequence], covered
-            ).latest(),
+            backtest=self._backtest(order, past.z / scales, tracker, watched),
         )
         return Solution(band, describe_forecasts(output, band, findings, past, scales[:, 0], goal))
 
     def _choose_model(self, output: Output, goal: Goal, order: Order, strata: Tensor) -> Findings:
         """The private model, whose few numbers are fitted to all rows as the user's hyper-parameters were."""
         options = self.options
-        screened = (
-            screen_ordered_rows(output, order, strata, goal.seed)
-            if options.outliers
-            else Screened(None, None)
-        )
+        screened = Screened(None, None)
+        if options.outliers:
+            screened = screen_ordered_rows(output, order, strata, goal.seed)
         cleaned = PrivateModel(screened.cleaning, Variant()).of(output)
         warp = choose_warp(cleaned, goal, options.correction) if options.warp else Choice()
         rescaling = choose_rescaling(cleaned, goal) if options.search and not warp.model else Choice()
@@ -137,13 +122,15 @@ class Forecasting(Calibrator):
         }
         return Findings(model, inflation, parts, notes, cautions)
 
-    def _start_tracker(self, z: Tensor, strata: Tensor, times: Tensor, goal: Goal) -> tuple[Tracker, Tensor]:
-        """The tracker after rows in the order of time, and the scale (n, K) that each of their forecasts had.
+    def _start_tracker(self, output: Output, z: Tensor, strata: Tensor, goal: Goal) -> tuple[Tracker, Tensor]:
+        """The tracker after the errors `z` (n, K), and the scale (n, K) that each of those forecasts had.
 
         That scale is NaN where a row had no forecast at that lead.
         """
         assert goal.order is not None
-        leads, (distinct, ranks) = goal.order.leads, times.unique_consecutive(return_inverse=True)
+        leads, sequence = goal.order.leads, in_sequence(output, goal.order, goal.seed)
+        z, strata, times = z[sequence], strata[sequence], goal.order.times[sequence]
+        distinct, ranks = times.unique_consecutive(return_inverse=True)
         history = ScaleHistory(z[:, 0], strata, len(goal.strata or ()) or 1, ranks)
         origins, exists = leads.origins(times, distinct)
         follows_errors = self.options.local_width
@@ -160,7 +147,18 @@ class Forecasting(Calibrator):
             for rank, time in enumerate(distinct[first:].tolist(), first)
         ]
         starts = [scale.value for scale in history.starts]
-        return Tracker(leads, scores, quantiles, tracked, shares, recent, follows_errors, starts), scales
+        tracker = Tracker(leads, scores, quantiles, tracked, shares, recent, follows_errors, starts)
+        return tracker, scales[sequence.argsort()]
+
+    def _backtest(
+        self, order: Order, errors: Tensor, tracker: Tracker, watched: list[int | None]
+    ) -> Backtest:
+        """How the rows fared, from their `errors` (n, K) over the running scale."""
+        times, rows = order.times.sort(stable=True)
+        covered = covered_by(errors[rows], tracker.quantiles[:, tracker.tracked], watched)
+        return Backtest(
+            share_between(*self.watched), order.column, order.leads.values, times, covered
+        ).latest()
 
 
 def in_sequence(output: Output, order: Order, seed: int) -> Tensor:
@@ -169,11 +167,12 @@ def in_sequence(output: Output, order: Order, seed: int) -> Tensor:
     return shuffled[order.times[shuffled].argsort(stable=True)]
 
 
-def usual_variances_of(private: Output, sd: Tensor) -> tuple[Tensor, float]:
+def _usual_variances(output: Output, model: PrivateModel, sd: Tensor) -> tuple[Tensor, float]:
     """The variance (K,) that few forecasts with these sds (n, K) passed, and the typical noise that it holds.
 
     Each lead takes the next one's, since a row that is held back makes every lead a step longer.
     """
+    private, sd = model.of(output), sd[~model.is_dropped(output)]
     noise = private.noise()
     typical = noise.sort().values[private.n // 2]
     variances = ((sd.square() - noise[:, None]).clamp_min(0) + typical).nan_to_num(0).sort(0).values
