@@ -355,6 +355,8 @@ def shapiro_wilk(z: ArrayLike) -> NormalityTest:
 def _read(**named: object) -> list[Tensor]:
     warn_if_reordered(named)
     tensors = [as_tensor(value, name).detach() for name, value in named.items()]
+    if any(tensor.ndim == 1 for tensor in tensors):  # BoTorch's users hold their targets as (m, 1)
+        tensors = [tensor[:, 0] if tensor.shape[1:] == (1,) else tensor for tensor in tensors]
     shapes = {name: tuple(tensor.shape) for name, tensor in zip(named, tensors, strict=True)}
     if len(set(shapes.values())) > 1 or not tensors[0].numel():
         raise ValueError(f"The arguments must have one shape and not be empty, got {shapes}. Squeeze them.")

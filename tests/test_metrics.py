@@ -49,7 +49,14 @@ def test_coverage_prints_with_its_confidence_interval():
 
 def test_shapes_that_would_broadcast_are_refused():
     with pytest.raises(ValueError, match="one shape"):
-        metrics.coverage(Y[:, None], LOWER, UPPER)
+        metrics.coverage(Y[None], LOWER, UPPER)
+    with pytest.raises(ValueError, match="one shape"):
+        metrics.coverage(Y[:1, None], LOWER, UPPER)
+
+
+def test_a_column_of_targets_does_not_broadcast():
+    for metric in (metrics.coverage, metrics.interval_score):
+        assert metric(Y[:, None], LOWER, UPPER) == metric(Y, LOWER, UPPER)
 
 
 @pytest.mark.filterwarnings("ignore:.*predicts much worse")

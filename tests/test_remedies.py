@@ -206,7 +206,7 @@ CASES = [
         lambda: calibrate(matern(X, Y, noise=1e-3), method="rpie").cdf(X, Y),
         lambda: calibrate(matern(X, Y, noise=1e-3), method=QUICK).cdf(X, Y),
     ),
-    ("Squeeze them", lambda: metrics.q2(Y, Y[:, None]), lambda: metrics.q2(Y, Y[:, None].squeeze())),
+    ("Squeeze them", lambda: metrics.q2(Y, Y[None]), lambda: metrics.q2(Y, Y[None].squeeze())),
     ("Drop those points", lambda: metrics.q2(GAP, Y), lambda: metrics.q2(GAP[4:], Y[4:])),
     (
         "Pass predictor.cdf",
