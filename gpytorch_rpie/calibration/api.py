@@ -33,7 +33,7 @@ from .forecasts.method import Forecasting
 from .gross_errors import caution_about, find_gross_errors, screened_residuals
 from .holdout_only import described_on_holdout, holdout_calibrator
 from .joint import check_joint, fit_box
-from .order import check_ordered_options, read_orders
+from .order import check_ordered_options, read_orders, warn_if_arrival_is_time
 from .ordered_rows import keep_latest, sort_rows
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
@@ -168,7 +168,9 @@ def calibrate(
             family.warn_about_data()
             warn_about_groups(family.outputs[0])
         else:
-            family, orders = sort_rows(family, read_orders(order, horizon, window, family), int(seed))
+            as_given = read_orders(order, horizon, window, family)
+            warn_if_arrival_is_time(as_given[0], family.outputs[0].features, family.layout.table_of(0))
+            family, orders = sort_rows(family, as_given, int(seed))
         warn_if_off(family.outputs, unseen, holds_its_rows=data is None and not family.is_held_out)
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
         goals = [

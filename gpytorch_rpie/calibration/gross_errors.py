@@ -162,5 +162,5 @@ def name_rows(output: Output, rows: Tensor) -> str:
     where = ""
     if output.knows_positions:
         positions = output.positions[rows]
-        where = f", in {list_rows(torch.bincount(positions) > 0)}"
+        where = f", in {list_rows(torch.bincount(positions) > 0)} (positions from 0, as for .iloc)"
     return f"{len(rows)} of {output.n:,} targets look like gross errors, such as {example:g}{where}."

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..data.dates import TimeAxis
 from ..data.series import read_series
 from ..data.tables import Columns
-from ..errors import UnsupportedModelError
+from ..errors import UnsupportedModelError, warn
 from ..families.base import Family, Forecastable
 from ..families.updated import updatable
 from ..runtime.arguments import require_count
@@ -72,6 +72,22 @@ def read_orders(order: Any, horizon: Any, window: int | None, family: Family) ->
         ranks = arrivals.to(output.device)[output.positions].unique(return_inverse=True)[1]
         orders.append(Order(ranks.double(), None, Leads.next_row(), window))
     return orders
+
+
+def warn_if_arrival_is_time(order: Order, features: Tensor, table: Columns | None) -> None:
+    """Warn if an order of arrival ranks the rows as one of their `features` does, which is then the time."""
+    if order.column is not None:
+        return
+    ordered, rows = order.times.sort()
+    same = features[rows].diff(dim=0).sign() == ordered.diff().sign()[:, None]
+    columns = same.all(0).nonzero().flatten().tolist()
+    if columns:
+        column = table.names[columns[0]] if table else columns[0]
+        warn(
+            "order holds values, so it is an order of arrival, and every new point is calibrated as the "
+            f"next row. But it follows the input column {column!r}. If that is time, pass order={column!r}, "
+            "which gives each lead its own band."
+        )
 
 
 def read_arrivals(order: Any) -> Tensor:

@@ -58,6 +58,11 @@ def read_series(column: Any, subject: str) -> Series:
 
 def read_labels(labels: Any, argument: str) -> Tensor:
     """Numbers (n,) that are equal where the `labels` are, which may be text or dates."""
+    if isinstance(labels, str):
+        raise ValueError(
+            f"{argument} must have one label a row, got the name {labels!r}. Pass the labels themselves, "
+            f"such as table[{labels!r}]."
+        )
     if np.ndim(labels) != 1:
         raise ValueError(f"{argument} must have one label a row, got the shape {np.shape(labels)}.")
     series = read_series(labels, argument)

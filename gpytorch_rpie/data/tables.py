@@ -1,7 +1,7 @@
 """Data frames, read by column name and by category value. Neither pandas nor Polars is imported."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -94,8 +94,8 @@ class Columns:
     def encode(self, given: Any, argument: str) -> Any:
         """(m, d) from a frame with these columns, in any order and among any others.
 
-        A row of a pandas frame is matched by name too, and the only input may come as a bare column.
-        Anything else, such as a tensor, is returned as it is.
+        A row of a pandas frame, a dictionary and a list of dictionaries are matched by name too. The only
+        input may come as a bare column. Anything else, such as a tensor, is returned as it is.
         """
         columns = self._by_name(given, argument)
         if columns is None:
@@ -107,11 +107,21 @@ class Columns:
                     f"{self._remedy_for_missing(name, list(columns))}"
                 )
         encoded = [self._encode(name, _read(columns, name, argument)) for name in self.names]
+        lengths = dict(zip(self.names, map(len, encoded), strict=True))
+        if len(set(lengths.values())) > 1:
+            raise ValueError(
+                f"The columns of {argument} must have one length, got {lengths}. Repeat a value that all "
+                "rows share."
+            )
         return torch.from_numpy(np.column_stack(encoded))
 
     def _by_name(self, given: Any, argument: str) -> dict[str, Any] | None:
         if is_frame(given):
             return _frame_columns(given, argument, self.names)
+        if isinstance(given, Mapping):
+            return {str(key): value if np.ndim(value) else [value] for key, value in given.items()}
+        if isinstance(given, list) and given and all(isinstance(row, Mapping) for row in given):
+            return {str(key): [row.get(key) for row in given] for key in given[0]}
         if self._is_row(given):
             return {str(label): [value] for label, value in given.items()}
         if len(self.names) == 1 and self.is_time(0) and not isinstance(given, Tensor):

@@ -22,6 +22,7 @@ from ..data.tables import holds_times, is_frame, read_frame
 from ..data.types import ArrayLike, Table
 from ..runtime.tensors import as_tensor, list_rows, require_finite
 from .kernels import ExchangeableKernel, continuous_kernel, log_scale
+from .slips import warn_if_period_is_standardised, warn_if_target_is_an_input
 
 _TRENDS = ("none", "constant", "linear")
 # The least estimated noise, as a share of the targets' variance.
@@ -133,6 +134,9 @@ class KrigingGP(ExactGP):
         if is_frame(train_x) or holds_times(train_x):
             train_x, table, categorical = read_frame(train_x, categorical, "train_x")
         x, raw_y = _read_data(train_x, train_y)
+        warn_if_target_is_an_input(x, raw_y, table.names if table else None)
+        if standardise and isinstance(kernel, Kernel):
+            warn_if_period_is_standardised(kernel)
         y = _transformed(raw_y, transform)
         codes = _read_categorical(categorical, x)
         super().__init__(x, y, _likelihood(noise, y, raw_y if transform == "log" else None))

@@ -65,8 +65,8 @@ def require_matrices(count: float, n: int, device: torch.device, task: str) -> N
     needed, free = 8 * count * n * n, free_bytes(device)
     if needed > free:
         raise NotEnoughMemoryError(
-            f"{task} on {n:,} points needs about {needed / 1e9:.3g} GB ({count:g} n×n float64 matrices), but "
-            f"{free / 1e9:.3g} GB are free on {device}. For a model with one output, pass num_neighbors=32 "
+            f"{task} on {n:,} points needs about {_gigabytes(needed)} ({count:g} n×n float64 matrices), but "
+            f"{_gigabytes(free)} are free on {device}. For a model with one output, pass num_neighbors=32 "
             "to fit, calibrate or loo, which then use each point's nearest rows. Or train on at most about "
             f"{math.isqrt(int(max(free, 0) / (8 * count))):,} points, or use a device with more memory. "
             f'Of the calibrators, method="scale" needs the least. {_IF_WRONG}'
@@ -78,7 +78,7 @@ def require_bytes(needed: float, device: torch.device, subject: str, remedy: str
     free = free_bytes(device)
     if needed > free:
         raise NotEnoughMemoryError(
-            f"{subject} needs about {needed / 1e9:.3g} GB, but {free / 1e9:.3g} GB are free on {device}. "
+            f"{subject} needs about {_gigabytes(needed)}, but {_gigabytes(free)} are free on {device}. "
             f"{remedy} {_IF_WRONG}"
         )
 
@@ -93,3 +93,7 @@ def _read(path: Path) -> str:
 def _table(path: Path) -> dict[str, float]:
     rows = (line.split() for line in _read(path).splitlines())
     return {row[0]: float(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+
+
+def _gigabytes(count: float) -> str:
+    return f"{count / 1e9:.3g} GB" if count < 1e11 else f"{count / 1e9:,.0f} GB"

@@ -28,10 +28,28 @@ def as_tensor(value: object, name: str) -> Tensor:
             array = np.where(np.reshape(missing, array.shape), np.nan, array).astype(float)
         return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
+        if complaint := _about_text(value):
+            raise TypeError(f"{name} must be a tensor or an array of numbers, {complaint}") from None
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, got {type(value).__name__} ({error}). "
             "Convert text to numbers, or give a data frame to KrigingGP, and give every row the same length."
         ) from error
+
+
+def _about_text(value: Any) -> str | None:
+    """The end of a message, if `value` is a name, or one column with some text in it."""
+    if isinstance(value, str):
+        return f"got the text {value!r}. Pass the values themselves, such as table[{value!r}]."
+    is_column = isinstance(value, (list, tuple)) or len(getattr(value, "shape", ())) == 1
+    texts = [(row, item) for row, item in enumerate(value if is_column else ()) if isinstance(item, str)]
+    if not texts:
+        return None
+    # One word in a column makes a reader keep all of its numbers as text, so show that word.
+    row, text = min(texts, key=lambda pair: any(map(str.isdigit, pair[1])))
+    return (
+        f"but holds text, such as {str(text)!r} in row {row}, counted from 0. Convert it to numbers, or read "
+        "the file with na_values= and decimal=."
+    )
 
 
 def to_double(tensor: Tensor, device: torch.device) -> Tensor:

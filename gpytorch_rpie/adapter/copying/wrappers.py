@@ -43,7 +43,9 @@ class WithLikelihood(Module):
 def attach(model: Any, likelihood: Any = None) -> Any:
     """The bare model, together with `likelihood` if it has none of its own."""
     if not isinstance(model, torch.nn.Module):
-        raise TypeError(f"model must be a GPyTorch or BoTorch model, got {type(model).__name__}.")
+        kind = type(model).__name__
+        hint = " fit trains a model in place, so pass the model itself." if kind == "FitResult" else ""
+        raise TypeError(f"model must be a GPyTorch or BoTorch model, got {kind}.{hint}")
     model, likelihood = unwrap(model), unwrap(likelihood)
     held = getattr(model, "likelihood", None)
     if likelihood is None or likelihood is held or isinstance(likelihood, LikelihoodList):
