@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import os
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -13,16 +14,19 @@ import torch
 
 import gpytorch_rpie as rpie
 
+# On a busy machine, the processor time of one thread is steadier than the wall time.
+CLOCK = time.process_time if os.environ.get("BENCHMARK_CLOCK") == "processor" else time.perf_counter
+
 
 def seconds(function, repeats=1):
-    """The least wall time of `repeats` calls, and the last result."""
+    """The least time of `repeats` calls, and the last result."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = CLOCK()
         result = function()
         if torch.cuda.is_available():
             torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
+        times.append(CLOCK() - start)
     return min(times), result
 
 

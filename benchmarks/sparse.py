@@ -147,7 +147,7 @@ def size(options):
         unit = seconds(lambda: [likelihood(model(part)).variance.sum() for part in x.split(1024)], 2)[0]
     rows, loaders = (
         [],
-        {n: torch.utils.data.DataLoader(Generated(n), batch_size=None) for n in (10**6, 3 * 10**6, 10**7)},
+        {n: torch.utils.data.DataLoader(Generated(n), batch_size=None) for n in options.rows},
     )
     for label, n, data in (
         ("tensors", 10**6, (x, y)),
@@ -206,6 +206,7 @@ if __name__ == "__main__":
     parser.add_argument("folder")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--names", nargs="+", help="only these models or data")
+    parser.add_argument("--rows", type=int, nargs="+", default=[10**6, 10**7], help="the loaders of size")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=5)
     add_job_arguments(parser)
