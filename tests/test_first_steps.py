@@ -88,3 +88,12 @@ def test_the_values_of_the_time_column_as_order_draw_a_warning():
     with pytest.warns(rpie.RPIEWarning, match="pass order='when'"):
         rpie.calibrate(rpie.KrigingGP(INPUTS, Y), order=TABLE.when, method="scale")
     assert rpie.calibrate(series_model(t, y), order=0, method="scale").report.backtests[0].leads[-1] > 1
+
+
+def test_a_file_that_was_read_as_one_column_leaves_no_inputs():
+    text = "dose;effect\n1;5\n2;7\n3;4\n"
+    table = pandas.read_csv(io.StringIO(text))
+    with pytest.raises(ValueError, match=r"no columns.*sep="):
+        rpie.KrigingGP(table.iloc[:, :-1], table.iloc[:, -1])
+    table = pandas.read_csv(io.StringIO(text), sep=";")
+    assert rpie.KrigingGP(table.iloc[:, :-1], table.iloc[:, -1]).train_targets.tolist() == [5, 7, 4]

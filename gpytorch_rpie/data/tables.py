@@ -175,6 +175,10 @@ def read_frame(frame: Any, declared: Sequence[Any], argument: str) -> tuple[Tens
         if is_frame(frame)
         else {str(getattr(frame, "name", None) or "time"): frame}
     )
+    if not given:
+        raise ValueError(
+            f"{argument} has no columns. If the whole file was read as one column, read it with sep=."
+        )
     if any(isinstance(item, bool) or not isinstance(item, (str, Integral)) for item in declared):
         raise ValueError(f"categorical must list column names or numbers, got {list(declared)}.")
     columns, categorical, encoded = Columns(list(given), {}), [], []
