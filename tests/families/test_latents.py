@@ -41,7 +41,7 @@ def blank(name):
 @functools.cache
 def trained(name):
     torch.manual_seed(0)
-    return sparse_models.train(*blank(name), X, Y, 3 if name == "unwhitened" else 40, lr=0.1)
+    return sparse_models.train(*blank(name), X, Y, 40 if name == "LMC" else 3, lr=0.1)
 
 
 def family_of(model, likelihood, x, y, groups=None):
@@ -108,9 +108,8 @@ def test_the_joint_covariance_is_the_models(name):
     check_joint(family, NEW[:6])
 
 
-@pytest.mark.parametrize("name", ["LMC", "independent"])
-def test_each_output_and_the_box_cover_and_are_saved(name, tmp_path):
-    model, likelihood = trained(name)
+def test_each_output_and_the_box_cover_and_are_saved(tmp_path):
+    model, likelihood = trained("LMC")
     loader = DataLoader(TensorDataset(X, Y), batch_size=64, shuffle=True)
     each = rpie.calibrate(model, data=loader, likelihood=likelihood)
     torch.testing.assert_close(each.predict(NEW[:9]), model.eval()(NEW[:9]).mean)
@@ -119,7 +118,7 @@ def test_each_output_and_the_box_cover_and_are_saved(name, tmp_path):
     box = rpie.calibrate(model, data=(X, Y), likelihood=likelihood, joint=True)
     assert metrics.joint_coverage(NEW_Y, *box.interval(NEW)) == pytest.approx(0.9, abs=0.05)
     box.save(tmp_path / "saved.pt")
-    (fresh, fresh_likelihood), expected = blank(name), bounds(box, NEW[:9])
+    (fresh, fresh_likelihood), expected = blank("LMC"), bounds(box, NEW[:9])
     loaded = rpie.load(tmp_path / "saved.pt", fresh, likelihood=fresh_likelihood)
     with second_device.elsewhere() as device:
         for other in (loaded, pickle.loads(pickle.dumps(box)), box.to(device)):

@@ -55,7 +55,9 @@ def test_a_left_out_row_equals_an_exact_gp_on_its_nearest_rows():
 
 def test_it_covers_keeps_the_models_prediction_and_is_saved(tmp_path):
     (model, _), state = trained(), torch.get_rng_state()
-    ours = calibrated(data=DataLoader(TensorDataset(X, Y), 50, shuffle=True), method="rpie+")
+    ours = calibrated(
+        data=DataLoader(TensorDataset(X, Y), 50, shuffle=True), method=rpie.RPIEPlus(warp=False)
+    )
     assert torch.get_rng_state().equal(state)
     assert metrics.coverage(NEW_Y, *ours.interval(NEW)) == pytest.approx(0.9, abs=0.04)
     new = NEW[:20].clone().requires_grad_()
