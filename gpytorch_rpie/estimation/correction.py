@@ -22,13 +22,15 @@ from .newton import newton_step
 class Correction(NamedTuple):
     """The corrected residuals, a `note` for the report, and any `caution` that becomes a warning.
 
-    `kind` is "newton", "leverage", "margin", or `None` if nothing was corrected.
+    `kind` is "newton", "leverage", "margin", or `None` if nothing was corrected. Unless it `holds_locally`,
+    the residuals have the right size on average, but do not show where errors are large.
     """
 
     residuals: Residuals
     kind: str | None
     note: str
     caution: str | None
+    holds_locally: bool = True
 
 
 class FittedParameters:

@@ -113,7 +113,8 @@ class SparseOutput(Correctable, Resampleable):
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
         """The predictive likelihood fits the variance to the rows too, with about as many free parameters.
 
-        That shrinks z² by 1 − h̄ once more, for the mean leverage h̄, so the errors are scaled back.
+        That shrinks z² by 1 − h̄ once more, for the mean leverage h̄, so the errors are scaled back. With
+        few rows an inducing point the variance bends to single rows, and a local width would learn that.
         """
         (error, sd), covariances, precision = self._left_out
         latent_share = (1 - self.noise() / sd.square()).sort().values[self.n // 2].item()
@@ -123,6 +124,7 @@ class SparseOutput(Correctable, Resampleable):
             return Correction(self.left_out(), None, "No correction: a sparse model is not refitted.", None)
         inflation = precision * self.groups.join([C.diagonal(dim1=1, dim2=2) for C in covariances])
         leverage = (1 - 1 / inflation).mean().item()
+        is_crowded = weight * leverage > thresholds.CROWDED_LEVERAGE
         caution = (
             "The model's variance was fitted to few rows an inducing point, so the bounds may be too narrow "
             "on new data. Use fewer inducing points, or pass holdout=(x, y)."
@@ -131,7 +133,8 @@ class SparseOutput(Correctable, Resampleable):
             Residuals(error / max(1 - leverage, 0.5) ** (weight / 2), sd),
             "leverage",
             "Residuals are corrected for a variance that was fitted to the rows.",
-            caution if weight * leverage > thresholds.CROWDED_LEVERAGE else None,
+            caution if is_crowded else None,
+            holds_locally=not is_crowded,
         )
 
     def left_out_twice(self, anchors: Tensor) -> Residuals | None:

@@ -123,7 +123,8 @@ def test_a_variance_that_was_fitted_to_the_rows_is_allowed_for():
     assert corrected.report.parts["correction"] == "leverage"
     assert metrics.mean_width(*corrected.interval(NEW)) > 1.01 * metrics.mean_width(*plain.interval(NEW))
     with pytest.warns(rpie.RPIEWarning, match="few rows an inducing point"):
-        rpie.calibrate(model, data=(X[:80], Y[:80]), likelihood=likelihood)
+        crowded = rpie.calibrate(model, data=(X[:80], Y[:80]), likelihood=likelihood)
+    assert "No local width: the model's variance was fitted" in str(crowded.report)
 
 
 def test_botorchs_variational_model_is_in_the_users_units():

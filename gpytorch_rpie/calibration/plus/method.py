@@ -108,7 +108,9 @@ class RPIEPlus(Calibrator):
         correction = correct(output, model, goal) if self.correction else uncorrected(modelled)
         novelty = fit_novelty_check(modelled, goal.seed)
         width = constant_width(modelled)
-        if self.local_width:
+        if self.local_width and not correction.holds_locally:
+            width = constant_width(modelled, "No local width: the model's variance was fitted to each row.")
+        elif self.local_width:
             width = choose_width(modelled, correction.residuals, novelty.anchors, goal)
         return Stages(
             ChosenModel(model, novelty, width.model),
