@@ -20,12 +20,13 @@ plugins:
       handlers:
         python:
           options:
+            heading_level: 3
             show_root_heading: true
             show_root_full_path: false
             show_source: false
             inherited_members: false
             members_order: source
-            filters: ["!^_", "!^(matrices|solve|stratifies|needs|rewarp|extra_repr|setup|state_key|on_.*)$"]
+            filters: ["!^_", "!^(matrices|solve|run_stages|as_default|sees_to_gross_errors|stratifies|needs|rewarp|extra_repr|setup|state_key|on_.*)$"]
 nav:
   - Getting started: index.md
   - Tutorials:
