@@ -4,6 +4,7 @@ import gpytorch
 import torch
 from gpytorch import kernels, likelihoods, means, priors, variational
 from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
 from problems import GP
 
 
@@ -24,10 +25,15 @@ def load_draws(model, draws, warmup, depth=3):
 
     def observe():
         drawn = model.pyro_sample_from_prior()
-        pyro.sample("y", drawn.likelihood(drawn(*model.train_inputs)), obs=model.train_targets)
+        prior = drawn.forward(*model.train_inputs)
+        K = prior.lazy_covariance_matrix.to_dense() + torch.diag(drawn.likelihood.noise.expand_as(prior.mean))
+        # Pyro counts a failure of torch's factorisation as a divergence, and GPyTorch's would end the run.
+        normal = pyro.distributions.MultivariateNormal(prior.mean, scale_tril=torch.linalg.cholesky(K))
+        pyro.sample("y", normal, obs=model.train_targets)
 
     sampler = pyro.infer.NUTS(
         observe,
+        step_size=0.1,
         max_tree_depth=depth,
         adapt_mass_matrix=False,
         init_strategy=pyro.infer.autoguide.init_to_median,
@@ -60,7 +66,12 @@ def ski_product(x, y, size=30, bounds=None):
 
 
 class OverColumns(GP):
-    """One SKI kernel, applied to each input as a batch. `join` is "sum" or "prod"."""
+    """One SKI kernel, applied to each input as a batch. `join` is "sum" or "prod".
+
+    With `is_dense` the terms are joined exactly. On few rows that is far quicker than GPyTorch's product.
+    """
+
+    is_dense = False
 
     def __init__(self, x, y, join, size=30, bounds=None):
         ski = kernels.GridInterpolationKernel(kernels.RBFKernel(), size, 1, bounds)
@@ -69,7 +80,9 @@ class OverColumns(GP):
         self.to(x.dtype)
 
     def forward(self, x):
-        return MultivariateNormal(self.mean(x), getattr(self.kernel(x.mT[..., None]), self.join)(-3))
+        terms = self.kernel(x.mT[..., None])
+        joined = getattr(terms.to_dense() if self.is_dense else terms, self.join)(-3)
+        return MultivariateNormal(self.mean(x), to_linear_operator(joined))
 
 
 class SeveralOutputs(gpytorch.models.ApproximateGP):

@@ -28,7 +28,6 @@ from gpytorch_rpie import metrics
 TABLES = ("power_plant", "airfoil", "concrete")
 CASES = [
     *(("SVGP", name) for name in (*TABLES, "even noise", "twentyfold noise")),
-    *(("SVGP, predictive likelihood", name) for name in TABLES[1:]),
     *(("SGPR", name) for name in ("airfoil", "twentyfold noise")),
     *(("SKI", name) for name in ("even noise", "twentyfold noise")),
     *((kind, "holdout of 2,000") for kind in ("Student-t", "Poisson", "deep GP")),
@@ -37,9 +36,8 @@ Q, CPU = 1.6448536269514722, torch.device("cpu")
 
 
 def trained(kind, x, y):
-    if "SVGP" in kind:
-        objective = gpytorch.mlls.VariationalELBO if kind == "SVGP" else gpytorch.mlls.PredictiveLogLikelihood
-        return zoo.train(zoo.SVGP(x[:128].clone()), likelihoods.GaussianLikelihood(), x, y, 500, objective)
+    if kind == "SVGP":
+        return zoo.train(zoo.SVGP(x[:128].clone()), likelihoods.GaussianLikelihood(), x, y, 500)
     model = problems.adam(
         zoo.sgpr(x, y) if kind == "SGPR" else zoo.ski(x, y, 20), 100 if kind == "SGPR" else 30
     ).eval()
@@ -93,7 +91,7 @@ def measure(kind, name, seed, folder):
             zoo.simulate(2000, 10_000 + seed, **shape),
         )
     model, likelihood = trained(kind, x, y)
-    ours = rpie.calibrate(model, data=(x, y) if "SVGP" in kind else None, likelihood=likelihood).interval(
+    ours = rpie.calibrate(model, data=(x, y) if kind == "SVGP" else None, likelihood=likelihood).interval(
         test_x
     )
     mean, sd = moments(model, likelihood, test_x)
