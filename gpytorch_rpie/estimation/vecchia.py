@@ -145,14 +145,17 @@ class Vecchia:
             passes = list(passes)
             totals = reduce(Totals.plus, (each.terms.totals for each in passes))
         in_gram = near.in_gram if near else totals.profile(len(targets), self._restricted)[2]
-        gradient, in_targets, parts = torch.zeros_like(point), torch.zeros_like(targets), []
+        gradient, in_targets = torch.zeros_like(point), torch.zeros_like(targets)
+        # Sums grow in place: small tensors that outlived their batch would fragment the heap, by gigabytes.
+        gram, log_sd = torch.zeros_like(in_gram), point.new_zeros(())
         for each in passes:
             in_K, in_y = each.terms.slopes(in_gram)
-            parts.append(each.terms.totals)
+            gram += each.terms.totals.gram
+            log_sd += each.terms.totals.log_sd
             in_targets.index_add_(0, each.blocks.flatten(), in_y.flatten())
             gradient += _pull_back(point, (each.K, in_K), (each.mean, -in_y))
         gradient += _pull_back(point, (targets, in_targets), (extra, torch.ones_like(extra)))
-        loss, beta, in_gram = reduce(Totals.plus, parts).profile(len(targets), self._restricted)
+        loss, beta, in_gram = Totals(gram, log_sd).profile(len(targets), self._restricted)
         return Evaluation(loss, loss + extra.detach(), gradient, beta, in_gram)
 
     def information(self, point: Tensor, conditioning: Conditioning) -> Tensor:
