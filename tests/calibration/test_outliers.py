@@ -202,3 +202,16 @@ def test_the_clean_levels_leave_a_tenth_of_all_rows_outside(below, above):
     assert (upper - lower) * (1 - below - above) == pytest.approx(0.9, abs=1e-3)
     assert above > 0.05 or below + lower * (1 - below - above) == pytest.approx(0.05, abs=1e-3)
     assert (clean_scores.values.diff() >= 0).all()
+
+
+def test_errors_on_one_side_widen_that_side_so_that_a_twentieth_of_all_rows_lie_beyond():
+    model = matern(X, spoiled("code"), noise=0.01)
+    with named():
+        lower, upper = rpie.calibrate(model, method=rpie.RPIEPlus(local_width=False, warp=False)).interval(
+            NEW
+        )
+    kept = np.delete(np.arange(150), ROWS)
+    clean = rpie.calibrate(fitted(matern(X[kept], Y[kept])), method="scale")
+    # Of the 7.5 rows that may lie below, 4 are errors.
+    expected = clean.quantile(NEW, [3.5 / 146, 1 - 7.5 / 146])
+    assert (torch.stack([lower, upper], 1) - expected).median(0).values.abs().max() < 0.012

@@ -118,3 +118,19 @@ def test_the_seed_decides_the_result(monkeypatch):
     x, y = data(60)
     first, again, other = (bounds(rpie.calibrate(matern(x, y), seed=seed), x) for seed in (1, 1, 2))
     assert first.equal(again) and not first.equal(other)
+
+
+def test_the_search_repairs_a_bad_ratio_of_signal_to_noise():
+    x, y = data(150, noise=0.05)
+    row = rpie.calibrate(matern(x, y, variance=0.02, noise=0.5), method=replace(QUICK, warp=False)).report[
+        0.95
+    ]
+    assert row.variance_factor > 50 * row.noise_factor
+
+
+def test_the_multipliers_are_those_of_the_residuals_over_the_local_width():
+    x, y = uneven(300, 0)
+    calibrated = rpie.calibrate(matern(x, y, noise=0.08), method=replace(QUICK, search=False, warp=False))
+    # Level 0.75 lies far nearer to the centre if quiet and noisy rows are pooled.
+    test_x, test_y = uneven(3000, 1)
+    assert metrics.coverage(test_y, *calibrated.interval(test_x, 0.5)) == pytest.approx(0.5, abs=0.06)

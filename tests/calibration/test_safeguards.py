@@ -229,3 +229,11 @@ def test_a_model_with_nearly_as_many_parameters_as_points_gains_and_warns(seed):
         calibrated = rpie.calibrate(model)
     ours, plain = calibrated.interval(x[30:]), plain_intervals(model, x[30:], [0.9])[0]
     assert metrics.coverage(y[30:], *ours) > metrics.coverage(y[30:], *plain)
+
+
+@pytest.mark.filterwarnings("ignore:.*twins")
+@torch.no_grad()
+def test_repeated_inputs_do_not_make_every_new_point_look_far():
+    x, y = data(30)
+    once, twice = (fit_novelty_check(output_of(matern(x.repeat(k, 1), y.repeat(k))), 0) for k in (1, 2))
+    torch.testing.assert_close(twice.ramps[1], once.ramps[1], rtol=0.03, atol=0)

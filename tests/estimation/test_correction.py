@@ -9,9 +9,12 @@ from zoo import ALONE, GP, data, matern, output_of
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import thresholds
+from gpytorch_rpie.calibration.calibrator import Goal
+from gpytorch_rpie.calibration.plus.correction import correct
 from gpytorch_rpie.estimation import moments
 from gpytorch_rpie.estimation.newton import newton_step
 from gpytorch_rpie.estimation.objective import Objective
+from gpytorch_rpie.estimation.warping import screen_warps
 from gpytorch_rpie.kriging.variant import Variant
 from gpytorch_rpie.kriging.warp import Warps
 
@@ -94,3 +97,44 @@ def test_the_closed_form_equals_the_models_own_code(kernel, ard, monkeypatch):
     step = 1e-5 * torch.randn_like(u)
     difference = (closed(u + step)[0] - closed(u - step)[0]) / 2
     torch.testing.assert_close(difference, closed(u)[1] @ step, atol=1e-9, rtol=1e-4)
+
+
+@torch.no_grad()
+def test_the_newton_step_moves_the_sd_as_real_refits_do():
+    x, y = data(80)
+    rpie.fit(model := matern(x, y), objective="reml")
+    output = output_of(model)
+    row = int(output.left_out().z.abs().argmax())
+    kept = torch.arange(80) != row
+    rpie.fit(refit := matern(x[kept], y[kept]), objective="reml")
+    before, after = output.left_out().sd[row], stepped(output).sd[row]
+    values = (refit.spread.base_kernel.lengthscale, refit.spread.outputscale, refit.likelihood.noise)
+    variance = Kriging(x[kept], y[kept], *(v.item() for v in values)).predict(x[[row]])[1]
+    assert (after - before).item() == pytest.approx(math.sqrt(variance[0]) - before.item(), rel=0.3)
+
+
+@torch.no_grad()
+def test_a_rescaled_model_gets_the_growth_of_the_fitted_ones_residuals():
+    output, goal = output_of(matern(*data(30))), Goal([0.05, 0.95], True, 0, False, ALONE)
+
+    def growth(model):
+        return (
+            correct(output, model, goal).residuals.z.abs().mean()
+            / output.variant(model).left_out().z.abs().mean()
+        )
+
+    assert growth(Variant()) > 1.05
+    torch.testing.assert_close(growth(Variant(2.0)), growth(Variant()))
+
+
+@torch.no_grad()
+def test_the_screen_of_warps_gives_the_gain_in_the_profile_likelihood():
+    x, y = data(50)
+    output, reference = output_of(matern(x, (2 * y).exp())), Kriging(x, y)
+    gain, start = screen_warps(output.system.problem, output.factor())
+    inverse = np.linalg.inv(reference.covariance())
+    precision = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+    plain, warped = output.targets.numpy(), start.warp(output.targets).numpy()
+    jacobian = np.log((start.warp(output.targets + 1e-7).numpy() - warped) / 1e-7).sum()
+    expected = 25 * np.log(plain @ precision @ plain / (warped @ precision @ warped)) + jacobian
+    assert gain == pytest.approx(expected, abs=1e-3) and gain > 10

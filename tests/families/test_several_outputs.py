@@ -13,10 +13,11 @@ import torch
 from botorch import models as botorch
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from zoo import GP, QUICK, bounds, data, matern
+from zoo import GP, QUICK, bounds, data, matern, output_of
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics, plots, thresholds
+from gpytorch_rpie.extending import Points
 
 X, Y = zoo.simulate(36, 0)
 NEW = zoo.simulate(7, 1)[0]
@@ -339,3 +340,23 @@ def test_a_band_is_drawn_for_one_output():
     assert drawn.tolist() == calibrated.predict(line)[:, 2].tolist()
     with pytest.raises(ValueError, match="output="):
         plots.band(calibrated, line)
+
+
+@pytest.mark.parametrize("name", ["ensemble", "SAAS"])
+def test_a_mixtures_variance_holds_the_spread_of_its_members(name):
+    model, new = trained(name), 1.5 * X[:5]
+    with torch.no_grad():
+        output, posterior = output_of(model), model.posterior(new, observation_noise=True)
+    prediction = output.predict(Points((new,), new, torch.zeros(5, dtype=X.dtype)))
+    sd = output.units.to_user(prediction.mean + prediction.sd) - output.units.to_user(prediction.mean)
+    torch.testing.assert_close(sd, posterior.mixture_variance[:, 0].sqrt(), rtol=1e-5, atol=0)
+
+
+def test_the_joint_box_is_the_same_for_the_mirror_image_of_the_targets():
+    (x, y), (held_x, held_y) = zoo.simulate(60, 0), zoo.simulate(100, 1)
+    boxes = []
+    for sign in (1, -1):
+        model = botorch.SingleTaskGP(x, sign * y)
+        box = rpie.calibrate(model, method=rpie.Scale(False), joint=True, holdout=(held_x, sign * held_y))
+        boxes.append((sign * bounds(box, x)).sort(0).values)
+    torch.testing.assert_close(*boxes)

@@ -64,3 +64,14 @@ def test_smoothing_leaves_the_usual_levels_and_barely_moves_the_others():
     np.testing.assert_allclose(found, np.quantile(z, usual, method="weibull"), rtol=1e-5)
     shares = (z[:, None] <= function.at(normal_scores(others, z))).double().mean(0)
     np.testing.assert_allclose(shares, others, atol=0.01)
+
+
+def test_very_few_residuals_give_students_quantiles():
+    z = torch.tensor([-1.0, 1.0] * 3, dtype=torch.float64)
+    expected = scipy.stats.t.ppf([0.05, 0.9], 6) / scipy.stats.halfnorm.mean()
+    np.testing.assert_allclose(quantile_function(z).at(SCORES)[0, [0, 3]], expected, rtol=0.02)
+
+
+def test_the_sizes_of_strata_follow_the_units_of_the_residuals():
+    z, strata = torch.randn(40).double(), torch.arange(40) // 10
+    torch.testing.assert_close(stratum_sizes(100 * z, strata, 4)[0], 100 * stratum_sizes(z, strata, 4)[0])
