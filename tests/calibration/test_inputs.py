@@ -136,6 +136,8 @@ def test_the_search_survives_failed_factorisations(method):
     assert bounds(rpie.calibrate(model, 0.8, method=method), NEW).isfinite().all()
 
 
+# The model's noise is 200 times too small, which leaves one pair of twins 8 standard deviations out.
+@pytest.mark.filterwarnings("ignore:2 of 40 targets look like gross errors")
 def test_twins_draw_a_warning_that_groups_remove():
     model = matern(X[:20].repeat(2, 1).float(), Y[:20].repeat(2).float(), noise=2e-4)
     with pytest.warns(rpie.RPIEWarning, match="twins.*groups="):
