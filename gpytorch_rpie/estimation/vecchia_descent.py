@@ -19,6 +19,8 @@ _TERMS, _NUMBERS = 4000, 5 * 10**6
 _ROUGH = 0.125
 # But any sample has this many at least, and for each parameter.
 FEWEST_TERMS, _TERMS_A_PARAMETER = 500, 10
+# Very many terms are reached by way of this share of them, which saves passes over them all.
+_MIDDLE = 0.125
 # A descent stops when it promises less log-likelihood than this for each row, which changes no prediction.
 _TOLERANCE_A_ROW = 1e-5
 # Nor can a sample tell a gain that is this small beside the number of terms that each of its own stands for.
@@ -83,20 +85,27 @@ class Descent:
 
     def on_all(self, start: Minimum) -> tuple[Minimum, Evaluation]:
         """Go on from a minimum of the sample to that of all terms, and evaluate them there."""
-
-        def function(point: Tensor) -> tuple[Tensor, Tensor]:
-            self.evaluations += 1
-            passes.append(self.likelihood.at(point, every, near=min(passes, key=_value, default=near)))
-            return passes[-1].value, passes[-1].gradient
-
-        every, passes = self.sample(start.point, math.inf), list[Evaluation]()
+        every = self.sample(start.point, math.inf)
         near = self.likelihood.at(start.point, every.thinned(self._terms))
         if len(every.blocks) <= self._terms:
             return start, near
         if not len(start.point):
             return start, self.likelihood.at(start.point, every, near)
-        found = self._descend(function, every, start.point)
-        return found, min(passes, key=_value, default=None) or self.likelihood.at(found.point, every, near)
+        if (middle := int(_MIDDLE * len(every.blocks))) > self._terms / _MIDDLE:
+            start, near = self._on_many(every.thinned(middle), start.point, near)
+        return self._on_many(every, start.point, near)
+
+    def _on_many(self, terms: Conditioning, start: Tensor, near: Evaluation) -> tuple[Minimum, Evaluation]:
+        """Descend on too many `terms` to hold at once. Each pass takes the trend of the best before it."""
+
+        def function(point: Tensor) -> tuple[Tensor, Tensor]:
+            self.evaluations += 1
+            passes.append(self.likelihood.at(point, terms, near=min(passes, key=_value, default=near)))
+            return passes[-1].value, passes[-1].gradient
+
+        passes: list[Evaluation] = []
+        found = self._descend(function, terms, start)
+        return found, min(passes, key=_value, default=None) or self.likelihood.at(found.point, terms, near)
 
     def _on(self, terms: Conditioning) -> Function:
         def function(point: Tensor) -> tuple[Tensor, Tensor]:

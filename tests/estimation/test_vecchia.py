@@ -82,6 +82,7 @@ def test_the_gradient_is_that_of_the_value(kind):
 def test_steps_on_a_sample_reach_the_optimum_of_all_terms_in_any_order_of_the_rows(monkeypatch):
     x, y = data(1500)
     losses, shuffle = [], torch.randperm(1500)
+    monkeypatch.setattr(vecchia_descent, "_MIDDLE", 0.6)
     for terms, rows in ((1500, slice(None)), (500, slice(None)), (500, shuffle)):
         monkeypatch.setattr(vecchia_descent, "_TERMS", terms)
         result = rpie.fit(model := matern(x[rows], y[rows]), num_neighbors=6)
