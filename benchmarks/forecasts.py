@@ -66,7 +66,11 @@ def mapie_bounds(method, centres, y, rows):
             if first:
                 peer.update(x[seen], y[seen])
             block = slice(first, first + PEER_STRIDE)
-            ends[:, block, lead] = peer.predict(x[rows[block, lead]], confidence_level=0.9)[1][..., 0].T
+            _, bounds = peer.predict(x[rows[block, lead]], confidence_level=0.9, allow_infinite_bounds=True)
+            # ACI can ask for an infinite interval, which is scored as the range of the series so far.
+            ends[:, block, lead] = np.nan_to_num(
+                bounds[..., 0].T, neginf=y[:known].min(), posinf=y[:known].max()
+            )
     return ends
 
 
