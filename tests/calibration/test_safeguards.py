@@ -218,6 +218,7 @@ def test_only_a_rival_that_predicts_better_replaces_the_model():
         short, right = (output_of(matern(x, y, lengthscale)) for lengthscale in (0.03, 0.48))
         assert winning_ratio(short, Variant(16.0), goal, corrected=False) < 1
         assert winning_ratio(right, Variant(1 / 16), goal, corrected=False) is None
+        assert winning_ratio(right, Variant(1 / 3), goal, corrected=False) is None
 
 
 @pytest.mark.parametrize("seed", range(3))
