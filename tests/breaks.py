@@ -35,7 +35,7 @@ BREAKS = [
     ("estimation/newton", "steps = -torch.linalg.solve", "steps = torch.linalg.solve", CORRECTION),
     ("estimation/newton", "sd * log_growth.exp()", "sd", CORRECTION),
     ("estimation/warping", " + log_slope.sum(1))", ")", CORRECTION),
-    ("calibration/plus/local_width", "twice.error + shift", "0 * twice.error + plain.error[rows]", SAFEGUARDS),
+    ("calibration/plus/local_width", "twice.error + shift", "0*twice.error + plain.error[rows]", SAFEGUARDS),
     ("calibration/plus/method", "residuals.sd * width.factors", "residuals.sd", PLUS),
     ("validation/quantiles", "ranks / (n + 1)", "ranks / (n + 0.2)", QUANTILES),
     ("validation/quantiles", "spread * _student(scores, degrees)", "spread * scores", QUANTILES),
