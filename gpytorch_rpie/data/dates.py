@@ -76,6 +76,8 @@ class TimeAxis:
 
 def in_days(duration: timedelta | np.timedelta64) -> float:
     """A length of time from Python, pandas or NumPy, as a number of days."""
+    if isinstance(duration, np.timedelta64) and np.datetime_data(duration)[0] in ("M", "Y"):
+        raise TypeError(f"Months and years have no fixed length, got {duration!r}. Give a number of days.")
     length = read_time(duration)
     if length is None or length.kind != "duration":
         raise TypeError(f"Expected a length of time, such as timedelta(hours=12), got {duration!r}.")

@@ -221,6 +221,8 @@ def test_a_horizon_of_dates_is_a_length_of_time(horizon):
     model, later = frame_model()
     forecast = rpie.calibrate(model, order="when", horizon=horizon, method=PLAIN)
     assert forecast.outside(later).tolist() == [False] * 12 + [True] * 18
+    with pytest.raises(TypeError, match="number of days"):
+        rpie.calibrate(model, order="when", horizon=np.timedelta64(1, "M"))
 
 
 def test_an_initial_design_that_arrived_together_can_be_calibrated():
