@@ -31,6 +31,11 @@ def assert_gives(predictor, name):
     torch.testing.assert_close(bounds(predictor, EXPECTED["x"], 0.8), expected, atol=1e-8, rtol=1e-8)
 
 
+def words_of(report):
+    """Its words and figures, with the short heading that one column had in the earlier releases."""
+    return str(report).replace("lengthscale × (λ)", "λ").split()
+
+
 def architecture(name):
     if name == "botorch":
         return SingleTaskGP(X, torch.stack([Y, -Y], 1), input_transform=Normalize(2))
@@ -52,7 +57,7 @@ def test_files_of_version_1_give_their_bounds_and_save_again(name, tmp_path):
     assert_gives(predictor, name)
     predictor.save(tmp_path / "again.pt")
     assert_gives(rpie.load(tmp_path / "again.pt", architecture(name)), name)
-    assert name != "plus" or str(predictor.report) == EXPECTED["report"]
+    assert name != "plus" or words_of(predictor.report) == EXPECTED["report"].split()
 
 
 def test_a_frame_of_version_1_keeps_its_columns():
@@ -75,7 +80,7 @@ def test_pickled_predictors_of_version_1(name):
 def test_other_pickled_objects_of_version_1():
     *methods, report, interval, left_out, model = pickle.loads((FIRST / "objects.pickle").read_bytes())
     assert methods == [rpie.RPIEPlus(search=False), rpie.RPIE(0.02), rpie.Scale(), rpie.JackknifePlus()]
-    assert str(report) == EXPECTED["report"] and interval.lower.tolist() == EXPECTED["plus"][0]
+    assert words_of(report) == EXPECTED["report"].split() and interval.lower.tolist() == EXPECTED["plus"][0]
     torch.testing.assert_close(rpie.loo(model).z, left_out.z)
 
 
@@ -94,7 +99,7 @@ def assert_gives_as_version_2_did(predictor, name):
     x, expected = released_models.new_points(name), EXPECTED_2[name]
     for found, key in ((bounds(predictor, x, 0.8), "bounds"), (predictor.predict(x), "predict")):
         torch.testing.assert_close(found, found.new_tensor(expected[key]), atol=1e-7, rtol=1e-7)
-    assert "report" not in expected or str(predictor.report) == expected["report"]
+    assert "report" not in expected or words_of(predictor.report) == expected["report"].split()
 
 
 @as_written
@@ -122,7 +127,10 @@ def test_other_pickled_objects_of_version_2():
     )
     plus = [rpie.RPIEPlus(warp=False), rpie.RPIEPlus(free_nugget=False)]
     assert methods == [*plus, rpie.RPIE(0.02), rpie.Scale(), rpie.JackknifePlus()]
-    assert str(report) == EXPECTED_2["frame"]["report"] and level.multiplier == report[0.9].multiplier
+    assert (
+        words_of(report) == EXPECTED_2["frame"]["report"].split()
+        and level.multiplier == report[0.9].multiplier
+    )
     assert interval.lower.tolist() == EXPECTED_2["frame"]["bounds"][0]
     torch.testing.assert_close(rpie.loo(model).z, left_out.z)
     assert model.eval()(released_models.NEW_FRAME).mean.isfinite().all()

@@ -38,7 +38,7 @@ def test_a_rolled_factor_is_the_cholesky_factor():
 
 @pytest.mark.parametrize("trend", ["none", "linear"])
 @pytest.mark.parametrize(
-    "options", [{}, {"order": 0}, {"order": 0, "window": 40}, {"order": torch.arange(60)}]
+    "options", [{}, {"order": 0}, {"order": 0, "window": 40}, {"order": torch.arange(60) // 2}]
 )
 def test_the_mean_equals_a_fresh_solve_and_a_block_equals_its_rows(options, trend):
     t, y = series(90)
