@@ -1,13 +1,14 @@
-"""The models behind the files of format version 2. A test needs only their architectures."""
+"""The models behind the files of format versions 2 and 3. A test needs only their architectures."""
 
+import kinds_models
 import pandas
 import several_models
 import sparse_models
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
-from gpytorch import likelihoods
-from zoo import data, matern
+from gpytorch import kernels, likelihoods
+from zoo import GP, data, matern
 
 import gpytorch_rpie as rpie
 
@@ -46,6 +47,27 @@ MODELS = {
 }
 LIKELIHOODS = {"variational": likelihoods.GaussianLikelihood, "held_out": likelihoods.StudentTLikelihood}
 
+DAYS = pandas.DataFrame({"day": pandas.date_range("2024-02-01", periods=70), "site": ["north", "south"] * 35})
+DIRTY = Y.index_fill(0, torch.tensor([7, 30]), 1e4)
+# What version 3 added.
+MODELS_3 = {
+    "smooth": plain,
+    "cleaned": lambda: matern(X, DIRTY),
+    "counts": lambda: rpie.KrigingGP(X, Y.exp().round()),
+    "updated": plain,
+    "arrival": lambda: SingleTaskGP(X, BOTH),
+    "days": lambda: rpie.KrigingGP(DAYS[:60], DIRTY),
+    "neighbours": plain,
+    "draws": lambda: GP(X, Y, kernels.RBFKernel(batch_shape=torch.Size([2]))).double(),
+    "gridded": lambda: kinds_models.on_grid([GRID[:6, 1]] * 2, Y[:36]).double(),
+    "latents": lambda: kinds_models.SeveralOutputs(X[:4], 2, 2).double(),
+    "nearest_inducing": lambda: kinds_models.NearestInducing(X, 3).double(),
+}
+LIKELIHOODS |= {
+    "latents": lambda: likelihoods.MultitaskGaussianLikelihood(2),
+    "nearest_inducing": likelihoods.GaussianLikelihood,
+}
+
 
 def new_points(name):
-    return NEW_FRAME if name.startswith("frame") else NEW
+    return NEW_FRAME if name.startswith("frame") else DAYS[66:] if name == "days" else NEW

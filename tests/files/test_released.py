@@ -156,6 +156,26 @@ def test_a_pending_checkpoint_of_version_2_is_calibrated_with_its_weights_and_se
     assert predictor.coverages == [0.8] and predictor.quantile([9.0, 9.0], 0.1) > -50
 
 
+@as_written
+@beyond_the_rows
+@pytest.mark.parametrize("name", released_models.MODELS_3)
+def test_files_of_version_3_give_their_bounds_and_go_on_learning(name):
+    model, likelihood = (
+        released_models.MODELS_3[name](),
+        released_models.LIKELIHOODS.get(name, lambda: None)(),
+    )
+    predictor = rpie.load(SAVED / f"version_3/{name}.pt", model, likelihood=likelihood)
+    x, expected = (
+        released_models.new_points(name),
+        json.loads((SAVED / "version_3/expected.json").read_text()),
+    )
+    found = bounds(predictor, x, 0.8)
+    torch.testing.assert_close(found, found.new_tensor(expected[name]), atol=1e-6, rtol=1e-6)
+    if name == "days":
+        found = bounds(predictor.update(x[:2], [0.5, 1.0]), x[2:], 0.8)
+        torch.testing.assert_close(found, found.new_tensor(expected["days, updated"]), atol=1e-6, rtol=1e-6)
+
+
 def test_the_released_import_paths_work_in_a_new_process():
     paths = """calibration.rpie_plus.RPIEPlus calibration.api.calibrate calibration.rpie.RPIE
     calibration.rpie_plus.Scale calibration.jackknife.JackknifePlus prediction.base.Predictor
