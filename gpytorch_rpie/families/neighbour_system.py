@@ -134,19 +134,28 @@ class NeighbourSystem:
             yield part, Neighbourhoods(signal, noise, neighbours != ABSENT, basis), variance
 
     def _predict(self, queries: _Queries) -> Local:
-        parts = []
+        # Made beforehand, because small pieces that outlive a run of blocks would fragment the heap.
+        count, like = len(queries.noise), queries.noise
+        width = len(_size_ends(queries.neighbours.shape[1]))
+        whole = Local(*map(like.new_empty, [(count,), (count,), (count,), (count, width)]))
         for part, local, variance in self._solved(queries):
             neighbours = queries.neighbours[part]
             mean, innovations = local.predict(self._centred[neighbours])
             # The floor is at rounding level. It keeps the gradient of a square root finite.
             latent = torch.maximum(local.variance - queries.noise[part], 1e-16 * variance + 1e-300)
             sizes = _local_sizes(innovations, neighbours != ABSENT)
-            parts.append(Local(queries.sites.mean[part] + mean, latent, local.jitter, sizes))
-        return Local(*map(torch.cat, zip(*parts, strict=True)))
+            piece = Local(queries.sites.mean[part] + mean, latent, local.jitter, sizes)
+            for values, of_part in zip(whole, piece, strict=True):
+                values[part] = of_part
+        return whole
+
+
+def _size_ends(count: int) -> list[int]:
+    """How many of `count` neighbours each local size takes."""
+    doubling = (_NEAREST * 2**step for step in range(count.bit_length()))
+    return [*(end for end in doubling if 1.5 * end <= count), count]
 
 
 def _local_sizes(innovations: Tensor, present: Tensor) -> Tensor:
-    count = innovations.shape[1]
-    ends = [end for end in (_NEAREST * 2**step for step in range(count.bit_length())) if 1.5 * end <= count]
-    last = torch.tensor([*ends, count], device=innovations.device) - 1
+    last = torch.tensor(_size_ends(innovations.shape[1]), device=innovations.device) - 1
     return innovations.abs().cumsum(1)[:, last] / present.cumsum(1)[:, last].clamp_min(1)
