@@ -47,7 +47,7 @@ def ours(x, y, test_x, test_y, coverage, num_neighbors=NEIGHBOURS, **options):
     """From the rows to the intervals, and the plain interval of the same predictor."""
     start = time.process_time()
     model = rpie.KrigingGP(x, y, **options)
-    rpie.fit(model, num_neighbors=num_neighbors)
+    rpie.fit(model, num_neighbors=NEIGHBOURS)  # also for dense algebra, whose own fit takes many minutes
     calibrated = rpie.calibrate(model, coverage, num_neighbors=num_neighbors)
     bounds = calibrated.interval(test_x)
     result = {"seconds": time.process_time() - start, "calibrated": judged(test_y, *bounds, coverage)}
