@@ -19,7 +19,7 @@ from ..adapter.exact.problem import Problem, rebuild_problems
 from ..adapter.exact.scales import per_output
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
-from ..estimation.minimise import Minimum, minimise
+from ..estimation.minimise import Minimum, evaluate, minimise
 from ..estimation.objective import FLOOR, Objective, freeze_to_estimate
 from ..estimation.options import Options
 from ..estimation.soundness import judge
@@ -35,6 +35,8 @@ from ..runtime.tensors import own_autograd
 from .auto_warp import LEAST_GAIN, best_warp, raw_copy, set_warp
 
 _TOLERANCE = 0.01
+# At this share of its typical value, a lengthscale still leaves a squared distance nine digits.
+_SHORTEST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -189,7 +191,8 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
             )
             runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
         runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
-        values = _with_floor_as_noise(frozen, coordinates.values(runs[0].point))
+        point = _off_the_plateau(function, coordinates, runs[0], guesses[1])
+        values = _with_floor_as_noise(frozen, coordinates.values(point))
         if options.objective == "loo_mse":
             values = coordinates.values(coordinates.locate(_with_unit_z(problems, params, values)))
     beta, loss = _summarise(problems, values, options.objective)
@@ -225,6 +228,18 @@ def _best_first(
         if not verdict.wild:  # a flat model is no answer if a wild one found structure
             return [run, *runs[:index], *runs[index + 1 :]], not (index and verdict.flat)
     return runs, False
+
+
+def _off_the_plateau(function: Objective, coordinates: Coordinates, run: Minimum, typical: Tensor) -> Tensor:
+    """The point of `run` with its very short lengthscales raised, unless that fits worse.
+
+    Along a column of labels every short lengthscale is the same model, and the shortest are lost in rounding.
+    """
+    raised = run.point.maximum((typical + math.log(_SHORTEST)).where(_lengthscales(coordinates), -torch.inf))
+    if raised.equal(run.point):
+        return run.point
+    value = evaluate(partial(function, with_gradient=False), raised)[0]
+    return raised if value <= run.value + _TOLERANCE * min(abs(run.value), 1) else run.point
 
 
 def _lengthscales(coordinates: Coordinates) -> Tensor:

@@ -258,3 +258,14 @@ def test_a_fit_does_not_end_where_distances_have_no_digits():
     assert rpie.fit(model := rpie.KrigingGP(x, y)).converged
     assert model.covar_module.base_kernel.lengthscale.min() > 1e-6
     assert rpie.calibrate(model, method="scale").levels
+
+
+def test_a_very_short_lengthscale_is_raised_where_that_fits_as_well():
+    # Each of three labels has a curve of its own, so the likelihood is flat in the labels' short lengthscale.
+    x = torch.stack([torch.arange(60.0) % 3, torch.rand(60)], 1).double()
+    model = rpie.KrigingGP(x, (5 * x[:, 1] + 2.1 * x[:, 0]).sin() * (x[:, 0] + 1) + 0.05 * torch.randn(60))
+    rpie.fit(model)
+    kernel = model.covar_module.base_kernel
+    kernel.lengthscale = kernel.lengthscale * torch.tensor([0.0, 1.0]) + torch.tensor([5e-5, 0.0])
+    rpie.fit(model)
+    assert kernel.lengthscale.min() > 1e-3
