@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.dates import TimeAxis
-from ..data.series import read_series
+from ..data.series import read_labels, read_series
 from ..data.tables import Columns
 from ..errors import UnsupportedModelError, warn
 from ..families.base import Family, Forecastable
@@ -100,8 +100,7 @@ def read_arrivals(order: Any) -> Tensor:
             raise TypeError(
                 f"order must hold numbers or dates, got text such as {series.values[0].item()!r}."
             )
-        exact = np.asarray(order)  # large integers would collide as floats
-        return torch.from_numpy(exact.astype(np.int64) if exact.dtype.kind in "iu" else series.values)
+        return read_labels(order, "order")
     if not isinstance(order, Tensor) or order.ndim != 1:
         got = f"the shape {tuple(np.shape(order))}" if hasattr(order, "shape") else repr(order)
         raise TypeError(
