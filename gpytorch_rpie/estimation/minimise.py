@@ -43,19 +43,23 @@ def minimise(
     iterations: int,
     tolerance: float,
     tick: Callable[[], object] = lambda: None,
+    least: Tensor | None = None,
 ) -> Minimum:
     """Minimise from `start` until five steps together gain less than `tolerance`; `tick` marks a step.
 
     The tolerance is absolute, because a change of units only adds a constant to a log-likelihood.
+    No coordinate goes below `least` (P,).
     """
+    start = start if least is None else start.maximum(least)
     origin = start.cpu()
+    lower = origin - _LONGEST_MOVE if least is None else least.cpu().maximum(origin - _LONGEST_MOVE)
     point, best = origin.clone(), origin
     best_value, best_gradient = evaluate(function, start)
     evaluations, failures, history = 1, [0], [best_value]
 
     def closure() -> float:
         nonlocal best, best_value, best_gradient, evaluations
-        inside = point.clamp(origin - _LONGEST_MOVE, origin + _LONGEST_MOVE)
+        inside = point.clamp(lower, origin + _LONGEST_MOVE)
         value, gradient = best_value, best_gradient
         if not inside.equal(best):
             evaluations += 1

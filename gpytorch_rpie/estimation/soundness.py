@@ -7,15 +7,13 @@ import torch
 
 from ..adapter.copying.parameters import Values
 from ..adapter.exact.problem import Problem
-from ..adapter.exact.scales import typical_values
+from ..adapter.exact.scales import shortest_lengthscale
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError
 from ..kriging.variant import Variant
 
 # A lengthscale below this share of its typical value may have slipped between the rows of a grid.
 _SHORT = 0.05
-# Below this share, rounding moves a squared distance by 1e-5, also between rows that share a value.
-_NO_DIGITS = 5e-6
 # A model that explains less than this share of the variance may have missed a better optimum.
 _FLAT = 0.1
 # Between its rows, a model may be this many times less sure than the targets' variance.
@@ -39,17 +37,7 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
     On a grid the likelihood has a plateau where a lengthscale is far below the spacing. Each line of the
     grid then fits its own points perfectly, so no left-out error shows that nothing joins the lines.
     """
-    frozen = problems[0].frozen
-    typical = typical_values(frozen)
-    lengthscales = {
-        name: value
-        for name, value in frozen.rescaled(1.0, values).items()
-        if name in typical and frozen.params[name].role == "lengthscale"
-    }
-    shortest = min(((value / typical[name]).min().item() for name, value in lengthscales.items()), default=1)
-    if shortest < _NO_DIGITS:
-        return Verdict(short=True, flat=True, wild=True)
-    short, flat, wild = shortest < _SHORT, False, False
+    short, flat, wild = shortest_lengthscale(problems[0].frozen, values) < _SHORT, False, False
     for problem in problems:
         model = problem.under(Variant(values=dict(values)), problem.jitter)
         try:

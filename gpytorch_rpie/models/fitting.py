@@ -16,7 +16,7 @@ from ..adapter.exact.blocks import BlockModel
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.means import free_trend, shifted_mean
 from ..adapter.exact.problem import Problem, rebuild_problems
-from ..adapter.exact.scales import per_output
+from ..adapter.exact.scales import LEAST_LENGTHSCALE, per_output
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import Minimum, evaluate, minimise
@@ -177,12 +177,16 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
     sound = True
     if params:
         coordinates = Coordinates(frozen, params)
-        function, guesses = (
-            Objective(problems, coordinates, options.objective),
-            data_starts(frozen, coordinates),
-        )
+        function = Objective(problems, coordinates, options.objective)
+        guesses = data_starts(frozen, coordinates)
+        typical = guesses[1].where(_lengthscales(coordinates), -torch.inf)
         descend = partial(
-            minimise, function, iterations=options.iterations, tolerance=_TOLERANCE, tick=options.tick
+            minimise,
+            function,
+            iterations=options.iterations,
+            tolerance=_TOLERANCE,
+            tick=options.tick,
+            least=typical + math.log(LEAST_LENGTHSCALE),
         )
         runs.append(descend(best_start(function, [coordinates.locate({}), *guesses])))
         for run in range(options.restarts):
@@ -191,7 +195,7 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
             )
             runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
         runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
-        point = _off_the_plateau(function, coordinates, runs[0], guesses[1])
+        point = _off_the_plateau(function, runs[0], typical + math.log(_SHORTEST))
         values = _with_floor_as_noise(frozen, coordinates.values(point))
         if options.objective == "loo_mse":
             values = coordinates.values(coordinates.locate(_with_unit_z(problems, params, values)))
@@ -218,10 +222,7 @@ def _best_first(
     runs = sorted(runs, key=lambda run: run.value)
     if not any(judge(problems, coordinates.values(runs[0].point))):
         return runs, True
-    # The last start keeps what the best run learned, but for lengthscales that have collapsed.
-    runs += map(
-        descend, [*guesses, runs[0].point.maximum(guesses[1].where(_lengthscales(coordinates), -torch.inf))]
-    )
+    runs += map(descend, guesses)
     runs = sorted((run for run in runs if math.isfinite(run.value)), key=lambda run: run.value)
     for index, run in enumerate(runs):
         verdict = judge(problems, coordinates.values(run.point))
@@ -230,12 +231,12 @@ def _best_first(
     return runs, False
 
 
-def _off_the_plateau(function: Objective, coordinates: Coordinates, run: Minimum, typical: Tensor) -> Tensor:
-    """The point of `run` with its very short lengthscales raised, unless that fits worse.
+def _off_the_plateau(function: Objective, run: Minimum, least: Tensor) -> Tensor:
+    """The point of `run` with its very short lengthscales raised to `least`, unless that fits worse.
 
     Along a column of labels every short lengthscale is the same model, and the shortest are lost in rounding.
     """
-    raised = run.point.maximum((typical + math.log(_SHORTEST)).where(_lengthscales(coordinates), -torch.inf))
+    raised = run.point.maximum(least)
     if raised.equal(run.point):
         return run.point
     value = evaluate(partial(function, with_gradient=False), raised)[0]

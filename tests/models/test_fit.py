@@ -5,6 +5,7 @@ from functools import partial
 import ablation
 import gpytorch
 import numpy as np
+import problems
 import pytest
 import scipy.optimize
 import torch
@@ -257,6 +258,28 @@ def test_a_fit_does_not_end_where_distances_have_no_digits():
     x, y = ablation.with_strata(10002).data[:2]
     assert rpie.fit(model := rpie.KrigingGP(x, y)).converged
     assert model.covar_module.base_kernel.lengthscale.min() > 1e-6
+    assert rpie.calibrate(model, method="scale").levels
+
+
+def test_a_fit_cannot_profit_from_rounding():
+    # Unbounded, every run of this kernel ends at a lengthscale of 1e-7 or less, on a column of whole numbers.
+    x, y = problems.random_problem(10314, n=35)[1].data[:2]
+    model = problems.untrained(x, y, "rich kernel")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rpie.RPIEWarning)
+        rpie.fit(model)
+        assert bounds(rpie.calibrate(model), x).isfinite().all()
+    assert min(part.base_kernel.lengthscale.min() for part in model.kernel.kernels[:2]) > 1e-5
+
+
+def test_a_lengthscale_that_is_lost_in_rounding_is_named_as_the_cause():
+    x, y = data(60)
+    x = torch.column_stack([x, torch.arange(60) % 4 / 3.1])
+    model = problems.untrained(x, y, "adam, ARD")
+    model.kernel.base_kernel.lengthscale = x.new_tensor([1, 1, 1e-8])
+    with pytest.raises(rpie.UnsupportedModelError, match="lost in rounding"):
+        rpie.calibrate(model)
+    model.kernel.base_kernel.lengthscale = x.new_tensor([1, 1, 1e-3 * x[:, 2].std()])
     assert rpie.calibrate(model, method="scale").levels
 
 

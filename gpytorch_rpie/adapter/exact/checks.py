@@ -17,6 +17,7 @@ from ..layout import take_rows
 from ..requirements import is_botorch, known_noise, refuse
 from .frozen import FrozenModel, call_prior, encode
 from .multitask import StackedModel
+from .scales import LEAST_LENGTHSCALE, shortest_lengthscale
 
 _POINTS = 8
 _CHOLESKY_SIZE = 256
@@ -77,7 +78,7 @@ def check_pointwise(frozen: FrozenModel) -> None:
     if differ(alone.signal, among, size[..., None]) or differ(
         alone.mean, frozen.flatten(whole.mean)[:, :k], size.sqrt()
     ):
-        refuse(frozen.module, NOT_POINTWISE)
+        _refuse_mismatch(frozen, NOT_POINTWISE)
 
 
 def check_posterior(frozen: FrozenModel) -> None:
@@ -104,7 +105,7 @@ def check_posterior(frozen: FrozenModel) -> None:
             or differ(ours[1], variance[b], size)
             or differ(train.noise[b], noise[b], train.noise[b] + _TOLERANCE * K.diagonal())
         ):
-            refuse(frozen.module, _OTHER_POSTERIOR)
+            _refuse_mismatch(frozen, _OTHER_POSTERIOR)
 
 
 def check_multitask(frozen: FrozenModel) -> None:
@@ -117,7 +118,7 @@ def check_multitask(frozen: FrozenModel) -> None:
         raise ValueError("The model's prior is NaN or infinite at its training inputs. Check its parameters.")
     among, size = larger.train_prior({}).of(0), K.abs().max() + noise.max()
     if differ(K, among.signal[: len(K), : len(K)], size) or differ(mean, among.mean[: len(K)], size.sqrt()):
-        refuse(frozen.module, NOT_POINTWISE)
+        _refuse_mismatch(frozen, NOT_POINTWISE)
     K = K + torch.diag(noise)
     # GPyTorch's own posterior takes every distribution to be interleaved, so for others it is no reference.
     if not small.is_interleaved or not torch.linalg.cond(K) < _WORST_CONDITION:
@@ -132,7 +133,18 @@ def check_multitask(frozen: FrozenModel) -> None:
     if differ(new.mean[0] + ours[0], posterior.mean[0], size.sqrt() + y.abs().max()) or differ(
         ours[1], variance, size
     ):
-        refuse(frozen.module, _OTHER_POSTERIOR)
+        _refuse_mismatch(frozen, _OTHER_POSTERIOR)
+
+
+def _refuse_mismatch(frozen: FrozenModel, reason: str) -> None:
+    """Refuse a model that gives two answers, for `reason` unless rounding explains it."""
+    shortest = shortest_lengthscale(frozen, {})
+    if shortest < LEAST_LENGTHSCALE:
+        reason = (
+            f"a lengthscale is only {shortest:.0e} of the spread of its input, so distances are lost in "
+            "rounding. Raise it to a thousandth of that spread, and bound it from below when you train."
+        )
+    refuse(frozen.module, reason)
 
 
 def _first_points(frozen: FrozenModel, inputs: tuple[Tensor, ...], count: int) -> StackedModel:

@@ -5,10 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from ..copying.parameters import Param
+from ..copying.parameters import Param, Values
 from .frozen import FrozenModel
 
 _ROWS = 512
+# At this share of its typical value, a lengthscale leaves a squared distance only five digits. Any shorter,
+# and rounding parts the rows that share a value.
+LEAST_LENGTHSCALE = 1e-5
 
 
 def typical_values(frozen: FrozenModel) -> dict[str, Tensor]:
@@ -32,6 +35,17 @@ def typical_values(frozen: FrozenModel) -> dict[str, Tensor]:
             size = (spread * len(spread) if columns == len(spread) else spread.sum()).sqrt()
             typical[name] = size.expand_as(param.value).where(size > 0, param.value)
     return typical
+
+
+def shortest_lengthscale(frozen: FrozenModel, values: Values) -> float:
+    """The least ratio of a lengthscale to its typical value, under `values`; 1 if there is none."""
+    typical = typical_values(frozen)
+    ratios = [
+        (value / typical[name]).min().item()
+        for name, value in frozen.rescaled(1.0, values).items()
+        if name in typical and frozen.params[name].role == "lengthscale"
+    ]
+    return min(ratios, default=1.0)
 
 
 def per_output(sizes: Tensor, param: Param) -> Tensor:
