@@ -18,7 +18,7 @@ from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration.calibrator import Goal
 from gpytorch_rpie.calibration.novelty import fit_novelty_check
 from gpytorch_rpie.calibration.plus.choice import winning_ratio
-from gpytorch_rpie.calibration.plus.local_width import fit_local_width
+from gpytorch_rpie.calibration.plus.local_width import best_power, fit_local_width
 from gpytorch_rpie.kriging.variant import Variant
 
 NEW = data(300, seed=1)[0]
@@ -43,6 +43,12 @@ def test_a_rows_target_has_no_say_in_its_own_factor_or_novelty(lengthscale, grou
     (fits, ramps), (moved_fits, moved_ramps) = results
     torch.testing.assert_close((moved_fits[row], moved_ramps), (fits[row], ramps), atol=1e-8, rtol=1e-8)
     assert not torch.allclose(moved_fits, fits)
+
+
+@pytest.mark.parametrize("power", [0.0, 0.5, 1.75])
+def test_the_power_of_the_local_width_is_the_one_that_made_the_errors(power):
+    factors = torch.randn(5000, dtype=torch.float64).exp()
+    assert best_power(3 * factors**power * torch.randn(5000).abs(), factors) == power
 
 
 @pytest.mark.parametrize(("n", "signal"), [(200, 0.0), (60, 0.3)])

@@ -3,10 +3,10 @@
 g comes from a small GP on √|z| at the anchors. The root makes those values nearly normal (Cressie and
 Hawkins, 1980). Its kernel is a constant times the sum of two similarities, 1 / (1 + squared distance): one in
 the model's own kernel, and one in the standardised inputs. Neither depends on a target, so a row cannot see
-its own through them.
+its own through them. How strongly g follows that GP is the only thing that is fitted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -22,6 +22,9 @@ from ...validation.quantiles import stratum_sizes
 from ..anchors import Anchors
 from ..calibrator import Goal
 from .neighbour_width import NeighbourWidth, fit_neighbour_width
+
+# The powers of g that are tried, from a constant width to twice as much variation as the small GP sees.
+_POWERS = [eighths / 8 for eighths in range(17)]
 
 
 @dataclass(frozen=True)
@@ -59,11 +62,12 @@ class WidthKernel(Record, kind="width kernel"):
 
 @dataclass(frozen=True)
 class AnchorWidth(Record, kind="local factor"):
-    """g = max(1 + k·`coefficients`, `floor`)², for the `kernel` k between a point and the anchors."""
+    """g = max(1 + k·`coefficients`, `floor`)^(2·`power`), for the `kernel` k of a point and the anchors."""
 
     kernel: WidthKernel
     coefficients: Tensor
     floor: float
+    power: float = 1.0
 
     def at(self, x: Tensor, prediction: Prediction, distances: Tensor) -> Tensor:
         """g (m,), from the model's `prediction` at the standardised inputs `x`, and their `distances`."""
@@ -71,7 +75,7 @@ class AnchorWidth(Record, kind="local factor"):
 
     def from_fit(self, fit: Tensor) -> Tensor:
         """g, from the mean of the small GP."""
-        return (1 + fit).clamp_min(self.floor).square()
+        return (1 + fit).clamp_min(self.floor) ** (2 * self.power)
 
 
 # A model of g. A family that knows the errors of each point's neighbours gets the second kind.
@@ -97,17 +101,19 @@ def choose_width(output: Output, residuals: Residuals, anchors: Anchors, goal: G
         return constant_width(output, f"No local width: it needs {thresholds.FEW_ROWS} points or groups.")
     if goal.strata is not None:  # the strata get quantiles of their own, so g need not tell them apart
         strata = goal.strata.of(output.features)
-        sizes = stratum_sizes(residuals.z, strata, len(goal.strata))[0]
-        residuals = residuals._replace(sd=residuals.sd * sizes[strata])
+        scales = stratum_sizes(residuals.z, strata, len(goal.strata))[0]
+        residuals = residuals._replace(sd=residuals.sd * scales[strata])
+    sizes = residuals.z.abs()
     model: LocalWidth
     if (local_sizes := output.local_sizes()) is not None:
         model, factors = fit_neighbour_width(output, residuals, local_sizes, anchors, goal.seed)
         source = " of each point's neighbours"
     else:
         model, factors = fit_local_width(output, residuals, anchors)
+        power = best_power(sizes, factors)
+        model, factors = replace(model, power=power), factors**power
         count = len(anchors.rows)
         source = f", learned from a subset of {count:,} points" if count < output.n else ""
-    sizes = residuals.z.abs()
     gain = _laplace_loss(sizes, torch.ones_like(sizes)) - _laplace_loss(sizes, factors)
     if not gain > 1:  # what Akaike's criterion asks of one more choice
         return constant_width(output, "A local width did not help.")
@@ -143,6 +149,16 @@ def fit_local_width(output: Output, residuals: Residuals, anchors: Anchors) -> t
         seen = seen * ~output.scheme.withheld(rows[group, None], rows)
         fits[rows[group]] = (-invert(block) @ inverse[group] * seen).sum(-1)
     return model, model.from_fit(fits)
+
+
+def best_power(sizes: Tensor, factors: Tensor) -> float:
+    """The power of the `factors` (n,) that best fits the `sizes` (n,) of the residuals.
+
+    The small GP smooths alike on all data. A power below 1 damps it where it follows noise, and one above 1
+    restores the contrast that it smooths away, as at the edge of a region where a simulator fails.
+    """
+    losses = torch.stack([_laplace_loss(sizes, factors**power) for power in _POWERS])
+    return _POWERS[int(losses.argmin())]
 
 
 def _laplace_loss(sizes: Tensor, factors: Tensor) -> Tensor:
