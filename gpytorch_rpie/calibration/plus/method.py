@@ -133,7 +133,8 @@ class RPIEPlus(Calibrator):
             local,
             even,
             goal.strata,
-            fallback=stages.loss_ratio,
+            # The user's model counts by its precision beside the warped one's.
+            fallback=stages.loss_ratio**2,
         )
 
     def _fixed_nugget(self) -> FixedNugget:
