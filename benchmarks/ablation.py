@@ -71,7 +71,7 @@ STAGES = {
     "the warp": Change("random tables", {"warp": False}),
     "the search": Change("random hasty", {"search": False}),
     "the Newton step": setting("random tables", "NEWTON_RADIUS", 1e-12),
-    "the margin 1 + p/n": Change("random tables", patch=(correction, "margin", lambda count, n: 1)),
+    "the margin": Change("random tables", patch=(correction, "margin", lambda count, n: 1)),
     "the local width": Change("random tables", {"local_width": False}, needs="WIDTH_AMPLITUDE"),
     "Student's t": Change("random", patch=(quantiles, "thresholds", without_student())),
     "the floor": Change("random shifted", patch=(band, "floored", without_floor)),

@@ -59,7 +59,7 @@ ROWS_PER_PARAMETER = 1.5
 # --- The local width ---
 # The small GP's signal over its noise, for each of its two terms (ablation).
 WIDTH_AMPLITUDE = 0.4
-# The least factor on the width, before its power. It only guards against a fit that overshoots zero (ablation).
+# The least factor on the width, before its power. It guards against a fit that overshoots zero (ablation).
 LEAST_WIDTH = 0.1
 
 # --- The quantiles ---

@@ -30,7 +30,7 @@ BREAKS = [
     ("calibration/plus/choice", "if other < fitted else", "if other < 2 * fitted else", SAFEGUARDS),
     ("calibration/plus/search", "Variant(2.0**i, 4.0**j)", "Variant(2.0**i, 1.0)", PLUS),
     ("calibration/plus/correction", "fitted.residuals, 1.0)", "fitted.residuals, 0.0)", CORRECTION),
-    ("estimation/correction", "return 1 + count / n", "return 1 + count / n / 2", CORRECTION),
+    ("estimation/correction", "(1 + 2 * count / n)", "(1 + count / n)", CORRECTION),
     ("estimation/correction", "ratio.clamp_min(1) ** share", "ratio.clamp_min(1)", CORRECTION),
     ("estimation/newton", "steps = -torch.linalg.solve", "steps = torch.linalg.solve", CORRECTION),
     ("estimation/newton", "sd * log_growth.exp()", "sd", CORRECTION),

@@ -97,13 +97,13 @@ def correct(problem: Problem, factor: Factor, parameters: FittedParameters, work
 
 
 def margin(count: int, n: int) -> float:
-    """The factor 1 + p/n on the errors, for a `count` of p parameters.
+    """The factor √(1 + 2p/n) on the errors, for a `count` of p parameters.
 
     The Newton step undoes each row's pull on the parameters near their optimum. It cannot see that the n rows
-    also chose that optimum among others. The factor allows for that; to first order it is the root of
-    Akaike's (1970) final prediction error, (n + p)/(n − p).
+    also chose that optimum among others. The factor allows for that: its square is Akaike's (1970) final
+    prediction error, to first order.
     """
-    return 1 + count / n
+    return math.sqrt(1 + 2 * count / n)
 
 
 def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:

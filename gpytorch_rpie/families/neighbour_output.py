@@ -10,6 +10,7 @@ from .. import thresholds
 from ..adapter.exact.blocks import BlockModel
 from ..adapter.exact.trend import Trend
 from ..adapter.layout import Inputs, take_rows
+from ..estimation.correction import margin
 from ..estimation.vecchia_refits import fit_warp, refit_without, refitted_params
 from ..kriging.groups import Groups, Residuals
 from ..kriging.variant import Cleaning, Variant
@@ -66,7 +67,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         return self.system.residuals(self._left_out.mean, self._left_out.latent)
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
-        """The errors times 1 + p/n, for p trained parameters: the root of Akaike's final prediction error.
+        """The errors times the `margin` for the trained parameters.
 
         With the rows that this family is meant for, that is next to 1, and a Newton step would add nothing.
         """
@@ -81,7 +82,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
             )
             return Correction(self.left_out(), None, "No correction: the rows are too few.", caution)
         note = f"Residuals have a margin for {count:,} fitted hyper-parameters."
-        return Correction(Residuals(error * (1 + count / self.n), sd), "margin", note, None)
+        return Correction(Residuals(error * margin(count, self.n), sd), "margin", note, None)
 
     def validate(self, scheme: Future) -> Residuals:
         return self.system.residuals(*self.system.forecast(scheme))

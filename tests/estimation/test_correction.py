@@ -60,7 +60,9 @@ def test_the_newton_step_needs_no_second_derivative():
 @torch.no_grad()
 def test_the_correction_is_the_newton_step_with_a_margin_for_three_parameters():
     output = output_of(matern(*data(30)))
-    torch.testing.assert_close(output.corrected(0, ALONE).residuals.z, stepped(output).z * (1 + 3 / 30))
+    torch.testing.assert_close(
+        output.corrected(0, ALONE).residuals.z, stepped(output).z * (1 + 2 * 3 / 30) ** 0.5
+    )
 
 
 @torch.no_grad()
