@@ -14,11 +14,9 @@ from ...prediction.levels import position, share_between
 from ...validation.leads import Order
 from ...validation.quantiles import quantiles_by_lead
 from ..calibrator import Calibrator, Goal, Solution
-from ..plus.choice import Choice
 from ..plus.correction import correct
 from ..plus.method import RPIEPlus, Scale
-from ..plus.search import choose_rescaling
-from ..plus.warp import choose_warp
+from ..plus.selection import select_model
 from .band import ForecastBand, covered_by, strata_of
 from .description import Findings, describe_forecasts
 from .errors import past_forecasts
@@ -103,10 +101,11 @@ class Forecasting(Calibrator):
         if options.outliers:
             screened = screen_ordered_rows(output, order, strata, goal.seed)
         cleaned = PrivateModel(screened.cleaning, Variant()).of(output)
-        warp = choose_warp(cleaned, goal, options.correction) if options.warp else Choice()
-        rescaling = choose_rescaling(cleaned, goal) if options.search and not warp.model else Choice()
-        model = PrivateModel(screened.cleaning, warp.model or rescaling.model or Variant())
-        notes, cautions, inflation, kind = [warp.note, rescaling.note], [screened.caution], 1.0, None
+        selected = select_model(
+            cleaned, goal, warp=options.warp, search=options.search, corrected=options.correction
+        )
+        model = PrivateModel(screened.cleaning, selected.model)
+        notes, cautions, inflation, kind = selected.notes, [screened.caution], 1.0, None
         if options.correction:
             # Fitted hyper-parameters flatter a row's forecast about as much as its left-out prediction.
             correction = correct(cleaned, model.variant, goal)

@@ -5,23 +5,20 @@ from dataclasses import dataclass
 from ... import thresholds
 from ...families.base import Cleanable, Output, Rescalable, under
 from ...kriging.groups import Residuals
-from ...kriging.variant import Variant
 from ...validation.quantiles import stratified_quantiles
 from ...validation.ranks import normal_scores, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
 from ..gross_errors import caution_about
 from ..novelty import fit_novelty_check
 from .band import ChosenModel, PlusBand
-from .choice import Choice
 from .correction import correct, uncorrected
 from .description import describe_band
 from .fixed_nugget import FixedNugget
 from .local_width import choose_width, constant_width
 from .outlier_report import clean_goal, describe_all_rows, kept_residuals
 from .outliers import CleanedBand, set_errors_aside
-from .search import choose_rescaling
+from .selection import select_model
 from .stages import Stages
-from .warp import choose_warp
 
 
 @dataclass(frozen=True)
@@ -101,9 +98,9 @@ class RPIEPlus(Calibrator):
 
     def run_stages(self, output: Output, goal: Goal) -> Stages:
         """Choose the model, correct its residuals, find where they hold, and follow their local size."""
-        warp = choose_warp(output, goal, self.correction) if self.warp else Choice()
-        rescaling = choose_rescaling(output, goal) if self.search and not warp.model else Choice()
-        model = warp.model or rescaling.model or Variant()
+        model, loss_ratio, notes = select_model(
+            output, goal, warp=self.warp, search=self.search, corrected=self.correction
+        )
         modelled = under(output, model)
         correction = correct(output, model, goal) if self.correction else uncorrected(modelled)
         novelty = fit_novelty_check(modelled, goal.seed)
@@ -116,10 +113,10 @@ class RPIEPlus(Calibrator):
             ChosenModel(model, novelty, width.model),
             correction,
             Residuals(correction.residuals.error, correction.residuals.sd * width.factors),
-            loss_ratio=warp.loss_ratio,
+            loss_ratio=loss_ratio,
             finite_sample=self.correction,
             searched=self.search and isinstance(output, Rescalable),
-            notes=[warp.note, rescaling.note, correction.note, width.note],
+            notes=[*notes, correction.note, width.note],
         )
 
     def _band(self, output: Output, stages: Stages, goal: Goal) -> PlusBand:
