@@ -105,7 +105,34 @@ ROUNDING = 0.002
 EMPTY_SHARE = 0.3
 DISCRETE_VALUES = 25
 
+# --- Warnings about the model and its data ---
+# A badly trained model scatters, or shrinks towards the mean. It is not off by one constant that is this many
+# times its scatter, and that is also this share of the targets' spread.
+OFFSET_SCATTERS = 3.0
+OFFSET_SPREADS = 0.5
+# A right model's predictions vary less than their targets, and with their standard deviation about as much.
+# These factors off that are a mistake of units, and no poor fit.
+TOO_VARIED = 3.0
+TOO_STEADY = 5.0
+# A standard deviation this many times the robust one comes from a few extreme values.
+DOMINATED_SPREAD = 2.0
+# The fewest rows for a robust spread: two beyond each quartile.
+SPREAD_ROWS = 10
+# The share of repeated rows from which they can fill both tails of a 90% interval.
+MANY_REPEATS = 0.1
+# A neighbour with this correlation explains 0.04% of the variance.
+UNCORRELATED = 0.02
+# With fewer groups, each fold lacks a third of the rows or more.
+FEWEST_GROUPS = 4
+# A gain in log-likelihood that is a likelihood ratio of 20.
+CLEAR_GAIN = 3.0
+
 # --- Nearest neighbours ---
+# The precision of a normal prior on each coefficient of the local width. Its sd of 0.6 is about the size of
+# the largest.
+WIDTH_RIDGE = 3.0
+# The largest |z| are cut down to the one that this share exceeds, so that no single row sets the local width.
+CLIPPED_SHARE = 0.002
 # The rows on which a rival model is tried first. Their mean loss has a standard error of about 2%.
 NEIGHBOUR_SAMPLE_ROWS = 4000
 # A few hundred anchors cannot tell which of very many rows lie apart, and the neighbours' variance does. So
@@ -113,6 +140,13 @@ NEIGHBOUR_SAMPLE_ROWS = 4000
 FAR_SHARE = 0.001
 
 # --- Variational GPs ---
+# A stream is sampled to this many rows, which measure a 90% coverage to 0.3 points. It gets more where the
+# outermost tail would hold fewer than so many, up to a limit.
+STREAMED_ROWS = 10_000
+TAIL_ROWS = 50
+MOST_STREAMED_ROWS = 50_000
+# With more rows than this, leaving out one row barely changes another's residual.
+INDEPENDENT_ROWS = 3000
 # Under the ELBO at most about half of the variance is latent, and under the predictive likelihood over 0.9.
 # Between these shares the variance is more and more taken to be fitted to the rows.
 LATENT_SHARE = 0.6

@@ -8,19 +8,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..errors import warn
 from ..families.base import Output
 from .conformal.holdout import Holdout
 
-# A badly trained model scatters, or shrinks towards the mean. It is not off by one constant that is this many
-# times its scatter, and that is also this share of the targets' spread.
-_SCATTERS, _SPREADS = 3.0, 0.5
-# Predictions should vary less than their targets, and with their standard deviation about as much.
-_TOO_VARIED, _TOO_STEADY = 3.0, 5.0
-# A standard deviation this many times the robust one comes from a few extreme values.
-_DOMINATED = 2.0
-# Enough points for a median to a tenth of a standard deviation, and the fewest for a robust spread.
-_MOST_POINTS, _FEWEST_POINTS = 256, 10
+# Enough points for a median to a tenth of a standard deviation.
+_MOST_POINTS = 256
 # The interquartile range of the standard normal distribution.
 _NORMAL_IQR = 1.349
 
@@ -55,20 +49,23 @@ def _fault(targets: Tensor, mean: Tensor, sd: Tensor, training: Tensor, seen: fl
     A few gross errors among the targets must not count. Nor must their pull on a model that was fitted to
     them, which leaves its errors centred on average and smaller than the spread of the `training` targets.
     """
-    if len(targets) < _FEWEST_POINTS:
+    if len(targets) < thresholds.SPREAD_ROWS:
         return None
     (targets, mean, sd), training = torch.stack([targets, mean, sd]).cpu(), training.cpu()
     error, spread, training_spread = targets - mean, targets.std().item(), training.std().item()
-    if training_spread > _DOMINATED * _robust_sd(training):
+    if training_spread > thresholds.DOMINATED_SPREAD * _robust_sd(training):
         spread = max(spread, training_spread)
     offset = min(abs(_quartiles(error)[1]), abs(error.mean().item()))
-    if offset > max(_SCATTERS * _robust_sd(error), _SPREADS * max(spread, training_spread)):
+    if offset > max(
+        thresholds.OFFSET_SCATTERS * _robust_sd(error),
+        thresholds.OFFSET_SPREADS * max(spread, training_spread),
+    ):
         return f"off centre, by {offset / max(spread, training_spread, 1e-300):.2g} times the targets' spread"
     varied = _robust_sd(mean)
-    if varied > _TOO_VARIED * spread > 0:
+    if varied > thresholds.TOO_VARIED * spread > 0:
         return f"off scale: they vary {varied / spread:.2g} times as much as the targets"
     expected = max((mean.var() + sd.square().mean()).sqrt().item(), seen)
-    if _robust_sd(targets) > _TOO_STEADY * expected:
+    if _robust_sd(targets) > thresholds.TOO_STEADY * expected:
         return f"off scale: the targets vary {_robust_sd(targets) / expected:.2g} times as much as it expects"
     return None
 

@@ -6,6 +6,7 @@ from functools import partial
 from torch.distributed import ProcessGroup
 from torch.nn import Module
 
+from .. import thresholds
 from ..adapter.copying.wrappers import attach
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.requirements import result_like
@@ -39,8 +40,6 @@ from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
 
 METHODS = {kind.name: kind for kind in (RPIEPlus, RPIE, Scale, JackknifePlus)}
-# A streaming family keeps this many rows, or enough for so many in the outermost tail, up to a limit.
-_SAMPLE, _TAIL_ROWS, _LARGEST_SAMPLE = 10_000, 50, 50_000
 
 
 def calibrate(
@@ -142,7 +141,10 @@ def calibrate(
             points,
             int(seed),
             workers,
-            rows=min(max(_SAMPLE, round(_TAIL_ROWS / min(levels[0], 1 - levels[-1]))), _LARGEST_SAMPLE),
+            rows=min(
+                max(thresholds.STREAMED_ROWS, round(thresholds.TAIL_ROWS / min(levels[0], 1 - levels[-1]))),
+                thresholds.MOST_STREAMED_ROWS,
+            ),
             dense=calibrator.needs is not Output,
             whole_points=True,
             check_targets=partial(require_inside, support=limits, name="The targets"),

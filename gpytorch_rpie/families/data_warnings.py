@@ -5,21 +5,13 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..adapter.exact.scales import typical_values
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError, warn
 from ..kriging.variant import Variant
 from .base import Output
 from .system import System
-
-# The share of repeated rows from which they can fill both tails of a 90% interval.
-_MANY_REPEATS = 0.1
-# A neighbour with this correlation explains 0.04% of the variance.
-_UNCORRELATED = 0.02
-# With fewer groups, each fold lacks a third of the rows or more.
-_FEWEST_GROUPS = 4
-# A gain in log-likelihood that is a likelihood ratio of 20.
-_CLEARLY = 3.0
 
 
 def warn_about_rounding(output: Output) -> bool:
@@ -43,7 +35,7 @@ def warn_about_repeats(output: Output) -> None:
     place = torch.unique(output.features, dim=0, return_inverse=True)[1]
     # Repeats inside one group are left out together, and so do no harm.
     repeats = len(torch.unique(place * n + output.groups.labels)) - len(torch.unique(place))
-    if repeats >= _MANY_REPEATS * n:
+    if repeats >= thresholds.MANY_REPEATS * n:
         warn(
             f"{repeats} of {n} training inputs repeat another. Such twins flatter leave-one-out, so bounds "
             "at new inputs may be too narrow. Pass groups= with one label for each distinct input."
@@ -57,8 +49,8 @@ def _rounded_column(features: Tensor) -> int | None:
     step = (torch.nextafter(single, single.new_tensor(torch.inf)) - single)[:-1].double()
     # Where the step is 1, neighbours are just consecutive whole numbers.
     adjacent, repeats = ((gaps == step) & (step != 1)).sum(0), (gaps == 0).sum(0)
-    is_rounded = (single == ordered).all(0) & (repeats >= _MANY_REPEATS * len(ordered))
-    is_rounded &= adjacent > _MANY_REPEATS * (len(gaps) - repeats)
+    is_rounded = (single == ordered).all(0) & (repeats >= thresholds.MANY_REPEATS * len(ordered))
+    is_rounded &= adjacent > thresholds.MANY_REPEATS * (len(gaps) - repeats)
     return int(is_rounded.nonzero()[0]) if is_rounded.any() else None
 
 
@@ -73,7 +65,7 @@ def warn_about_scales(system: System) -> None:
     nearest = correlation.masked_fill(place[rows, None] == place, 0).amax(-1)
     if (
         problem.has_lengthscale
-        and (nearest.sort(-1).values[..., (len(rows) - 1) // 2] < _UNCORRELATED).any()
+        and (nearest.sort(-1).values[..., (len(rows) - 1) // 2] < thresholds.UNCORRELATED).any()
         and _misses_structure(system)
     ):
         warn(
@@ -91,7 +83,7 @@ def _misses_structure(system: System) -> bool:
     for factor in (0.1, 0.3, 1.0):
         with suppress(FactorisationError):
             other = sample.variant(Variant(factor, values=typical)).factor()
-            if other.profile_loss() < sample.factor().profile_loss() - _CLEARLY:
+            if other.profile_loss() < sample.factor().profile_loss() - thresholds.CLEAR_GAIN:
                 return True
     return False
 
@@ -99,7 +91,7 @@ def _misses_structure(system: System) -> bool:
 def warn_about_groups(output: Output) -> None:
     """Warn if so much is left out at once that the residuals say little about the whole model."""
     largest = output.groups.buckets[-1].shape[1]
-    if largest > 1 and (largest > output.n / 2 or output.groups.count < _FEWEST_GROUPS):
+    if largest > 1 and (largest > output.n / 2 or output.groups.count < thresholds.FEWEST_GROUPS):
         warn(
             f"There are {output.groups.count} groups, and the largest holds {largest} of {output.n} "
             "rows. That says little about new groups, so the bounds may be far off. Use more, smaller groups."

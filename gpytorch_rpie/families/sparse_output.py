@@ -20,9 +20,6 @@ from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Joint, Points, Prediction, Resampleable
 from .streaming import Rows
 
-# With more rows than this, leaving out one row barely changes another's residual.
-_FEW_ROWS = 3000
-
 
 class LeftOutRows(NamedTuple):
     """The `residuals` (n,), the blocks (K̄_GG)⁻¹ as `covariances`, and each row's `precision`, 1 / noise."""
@@ -138,7 +135,7 @@ class SparseOutput(Correctable, Resampleable):
         )
 
     def left_out_twice(self, anchors: Tensor) -> Residuals | None:
-        if self.n > _FEW_ROWS or len(anchors) < self.n:
+        if self.n > thresholds.INDEPENDENT_ROWS or len(anchors) < self.n:
             return None
         (error, sd), covariances, precision = self._left_out
         scaled, blocks = self._phi() * precision[:, None], [invert(C) for C in covariances]

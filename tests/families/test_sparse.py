@@ -17,8 +17,7 @@ from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 from zoo import GP, bounds
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie import metrics
-from gpytorch_rpie.calibration import api
+from gpytorch_rpie import metrics, thresholds
 from gpytorch_rpie.errors import FileFormatError, NotEnoughMemoryError
 
 (X, Y), (NEW, NEW_Y), HELD = (
@@ -191,7 +190,7 @@ def test_a_loader_gives_what_tensors_give_and_leaves_the_random_state():
 
 
 def test_the_predictor_keeps_a_bounded_random_sample(monkeypatch, tmp_path):
-    monkeypatch.setattr(api, "_SAMPLE", 1000)
+    monkeypatch.setattr(thresholds, "STREAMED_ROWS", 1000)
     sizes = []
     for n in (5000, 40_000):
         x, y = zoo.simulate(n, 3, d=2, spread=10)
@@ -307,7 +306,7 @@ def test_any_other_model_gets_the_conformal_rank_from_a_holdout(name, tmp_path):
 
 
 def test_the_support_is_checked_on_every_row_and_a_large_network_is_doubted(monkeypatch):
-    monkeypatch.setattr(api, "_SAMPLE", 1000)
+    monkeypatch.setattr(thresholds, "STREAMED_ROWS", 1000)
     x, y = zoo.simulate(20_000, 3, d=2)
     with pytest.raises(ValueError, match=r"support.*one is -99"):
         calibrated(data=(x, y.index_fill(0, torch.tensor(777), -99)), support=(-50, None))
@@ -317,8 +316,8 @@ def test_the_support_is_checked_on_every_row_and_a_large_network_is_doubted(monk
 
 @pytest.mark.parametrize("source", ["tensors", "sample", "loader", "holdout"])
 def test_gross_errors_are_named_by_row_only_where_the_rows_are_the_users(source, monkeypatch):
-    monkeypatch.setattr(api, "_SAMPLE", 300 if source == "sample" else 1000)
-    monkeypatch.setattr(api, "_TAIL_ROWS", 1)
+    monkeypatch.setattr(thresholds, "STREAMED_ROWS", 300 if source == "sample" else 1000)
+    monkeypatch.setattr(thresholds, "TAIL_ROWS", 1)
     wrong = Y.index_fill(0, torch.tensor([50, 120, 230, 390]), 999)
     loader = DataLoader(TensorDataset(X, wrong), batch_size=50, sampler=SubsetRandomSampler(range(40, 400)))
     options = {"loader": {"data": loader}, "holdout": {"data": None, "holdout": (X, wrong)}}

@@ -11,14 +11,11 @@ from ...files.records import Record
 from ...kriging.groups import Residuals
 from ..anchors import Anchors
 
-# This share of the mean |z| is added to every size, so that exact ties have a logarithm.
+# This share of the mean |z| is added to every size, so that exact ties have a logarithm. Saved bands depend
+# on this value.
 _FLOOR = 0.1
-# The precision of a normal prior on each coefficient. Its sd of 0.6 is about the size of the largest.
-_RIDGE = 3.0
 # Newton's method needs about six steps on this convex loss.
 _STEPS = 12
-# The largest |z| are cut down to the one that this share exceeds, so that no single row sets the width.
-_CLIPPED = 0.002
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ def fit_neighbour_width(
     """
     sd, size = output.left_out().sd, residuals.z.abs()
     latent = sd.square() - output.noise()
-    size = size.clamp_max(_quantile(size, 1 - _CLIPPED))
+    size = size.clamp_max(_quantile(size, 1 - thresholds.CLIPPED_SHARE))
     size = (size / size.mean().clamp_min(1e-300) + _FLOOR) / (1 + _FLOOR)
     figures = [
         _quantile(local_sizes[:, -1], 0.5).maximum(_FLOOR * local_sizes[:, -1].mean()) + 1e-300,
@@ -88,7 +85,7 @@ def fit_neighbour_width(
 def _step(coefficients: Tensor, basis: Tensor, size: Tensor) -> Tensor:
     """A step of Newton's method. The curvature is kept above its mean, so that no step overshoots."""
     ratio = size / (basis @ coefficients).exp()
-    ridge = torch.full_like(coefficients, _RIDGE)
+    ridge = torch.full_like(coefficients, thresholds.WIDTH_RIDGE)
     curvature = (basis.T * (1 + ratio) / 2) @ basis + torch.diag(ridge)
     return coefficients + torch.linalg.solve(curvature, basis.T @ (ratio - 1) - ridge * coefficients)
 
