@@ -19,8 +19,8 @@ MOST_PARAMETERS = 150
 # A suspect is this many times the median size: 4.7 standard deviations, or 2 in a million, for normal noise
 # (ablation).
 FAR_OUT = 7.0
-# The largest share of the rows that can be errors. The gap test reads twice this share of the tail, so at
-# 0.2 it reaches the body of the residuals, and misses errors (ablation).
+# The largest share of the rows that can be errors. The gap test reads twice this share of the tail, and
+# loses some power as that reaches into the body of the residuals (ablation).
 MOST_ERRORS = 0.1
 # The level of the test for a gap in the tail. Its Pareto null is heavier than most noise, so far fewer clean
 # problems than this lose a row (ablation).

@@ -85,18 +85,22 @@ def _beyond_gaps(sizes: Tensor) -> list[Tensor]:
     In a Pareto tail the spacings k·log(sₖ/sₖ₊₁) are independent and exponential with one mean. So each is
     compared with the mean of the m spacings below it, by the F distribution with 2 and 2m degrees of freedom.
     This is the trimmed Hill test of Bhattacharya, Kallitsis and Stoev (2019). The kth test gets 1/k of the
-    level, since there are many.
+    level, since there are many. The tail ends at the median of the sizes that are not zero, because most
+    targets may be equal.
     """
-    m, most = 2 * _most_errors(len(sizes)), min(len(_far_out(sizes)), _most_errors(len(sizes)))
+    ordered, rows = sizes.sort(descending=True, stable=True)
+    # On the host, because a GPU's running sum is not deterministic.
+    positive = ordered[ordered > 0].cpu()
+    most = min(len(_far_out(positive)), _most_errors(len(sizes))) if len(positive) else 0
     if not most:
         return []
-    ordered, rows = sizes.sort(descending=True, stable=True)
-    ranks = torch.arange(1, most + m + 1)
-    # On the host, because a GPU's running sum is not deterministic.
-    spacings = -ordered[: most + m + 1].cpu().clamp_min(1e-300).log().diff() * ranks
-    totals = spacings.cumsum(0)
-    chances = (1 + spacings[:most] / (totals[m:] - totals[:most])) ** -m
-    counts = ranks[:most][chances * ranks[:most] < thresholds.GAP_CHANCE]
+    tail = positive[: len(positive) // 2 + 2]
+    ranks = torch.arange(1, len(tail))
+    spacings = -tail.log().diff() * ranks
+    totals, k = spacings.cumsum(0), ranks[:most]
+    m = (len(spacings) - k).clamp_max(2 * _most_errors(len(sizes)))
+    chances = (1 + spacings[:most] / (totals[k + m - 1] - totals[:most])) ** -m
+    counts = k[chances * k < thresholds.GAP_CHANCE]
     return [rows[:count].sort().values for count in counts.tolist()]
 
 

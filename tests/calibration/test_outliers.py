@@ -70,6 +70,16 @@ def test_errors_are_named_and_count_as_misses(kind, name):
     assert metrics.q2(NEW_Y, calibrated.quantile(NEW, 0.5)) > 0.95
 
 
+@pytest.mark.parametrize("whole_numbers", [False, True])
+def test_a_target_that_is_mostly_zero_loses_its_codes_and_no_real_value(whole_numbers):
+    level = X[:, 0] + 0.3 * torch.randn(150, dtype=X.dtype)
+    y = 5 * (level - level.quantile(0.88)).clamp_min(0)
+    y = y.ceil() if whole_numbers else y
+    assert rpie.calibrate(MODELS["botorch"](y), 0.9).report.outliers == []
+    with named():
+        assert rpie.calibrate(MODELS["botorch"](spoiled("code", y)), 0.9).report.outliers == ROWS
+
+
 def test_the_other_remedies_and_the_users_own_prediction():
     model = MODELS["kriging"](spoiled("code"))
     with named():
