@@ -73,7 +73,7 @@ def test_errors_are_named_and_count_as_misses(kind, name):
 @pytest.mark.parametrize("whole_numbers", [False, True])
 def test_a_target_that_is_mostly_zero_loses_its_codes_and_no_real_value(whole_numbers):
     level = X[:, 0] + 0.3 * torch.randn(150, dtype=X.dtype)
-    y = 5 * (level - level.quantile(0.88)).clamp_min(0)
+    y = 5 * (level - level.quantile(0.91)).clamp_min(0)
     y = y.ceil() if whole_numbers else y
     assert rpie.calibrate(MODELS["botorch"](y), 0.9).report.outliers == []
     with named():

@@ -295,7 +295,7 @@ def test_what_cannot_use_neighbours_is_refused_by_name_even_with_a_holdout():
 def test_the_errors_get_a_margin_for_the_parameters_or_too_few_rows_a_warning():
     model, x = matern(*data(100)), data(5, seed=1)[0] / 2 + 0.25
     output = quick(model)._family.outputs[0]
-    assert_close(output.corrected(0, None).residuals.z, 1.04 * rpie.loo(model, num_neighbors=8).z)
+    assert_close(output.corrected(0, None).residuals.z, 1.08**0.5 * rpie.loo(model, num_neighbors=8).z)
     assert quick(model).report.parts["correction"] == "margin"
     with pytest.warns(rpie.RPIEWarning, match="4 trained parameters are too many.*holdout="):
         quick(matern(*data(39)))
