@@ -72,12 +72,15 @@ def test_errors_are_named_and_count_as_misses(kind, name):
 
 @pytest.mark.parametrize("whole_numbers", [False, True])
 def test_a_target_that_is_mostly_zero_loses_its_codes_and_no_real_value(whole_numbers):
-    level = X[:, 0] + 0.3 * torch.randn(150, dtype=X.dtype)
-    y = 5 * (level - level.quantile(0.91)).clamp_min(0)
+    generator, rows = torch.Generator().manual_seed(1), [5, 50, 100]
+    x = torch.rand(200, 2, generator=generator).double()
+    level = x[:, 0] + 0.3 * torch.randn(200, generator=generator)
+    y = 5 * (level - level.quantile(0.93)).clamp_min(0)
     y = y.ceil() if whole_numbers else y
-    assert rpie.calibrate(MODELS["botorch"](y), 0.9).report.outliers == []
+    clean, dirty = (fitted(rpie.KrigingGP(x, targets)) for targets in (y, spoiled("code", y, rows)))
+    assert rpie.calibrate(clean, 0.9).report.outliers == []
     with named():
-        assert rpie.calibrate(MODELS["botorch"](spoiled("code", y)), 0.9).report.outliers == ROWS
+        assert rpie.calibrate(dirty, 0.9).report.outliers == rows
 
 
 def test_the_other_remedies_and_the_users_own_prediction():
