@@ -19,6 +19,7 @@ import numpy as np
 import problems
 import scipy.stats
 from common import add_job_arguments, plain_intervals, print_table, run_jobs
+from linear_operator.utils.errors import NotPSDError
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
@@ -37,13 +38,17 @@ def judge(case, model=None, method="rpie+"):
         seconds = time.process_time() - start
         ours = calibrated.interval(data.test_x)
     messages = [str(warning.message) for warning in caught if warning.category is rpie.RPIEWarning]
-    (plain,) = plain_intervals(model, data.test_x, [0.9])
+    try:
+        (plain,) = plain_intervals(model, data.test_x, [0.9])
+    except NotPSDError:  # penalties can ruin a model so far that it has no interval of its own
+        plain = None
+    score = metrics.interval_score(data.test_y, *ours)
     return {
         "n": len(data.y),
         "training": case.training,
         "coverage": float(metrics.coverage(data.test_y, *ours)),
-        "plain": float(metrics.coverage(data.test_y, *plain)),
-        "score": metrics.interval_score(data.test_y, *ours) / metrics.interval_score(data.test_y, *plain),
+        "plain": float(metrics.coverage(data.test_y, *plain)) if plain else np.nan,
+        "score": score / metrics.interval_score(data.test_y, *plain) if plain else np.nan,
         "width": (ours.upper - ours.lower).median().item(),
         "outside": any("lie outside" in message for message in messages),
         "outliers": getattr(calibrated.report, "outliers", []),  # so that an earlier release can be run
