@@ -9,7 +9,7 @@ from torch import Tensor
 from ..adapter.exact.other_data import Rows
 from ..data.alignment import warn_if_reordered
 from ..errors import UnsupportedModelError
-from ..families.base import Family, Points, Updatable
+from ..families.base import Family, Output, Points, Updatable
 from ..families.updated import Updated, updatable
 from ..runtime.progress import tracked
 from ..runtime.tensors import require_finite
@@ -56,13 +56,16 @@ def take_in(family: Family, result: Calibration, x: object, y: object, noise: ob
     streams, summaries, cautions = [], [], []
     for index, (output, band, new) in enumerate(zip(outputs, result.bands, points, strict=True)):
         stream, summary = _Stream(output, band, monitors[index]), result.summaries[index]
-        training_rows = int(family.as_calibrated.outputs[index].positions.max()) + 1
+        calibrated = family.as_calibrated.outputs[index]
+        training_rows = int(calibrated.positions.max()) + 1
+        said = _caution_about_repeats(calibrated, output, new.features, targets[index])
         sequence = band.sequence(new.features) if isinstance(band, LearningBand) else range(len(new.noise))
         for place in tracked(sequence, "Updating"):
             row = slice(place, place + 1)
             position = output.positions.new_tensor([training_rows + stream.monitor.rows])
-            stream, said = _one_row(stream, new.take(row), observed[index, row], position, result, summary)
-            cautions += [f"Output {index}: {line}" if len(outputs) > 1 else line for line in said]
+            stream, lines = _one_row(stream, new.take(row), observed[index, row], position, result, summary)
+            said += lines
+        cautions += [f"Output {index}: {line}" if len(outputs) > 1 else line for line in said]
         streams.append(stream)
         summaries.append(_with_outliers(summary, stream, training_rows))
     outputs, bands, monitors = map(list, zip(*streams, strict=True))
@@ -109,6 +112,21 @@ def _one_row(
     later = monitor.after(covered, missed, share)
     staleness = _caution_about_staleness(later, share) if later.is_stale and not monitor.is_stale else None
     return _Stream(after, band, later), list(filter(None, [caution, staleness]))
+
+
+def _caution_about_repeats(calibrated: Output, held: Output, features: Tensor, targets: Tensor) -> list[str]:
+    """A warning if new rows equal some that are `held`, unless the `calibrated` rows had such twins too."""
+    new, old = torch.nonzero(targets[:, None] == held.targets, as_tuple=True)
+    count = len(new[(features[new] == held.features[old]).all(1)].unique())
+    if not count:
+        return []
+    if len(torch.column_stack([calibrated.features, calibrated.targets]).unique(dim=0)) < calibrated.n:
+        return []
+    return [
+        f"{count} of the {len(targets)} new rows equal an earlier row in every input and in the target. A "
+        "row that is given twice counts twice, which makes the bounds too narrow. If so, keep the predictor "
+        "from before this update, and give it only the rows that it has not seen."
+    ]
 
 
 def _caution_about_gross_row(output: Updatable, summary: Summary, target: Tensor, y: Tensor) -> str | None:

@@ -29,6 +29,23 @@ def one_by_one(predictor, x, y, noise=None):
     return predictor, torch.cat(covered).double()
 
 
+@pytest.mark.parametrize("order", [None, torch.arange(60)])
+def test_rows_that_are_given_twice_draw_a_warning(order):
+    x, y = data(64)
+    before = rpie.calibrate(matern(x[:60], y[:60]), method=QUICK, order=order).update(x[60:62], y[60:62])
+    with pytest.warns(rpie.RPIEWarning, match="1 of the 3 new rows equal an earlier row"):
+        before.update(x[61:], y[61:])
+    assert before.update(x[62:], y[62:]).update(x[63:], y[63:] + 0.01).report.running_coverage > 0
+
+
+def test_equal_rows_are_ordinary_where_the_training_rows_have_them():
+    x, y = data(60)
+    x, y = x.round(decimals=1), y.round()
+    groups = x.unique(dim=0, return_inverse=True)[1]
+    calibrated = rpie.calibrate(matern(x, y), method=QUICK, groups=groups)
+    assert calibrated.update(x[:5], y[:5]).report.running_coverage > 0
+
+
 def test_a_rolled_factor_is_the_cholesky_factor():
     A = torch.randn(12, 15, dtype=torch.float64)
     K = A @ A.T
