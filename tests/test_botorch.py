@@ -25,6 +25,13 @@ BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=X.dtype)
 pytestmark = pytest.mark.filterwarnings("ignore:.*(predicts much worse|lie outside)")
 
 
+def test_a_predictor_that_is_not_wrapped_names_its_wrapper():
+    calibrated = rpie.calibrate(SingleTaskGP(X, Y[:, :1]), method=QUICK)
+    with pytest.raises(AttributeError, match="CalibratedModel"):
+        acquisition.qLogExpectedImprovement(calibrated, best_f=0.0)(NEW[None])
+    assert acquisition.qLogExpectedImprovement(CalibratedModel(calibrated), best_f=0.0)(NEW[None]).isfinite()
+
+
 def sampler(count=32):
     return SobolQMCNormalSampler(torch.Size([count]), seed=0)
 

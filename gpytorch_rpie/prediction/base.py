@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Iterable
 from importlib import import_module
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -166,6 +166,14 @@ class Predictor(torch.nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole or not at all."""
         write(self._contents(), path)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("posterior", "num_outputs"):  # the first things that BoTorch asks of a model
+            raise AttributeError(
+                f"A {type(self).__name__} has no {name}, because it is no BoTorch model. For an acquisition "
+                "function, wrap a calibrated predictor in gpytorch_rpie.botorch.CalibratedModel."
+            )
+        return super().__getattr__(name)
 
     def __reduce__(self) -> tuple[Callable[..., "Predictor"], tuple[object, ...]]:
         trend = self._family.trend if callable(self._family.trend) else None
