@@ -8,7 +8,6 @@ import contextlib
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 MAY_MIX = {"copy_", "_to_copy", "index", "index_put_"}
@@ -51,9 +50,21 @@ class Elsewhere(torch.Tensor):
         return _route(func, args, kwargs or {})
 
 
+def _mapped(function, value):
+    """`value` with `function` applied to each tensor in it. Torch's tree_map is far slower."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, (list, tuple)) and not isinstance(value, torch.Size):
+        return type(value)([_mapped(function, each) for each in value])
+    if isinstance(value, dict):
+        return {key: _mapped(function, each) for key, each in value.items()}
+    return value
+
+
 def _route(func, args, kwargs):
     name = func.__name__.split(".")[0]
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    tensors = []
+    _mapped(tensors.append, (args, kwargs))
     away = any(isinstance(t, Elsewhere) for t in tensors)
     if away and name not in MAY_MIX and any(not isinstance(t, Elsewhere) and t.dim() for t in tensors):
         raise RuntimeError(f"mixed devices in {func}")
@@ -64,11 +75,11 @@ def _route(func, args, kwargs):
             transfers.append(tensors[0].numel())
         away = torch.device(kwargs["device"]) == DEVICE
         kwargs = {**kwargs, "device": torch.device("cpu")}
-    args_, kwargs_ = tree_map(lambda t: t.inner if isinstance(t, Elsewhere) else t, (args, kwargs))
+    args_, kwargs_ = _mapped(lambda t: t.inner if isinstance(t, Elsewhere) else t, (args, kwargs))
     out = func(*args_, **kwargs_)
     if name.endswith("_") and not name.endswith("__") and torch.Tag.inplace_view not in func.tags:
         return args[0]
-    return tree_map(lambda t: Elsewhere(t) if away and isinstance(t, torch.Tensor) else t, out)
+    return _mapped(Elsewhere, out) if away else out
 
 
 class _Dispatch(TorchDispatchMode):
