@@ -1,6 +1,6 @@
 """The picture in the README, on generated data whose noise grows: python picture.py [bands.png]
 
-So that it is typical, it shows the median of several data sets, by the gain in interval score.
+So that it is typical, it shows the median of several data sets, by the calibrated coverage.
 """
 
 import sys
@@ -31,13 +31,12 @@ def experiment(seed):
     return {"Plain GP": plain, "Calibrated": calibrated}, x[ROWS:], y[ROWS:]
 
 
-def score_ratio(result):
+def calibrated_coverage(result):
     predictors, x, y = result
-    plain, calibrated = (rpie.metrics.interval_score(y, *each.interval(x)) for each in predictors.values())
-    return calibrated / plain
+    return rpie.metrics.coverage(y, *predictors["Calibrated"].interval(x))
 
 
-predictors, x, y = sorted(map(experiment, range(DATA_SETS)), key=score_ratio)[DATA_SETS // 2]
+predictors, x, y = sorted(map(experiment, range(DATA_SETS)), key=calibrated_coverage)[DATA_SETS // 2]
 figure, axes = pyplot.subplots(1, 2, figsize=(10, 3.3), sharey=True, layout="constrained")
 for ax, (name, predictor) in zip(axes, predictors.items(), strict=True):
     rpie.plots.band(predictor, torch.linspace(0, 1, 300), 0.9, data=(x[:DRAWN], y[:DRAWN]), ax=ax)
