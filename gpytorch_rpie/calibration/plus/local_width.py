@@ -67,7 +67,7 @@ class AnchorWidth(Record, kind="local factor"):
     kernel: WidthKernel
     coefficients: Tensor
     floor: float
-    power: float = 1.0
+    power: float
 
     def at(self, x: Tensor, prediction: Prediction, distances: Tensor) -> Tensor:
         """g (m,), from the model's `prediction` at the standardised inputs `x`, and their `distances`."""
@@ -136,7 +136,7 @@ def fit_local_width(output: Output, residuals: Residuals, anchors: Anchors) -> t
     roots = residuals.z[rows].abs().sqrt()
     values = roots / roots.mean() - 1
     inverse = torch.cholesky_inverse(cholesky(kernel_at(rows) + torch.diag(torch.ones_like(values))))
-    model = AnchorWidth(kernel, inverse @ values, thresholds.LEAST_WIDTH**0.5)
+    model = AnchorWidth(kernel, inverse @ values, thresholds.LEAST_WIDTH**0.5, power=1.0)
     blind_values = _values_without_each_row(output, residuals, rows)
 
     fits = torch.empty_like(output.targets)
