@@ -16,7 +16,7 @@ from ..adapter.exact.blocks import BlockModel
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.means import free_trend, shifted_mean
 from ..adapter.exact.problem import Problem, rebuild_problems
-from ..adapter.exact.scales import LEAST_LENGTHSCALE, per_output
+from ..adapter.exact.scales import LEAST_LENGTHSCALE, per_output, typical_values
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import Minimum, evaluate, minimise
@@ -179,14 +179,13 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
         coordinates = Coordinates(frozen, params)
         function = Objective(problems, coordinates, options.objective)
         guesses = data_starts(frozen, coordinates)
-        typical = guesses[1].where(_lengthscales(coordinates), -torch.inf)
         descend = partial(
             minimise,
             function,
             iterations=options.iterations,
             tolerance=_TOLERANCE,
             tick=options.tick,
-            least=typical + math.log(LEAST_LENGTHSCALE),
+            least=_least_lengthscales(frozen, coordinates, LEAST_LENGTHSCALE),
         )
         runs.append(descend(best_start(function, [coordinates.locate({}), *guesses])))
         for run in range(options.restarts):
@@ -195,7 +194,7 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
             )
             runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
         runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
-        point = _off_the_plateau(function, runs[0], typical + math.log(_SHORTEST))
+        point = _off_the_plateau(function, runs[0], _least_lengthscales(frozen, coordinates, _SHORTEST))
         values = _with_floor_as_noise(frozen, coordinates.values(point))
         if options.objective == "loo_mse":
             values = coordinates.values(coordinates.locate(_with_unit_z(problems, params, values)))
@@ -243,12 +242,19 @@ def _off_the_plateau(function: Objective, run: Minimum, least: Tensor) -> Tensor
     return raised if value <= run.value + _TOLERANCE * min(abs(run.value), 1) else run.point
 
 
-def _lengthscales(coordinates: Coordinates) -> Tensor:
-    flags = [
-        torch.full_like(s.value, s.role == "lengthscale", dtype=torch.bool).flatten()
-        for s in coordinates.params
-    ]
-    return torch.cat(flags)
+def _least_lengthscales(frozen: FrozenModel, coordinates: Coordinates, share: float) -> Tensor:
+    """The coordinates (P,) of lengthscales at a `share` of their typical values, and −∞ for all others."""
+    typical = {
+        name: value
+        for name, value in typical_values(frozen).items()
+        if frozen.params[name].role == "lengthscale"
+    }
+    least, longer = (
+        coordinates.locate({name: factor * value for name, value in typical.items()})
+        for factor in (share, 2 * share)
+    )
+    # A coordinate that does not rise from there is held by the model's own constraint.
+    return least.where(least < longer, -torch.inf)
 
 
 def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple[Tensor, float]:

@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 import torch
 from gpytorch import kernels, likelihoods, means, priors
-from gpytorch.constraints import Interval
+from gpytorch.constraints import Interval, LessThan
 from reference import Kriging
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
@@ -259,6 +259,22 @@ def test_a_fit_does_not_end_where_distances_have_no_digits():
     assert rpie.fit(model := rpie.KrigingGP(x, y)).converged
     assert model.covar_module.base_kernel.lengthscale.min() > 1e-6
     assert rpie.calibrate(model, method="scale").levels
+
+
+@pytest.mark.parametrize("constraint", [Interval(0.001, 0.25), LessThan(0.25)])
+def test_the_least_lengthscale_leaves_a_users_own_range_open(constraint):
+    x = torch.rand(80, 1, dtype=torch.float64)
+    y = (60 * x[:, 0]).sin() + 0.05 * torch.randn(80)
+    models = [
+        GP(x, y, kernels.ScaleKernel(kernels.RBFKernel(lengthscale_constraint=each))).double()
+        for each in (constraint, None)
+    ]
+    for model in models:
+        model.spread.base_kernel.lengthscale = 0.06
+        rpie.fit(model)
+    # An upper bound alone allows a negative lengthscale, which is the same kernel.
+    bounded, free = (model.spread.base_kernel.lengthscale.abs().item() for model in models)
+    assert bounded == pytest.approx(free, rel=0.02) and free < 0.1
 
 
 def test_a_fit_cannot_profit_from_rounding():
