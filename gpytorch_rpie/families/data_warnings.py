@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..adapter.exact.scales import typical_values
+from ..adapter.exact.scales import typical_lengthscales
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError, warn
 from ..kriging.variant import Variant
@@ -76,10 +76,7 @@ def warn_about_scales(system: System) -> None:
 
 def _misses_structure(system: System) -> bool:
     """Whether lengthscales that suit the inputs fit clearly better. On pure noise none do."""
-    sample, frozen = system.sample(0), system.problem.frozen
-    typical = {
-        name: v for name, v in typical_values(frozen).items() if frozen.params[name].role == "lengthscale"
-    }
+    sample, typical = system.sample(0), typical_lengthscales(system.problem.frozen)
     for factor in (0.1, 0.3, 1.0):
         with suppress(FactorisationError):
             other = sample.variant(Variant(factor, values=typical)).factor()

@@ -16,7 +16,7 @@ from ..adapter.exact.blocks import BlockModel
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.means import free_trend, shifted_mean
 from ..adapter.exact.problem import Problem, rebuild_problems
-from ..adapter.exact.scales import LEAST_LENGTHSCALE, per_output, typical_values
+from ..adapter.exact.scales import LEAST_LENGTHSCALE, per_output, typical_lengthscales
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import Minimum, evaluate, minimise
@@ -178,14 +178,14 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
     if params:
         coordinates = Coordinates(frozen, params)
         function = Objective(problems, coordinates, options.objective)
-        guesses = data_starts(frozen, coordinates)
+        guesses, typical = data_starts(frozen, coordinates), typical_lengthscales(frozen)
         descend = partial(
             minimise,
             function,
             iterations=options.iterations,
             tolerance=_TOLERANCE,
             tick=options.tick,
-            least=_least_lengthscales(frozen, coordinates, LEAST_LENGTHSCALE),
+            least=_least_lengthscales(coordinates, typical, LEAST_LENGTHSCALE),
         )
         runs.append(descend(best_start(function, [coordinates.locate({}), *guesses])))
         for run in range(options.restarts):
@@ -194,7 +194,7 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
             )
             runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
         runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
-        point = _off_the_plateau(function, runs[0], _least_lengthscales(frozen, coordinates, _SHORTEST))
+        point = _off_the_plateau(function, runs[0], _least_lengthscales(coordinates, typical, _SHORTEST))
         values = _with_floor_as_noise(frozen, coordinates.values(point))
         if options.objective == "loo_mse":
             values = coordinates.values(coordinates.locate(_with_unit_z(problems, params, values)))
@@ -242,13 +242,8 @@ def _off_the_plateau(function: Objective, run: Minimum, least: Tensor) -> Tensor
     return raised if value <= run.value + _TOLERANCE * min(abs(run.value), 1) else run.point
 
 
-def _least_lengthscales(frozen: FrozenModel, coordinates: Coordinates, share: float) -> Tensor:
-    """The coordinates (P,) of lengthscales at a `share` of their typical values, and −∞ for all others."""
-    typical = {
-        name: value
-        for name, value in typical_values(frozen).items()
-        if frozen.params[name].role == "lengthscale"
-    }
+def _least_lengthscales(coordinates: Coordinates, typical: Values, share: float) -> Tensor:
+    """The coordinates (P,) of lengthscales at a `share` of their `typical` values, and −∞ for all others."""
     least, longer = (
         coordinates.locate({name: factor * value for name, value in typical.items()})
         for factor in (share, 2 * share)

@@ -37,13 +37,20 @@ def typical_values(frozen: FrozenModel) -> dict[str, Tensor]:
     return typical
 
 
+def typical_lengthscales(frozen: FrozenModel) -> dict[str, Tensor]:
+    """Those of the `typical_values` that are lengthscales."""
+    return {
+        name: v for name, v in typical_values(frozen).items() if frozen.params[name].role == "lengthscale"
+    }
+
+
 def shortest_lengthscale(frozen: FrozenModel, values: Values) -> float:
     """The least ratio of a lengthscale to its typical value, under `values`; 1 if there is none."""
-    typical = typical_values(frozen)
+    typical = typical_lengthscales(frozen)
     ratios = [
         (value / typical[name]).min().item()
         for name, value in frozen.rescaled(1.0, values).items()
-        if name in typical and frozen.params[name].role == "lengthscale"
+        if name in typical
     ]
     return min(ratios, default=1.0)
 
