@@ -60,20 +60,16 @@ def compare(calibrated, mean, covariance, data, seed):
 def measure(folder, name, seed):
     data = split(name, Path(folder), seed, tested=1000)
     model = fitted(data.x, data.y)
-    try:
-        calibrated = rpie.calibrate(model, 0.9)
-    except rpie.UnsupportedModelError:  # the table counts these
-        return None
-    return compare(calibrated, *plain_distribution(model, data.test_x), data, seed)
+    return compare(rpie.calibrate(model, 0.9), *plain_distribution(model, data.test_x), data, seed)
 
 
 def show(runs):
-    """`runs[name]` holds the figures of each seed, or `None` where its model was refused."""
+    """`runs[name]` holds the figures of each seed."""
     kinds = ("scattered", "neighbours", "points")
-    means = {}
-    for name, own in runs.items():
-        solved = [[value for kind in kinds for value in run[kind]] for run in own if run]
-        means[name + f" ({len(solved)} of {len(own)})" * (len(solved) < len(own))] = np.mean(solved, 0)
+    means = {
+        name: np.mean([[value for kind in kinds for value in run[kind]] for run in own], 0)
+        for name, own in runs.items()
+    }
     table, is_ratio = np.array(list(means.values())), np.array([0, 0, 1, 0, 0, 1, 0, 1], bool)
     means["mean (geometric for ratios)"] = np.where(
         is_ratio, np.exp(np.log(abs(table)).mean(0)), table.mean(0)
