@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -16,6 +17,7 @@ from botorch.models.transforms import Normalize
 from zoo import GP, bounds, data
 
 import gpytorch_rpie as rpie
+from gpytorch_rpie.botorch import CalibratedModel
 from gpytorch_rpie.lightning import load_calibrated
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -34,6 +36,11 @@ def assert_gives(predictor, name):
 def words_of(report):
     """Its words and figures, with the short heading that one column had in the earlier releases."""
     return str(report).replace("lengthscale × (λ)", "λ").split()
+
+
+def figures_of(report):
+    """Its numbers. The sentences around them may be reworded."""
+    return re.findall(r"-?\d[\d.,]*\d|\d", str(report))
 
 
 def architecture(name):
@@ -156,24 +163,103 @@ def test_a_pending_checkpoint_of_version_2_is_calibrated_with_its_weights_and_se
     assert predictor.coverages == [0.8] and predictor.quantile([9.0, 9.0], 0.1) > -50
 
 
+THIRD = SAVED / "version_3"
+EXPECTED_3 = {
+    name: value
+    for file in ("expected.json", "expected_of_pickles.json")
+    for name, value in json.loads((THIRD / file).read_text()).items()
+}
+
+
+def assert_is_as_in_version_3(found, name):
+    found = torch.stack([torch.as_tensor(part) for part in found])
+    torch.testing.assert_close(found, found.new_tensor(EXPECTED_3[name]), atol=1e-6, rtol=1e-6)
+
+
+def assert_gives_as_version_3_did(predictor, name):
+    x = released_models.new_points(name)
+    assert_is_as_in_version_3(bounds(predictor, x, 0.8), name)
+    if name == "days":
+        assert_is_as_in_version_3(bounds(predictor.update(x[:2], [0.5, 1.0]), x[2:], 0.8), "days, updated")
+
+
+def file_of_version_3(name):
+    likelihood = released_models.LIKELIHOODS.get(name, lambda: None)()
+    return rpie.load(THIRD / f"{name}.pt", released_models.MODELS_3[name](), likelihood=likelihood)
+
+
+def pickle_of_version_3(name):
+    return pickle.loads((THIRD / f"{name}.pickle").read_bytes())
+
+
 @as_written
 @beyond_the_rows
+@pytest.mark.parametrize("read", [file_of_version_3, pickle_of_version_3])
 @pytest.mark.parametrize("name", released_models.MODELS_3)
-def test_files_of_version_3_give_their_bounds_and_go_on_learning(name):
-    model, likelihood = (
-        released_models.MODELS_3[name](),
-        released_models.LIKELIHOODS.get(name, lambda: None)(),
+def test_files_and_pickles_of_version_3_give_their_bounds_and_go_on_learning(name, read):
+    predictor = read(name)
+    assert_gives_as_version_3_did(predictor, name)
+    assert figures_of(predictor.report) == figures_of(EXPECTED_3[f"{name}, report"])
+
+
+@as_written
+@beyond_the_rows
+def test_a_pickled_box_and_pickled_neighbours_of_version_3():
+    assert_is_as_in_version_3(bounds(pickle_of_version_3("box"), released_models.NEW.round()), "box")
+    assert_gives_as_version_3_did(pickle_of_version_3("cleaned_neighbours"), "cleaned_neighbours")
+
+
+@beyond_the_rows
+@pytest.mark.filterwarnings("ignore:.*gross errors")
+@pytest.mark.parametrize("name", ["days", "neighbours", "cleaned"])
+def test_state_dicts_of_version_3(name):
+    predictor = rpie.calibrate(released_models.MODELS_3[name](), method="scale")
+    predictor.load_state_dict(torch.load(THIRD / f"{name}.state", weights_only=True))
+    assert_gives_as_version_3_did(predictor, name)
+
+
+@beyond_the_rows
+@pytest.mark.filterwarnings("ignore:.*gross errors")
+@pytest.mark.parametrize("name", ["days", "neighbours", "cleaned"])
+def test_checkpoints_of_version_3(name):
+    x = released_models.new_points(name)
+    calibrated, pending = (
+        load_calibrated(THIRD / f"{name}_{kind}.ckpt") for kind in ("calibrated", "pending")
     )
-    predictor = rpie.load(SAVED / f"version_3/{name}.pt", model, likelihood=likelihood)
-    x, expected = (
-        released_models.new_points(name),
-        json.loads((SAVED / "version_3/expected.json").read_text()),
+    assert_is_as_in_version_3(bounds(calibrated, x), f"{name}_calibrated")
+    assert_is_as_in_version_3(pending.predict(x), f"{name}_pending")
+    assert pending.coverages == [0.8] and bool(pending.report.backtests) == (name == "days")
+
+
+@as_written
+@beyond_the_rows
+def test_pickled_regressors_of_version_3():
+    arrays = released_models.NEW.numpy()
+    for name, x in (("regressor", released_models.NEW_FRAME[["a", "site"]]), ("regressor_of_arrays", arrays)):
+        assert_is_as_in_version_3(pickle_of_version_3(name).predict_interval(x), name)
+    assert_is_as_in_version_3(
+        pickle_of_version_3("regressor_of_few_rows").predict(arrays), "regressor_of_few_rows"
     )
-    found = bounds(predictor, x, 0.8)
-    torch.testing.assert_close(found, found.new_tensor(expected[name]), atol=1e-6, rtol=1e-6)
-    if name == "days":
-        found = bounds(predictor.update(x[:2], [0.5, 1.0]), x[2:], 0.8)
-        torch.testing.assert_close(found, found.new_tensor(expected["days, updated"]), atol=1e-6, rtol=1e-6)
+
+
+@as_written
+@beyond_the_rows
+def test_a_botorch_model_of_version_3():
+    restored = CalibratedModel(rpie.calibrate(released_models.plain(), method="scale"))
+    restored.load_state_dict(torch.load(THIRD / "botorch_model.state", weights_only=True))
+    for model in (restored, pickle_of_version_3("botorch_model")):
+        assert_gives_as_version_3_did(model.calibrated, "cleaned")
+        assert model.posterior(released_models.NEW).mean.isfinite().all()
+
+
+@as_written
+def test_other_pickled_objects_of_version_3():
+    method, *reports, result, coverage, left_out, model, callback = pickle_of_version_3("objects")
+    assert method == rpie.RPIEPlus(outliers=False) and str(coverage) == EXPECTED_3["coverage"]
+    for report, name in zip(reports, ["days", "cleaned", "updated"], strict=True):
+        assert figures_of(report) == figures_of(EXPECTED_3[f"{name}, report"])
+    torch.testing.assert_close(rpie.loo(model).z, left_out.z)
+    assert result.converged and callback.calibrated is None
 
 
 def test_the_released_import_paths_work_in_a_new_process():
