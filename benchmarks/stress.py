@@ -6,6 +6,7 @@ shifted   designs whose new points are unlike their rows
 errors    problems with 1 to 3% of gross errors in their targets, beside the same without
 extremes  narrow peaks and regions of failures, which must not be taken for errors
 clean     problems with normal noise, which should lose no row
+large     0.5 to 8% of codes or penalties, and real extremes, among 1,000 to 50,000 rows
 
 "Score" is the interval score over that of the model's plain Gaussian interval.
 """
@@ -25,21 +26,22 @@ import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 
 FEW = {"20 rows": 20, "35 rows": 35}
-UNSPOILED = "no errors"
+UNSPOILED, SPOILED = "no errors", "codes or penalties"
+LARGE = {f"{kind}, {n}": (kind, n) for n in dirty.SIZES for kind in (UNSPOILED, SPOILED, *dirty.EXTREMES)}
 
 
-def judge(case, model=None, method="rpie+"):
+def judge(case, model=None, method="rpie+", neighbours=None):
     data = case.data
     model = model or problems.train(data.x, data.y, case.training)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        calibrated = rpie.calibrate(model, 0.9, method=method)
+        calibrated = rpie.calibrate(model, 0.9, method=method, num_neighbors=neighbours)
         seconds = time.process_time() - start
         ours = calibrated.interval(data.test_x)
     messages = [str(warning.message) for warning in caught if warning.category is rpie.RPIEWarning]
     try:
-        (plain,) = plain_intervals(model, data.test_x, [0.9])
+        plain = None if neighbours else plain_intervals(model, data.test_x, [0.9])[0]
     except NotPSDError:  # penalties can ruin a model so far that it has no interval of its own
         plain = None
     score = metrics.interval_score(data.test_y, *ours)
@@ -78,7 +80,24 @@ def problem(name, seed, folder):
     return {}, problems.synthetic_design(name, seed)
 
 
+def measure_large(kind, n, seed, folder):
+    """A problem of n rows that is clean, or has codes or penalties, or has real extremes."""
+    errors, neighbours = [], dirty.SIZES[n]
+    case = dirty.real_extreme(kind, seed, n) if kind in dirty.EXTREMES else dirty.large_case(seed, n, folder)
+    if kind == SPOILED:
+        share = dirty.SHARES[seed % len(dirty.SHARES)]
+        case, errors = dirty.spoiled(case, ("code", "penalty")[seed % 2], seed, share)
+    model = rpie.KrigingGP(case.data.x, case.data.y)
+    rpie.fit(model, num_neighbors=neighbours)
+    result = judge(case, model, neighbours=neighbours) | {"errors": errors}
+    if kind in dirty.EXTREMES and result["outliers"]:
+        result["all rows"] = judge(case, model, rpie.RPIEPlus(outliers=False), neighbours)["coverage"]
+    return result
+
+
 def measure(name, seed, folder):
+    if name in LARGE:
+        return measure_large(*LARGE[name], seed, folder)
     facts, case = problem(name, seed, folder)
     result = facts | judge(case)
     if name in dirty.EXTREMES and result["outliers"]:
@@ -197,6 +216,33 @@ def show_extremes(sets):
     print_table(["coverage there", "plain", "`outliers=False`", "default", "runs that set a row aside"], rows)
 
 
+def show_large(sets):
+    rows = []
+    for n in dirty.SIZES:
+        clean, spoiled, *extremes = (sets[name] for name, (_, size) in LARGE.items() if size == n)
+        named = [len(set(run["errors"]) & set(run["outliers"])) / len(run["errors"]) for run in spoiled]
+        ratios = [run["width"] / unspoiled["width"] for run, unspoiled in zip(spoiled, clean, strict=True)]
+        changes = [
+            run["coverage"] - run.get("all rows", run["coverage"]) for runs in extremes for run in runs
+        ]
+        rows.append(
+            [
+                f"{n:,}",
+                f"{min(named):.1%}",
+                f"{np.median(ratios):.2f}; {max(ratios):.2f}",
+                f"{mean(spoiled, 'coverage'):.1%}",
+                f"{sum(map(sets_rows_aside, clean))} of {len(clean)}",
+                f"{100 * np.mean(changes):+.1f}; {100 * min(changes):+.1f}",
+            ]
+        )
+    header = ["rows", "named, worst run", "width over the clean width: median; worst", "coverage"]
+    header += [
+        "clean runs that lose a row",
+        "points of coverage at real extremes, over `outliers=False`: mean; worst",
+    ]
+    print_table(header, rows)
+
+
 # For each part: its kinds of problem, how many of each, and its table.
 PARTS = {
     "random": (["random"], 400, show_random),
@@ -205,6 +251,7 @@ PARTS = {
     "errors": ([UNSPOILED, *dirty.KINDS], 60, show_errors),
     "extremes": (dirty.EXTREMES, 100, show_extremes),
     "clean": (["normal noise"], 400, show_exchangeable),
+    "large": (LARGE, 10, show_large),
 }
 
 

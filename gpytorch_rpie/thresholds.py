@@ -25,6 +25,8 @@ MOST_ERRORS = 0.1
 # The level of the test for a gap in the tail. Its Pareto null is heavier than most noise, so far fewer clean
 # problems than this lose a row (ablation).
 GAP_CHANCE = 0.05
+# A gap is this many times wider than any step below it, so that rounded values must skip a value.
+GAP_STEPS = 1.5
 # Extreme rows that are clustered beyond this level are real. It is small, because errors that are kept spoil
 # every bound (ablation).
 REAL_CHANCE = 0.001

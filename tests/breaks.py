@@ -24,7 +24,7 @@ SEVERAL, PUBLISHED = "families/test_several_outputs", "calibration/test_rpie"
 BREAKS = [
     # The stages of the default
     ("calibration/gross_errors", "chance > thresholds.REAL_CHANCE", "chance >= 0", OUTLIERS),
-    ("calibration/gross_errors", "< thresholds.GAP_CHANCE]", "< 99]", OUTLIERS),
+    ("calibration/gross_errors", "k < thresholds.GAP_CHANCE", "k < 99", OUTLIERS),
     ("calibration/plus/outliers", "inner.at(clean_scores.at(scores))", "inner.at(scores)", OUTLIERS),
     ("calibration/plus/outliers", "points.noise * cleaning.scale**2", "points.noise", OUTLIERS),
     ("calibration/plus/choice", "if other < fitted else", "if other < 2 * fitted else", SAFEGUARDS),

@@ -16,7 +16,9 @@ from zoo import GP, adam, bounds, data, matern, output_of, state
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
+from gpytorch_rpie.calibration.gross_errors import find_gross_errors
 from gpytorch_rpie.calibration.plus.outliers import SetAside
+from gpytorch_rpie.extending import Output, Residuals
 from gpytorch_rpie.kriging.variant import Cleaning
 
 ROWS = [7, 40, 99, 131]
@@ -29,6 +31,7 @@ SPOILERS = {
 (X, Y), (NEW, NEW_Y) = data(150, noise=0.1), data(1500, seed=1, noise=0.1)
 CLEAN_WIDTH = 2 * 1.645 * 0.1
 named = lambda: pytest.warns(rpie.RPIEWarning, match="look like gross errors")  # noqa: E731
+may_stand_apart = pytest.mark.filterwarnings("ignore:.*stand far apart")
 
 
 def spoiled(kind, y=Y, rows=ROWS):
@@ -70,6 +73,7 @@ def test_errors_are_named_and_count_as_misses(kind, name):
     assert metrics.q2(NEW_Y, calibrated.quantile(NEW, 0.5)) > 0.95
 
 
+@may_stand_apart
 @pytest.mark.parametrize("whole_numbers", [False, True])
 def test_a_target_that_is_mostly_zero_loses_its_codes_and_no_real_value(whole_numbers):
     generator, rows = torch.Generator().manual_seed(1), [5, 50, 100]
@@ -148,12 +152,73 @@ def extreme(name, x, rng):
     }[name]
 
 
+@may_stand_apart
 @pytest.mark.parametrize("name", ["peak", "region", "heavy tail", "skewed"])
 @pytest.mark.parametrize("seed", range(3))
 def test_real_extremes_are_kept(name, seed):
     x = data(200, seed=seed)[0]
     model = fitted(rpie.KrigingGP(x, extreme(name, x, np.random.default_rng(seed))))
     assert rpie.calibrate(model, method=rpie.RPIEPlus(False, warp=False)).report.outliers == []
+
+
+@pytest.mark.parametrize("neighbours", [None, 16])
+def test_sixty_codes_among_a_thousand_rows_are_named(neighbours):
+    x, y = data(1000, seed=2)
+    rows = sorted(np.random.default_rng(0).choice(1000, 60, replace=False).tolist())
+    with named():
+        calibrated = rpie.calibrate(matern(x, spoiled("code", y, rows), noise=1e4), num_neighbors=neighbours)
+    assert calibrated.report.outliers == rows
+    assert bounds(calibrated, NEW).diff(dim=0).median() < 1.5 * 2 * 1.645 * 0.2
+
+
+class Flat(Output):
+    """A model that predicts a gentle slope, so that the sizes of equal codes follow their place."""
+
+    def left_out(self):
+        return Residuals(self.targets - 0.1 * self.features[:, 0], torch.ones_like(self.targets))
+
+    predict = None
+
+
+NOISES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "heavy": lambda rng, n: rng.standard_t(3, n),
+    "counts": lambda rng, n: rng.negative_binomial(1, 0.4, n) + 0.0,
+}
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("share", [0, 0.005, 0.08])
+@pytest.mark.parametrize("n", [2000, 50_000])
+def test_at_any_size_the_codes_are_found_and_hardly_another_row(n, share, noise):
+    rng = np.random.default_rng(n)
+    x, y = rng.uniform(size=(n, 2)), NOISES[noise](rng, n)
+    # The codes are somewhat more frequent on one side, which does not make them real.
+    codes = rng.uniform(size=n) < share * (0.75 + 0.5 * x[:, 1])
+    output = Flat(torch.from_numpy(x), torch.from_numpy(np.where(codes, -999, y)))
+    rows = find_gross_errors(output, output.left_out().z).rows.numpy()
+    assert codes[rows].sum() == codes.sum() and len(rows) <= codes.sum() + 3
+
+
+@pytest.mark.parametrize("patches", [1, 200])
+def test_among_many_rows_even_small_patches_of_failures_are_real(patches):
+    x, y = data(50_000)
+    distances = torch.cdist(x, data(patches, seed=1)[0]).amin(1)
+    output = Flat(x, y.where(distances > distances.quantile(0.02), -999))
+    found = find_gross_errors(output, output.left_out().z)
+    assert not len(found.rows) and len(found.kept) == 1000
+
+
+@pytest.mark.parametrize(
+    ("is_bad", "reason"), [(X.sum(1) > 1.65, "too close together"), (torch.arange(150) % 5 == 0, "too many")]
+)
+def test_rows_beyond_a_gap_that_are_kept_draw_a_warning(is_bad, reason):
+    model = fitted(rpie.KrigingGP(X, Y.masked_fill(is_bad, -999)))
+    with pytest.warns(rpie.RPIEWarning, match=f"{is_bad.sum()} of 150 targets stand far apart.*{reason}"):
+        assert rpie.calibrate(model).report.outliers == []
+    # The two remedies give no warning.
+    rpie.calibrate(model, method=rpie.RPIEPlus(outliers=False))
+    rpie.calibrate(fitted(rpie.KrigingGP(X[~is_bad], Y[~is_bad])))
 
 
 def test_steep_edges_that_the_model_predicts_are_no_errors():

@@ -8,7 +8,7 @@ from ...kriging.groups import Residuals
 from ...validation.quantiles import stratified_quantiles
 from ...validation.ranks import normal_scores, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
-from ..gross_errors import caution_about
+from ..gross_errors import caution_about, caution_about_kept
 from ..novelty import fit_novelty_check
 from .band import ChosenModel, PlusBand
 from .correction import correct, uncorrected
@@ -89,7 +89,10 @@ class RPIEPlus(Calibrator):
         inner, summary, z = self._solve_on(output.cleaned(errors.cleaning), clean_goal(goal, scores))
         assert z is not None
         band = CleanedBand(inner, errors, self._solve_on(output, goal).band if errors.may_be_real else None)
-        return Solution(band, describe_all_rows(output, band, summary, goal), kept_residuals(output, band, z))
+        solution = Solution(
+            band, describe_all_rows(output, band, summary, goal), kept_residuals(output, band, z)
+        )
+        return solution.with_cautions(caution_about_kept(output, found))
 
     def _solve_on(self, output: Output, goal: Goal) -> Solution:
         stages = self.run_stages(output, goal)

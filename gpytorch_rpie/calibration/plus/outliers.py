@@ -79,7 +79,7 @@ def set_errors_aside(output: Output, seed: int, clusters_are_real: bool = True) 
         if again.rows.equal(found.rows) or round_number == _MOST_ROUNDS:
             below, above = ((side * z[found.rows] > 0).sum().item() / output.n for side in (-1, 1))
             in_doubt = found.may_be_real or again.may_be_real
-            return Screening(found, SetAside(cleaning, below, above, in_doubt))
+            return Screening(found._replace(kept=again.kept), SetAside(cleaning, below, above, in_doubt))
         found = again
     return Screening(found)
 
