@@ -182,7 +182,7 @@ def calibrate(
             for index, (output, rows) in enumerate(zip(family.outputs, orders, strict=True))
         ]
         solutions = _solve_each(calibrator, family.outputs, goals)
-        box = fit_box(family, solutions, unseen, goal, coverages) if joint else None
+        box = fit_box(family, solutions, unseen, goals, coverages) if joint else None
         if unseen is not None:
             solutions = [
                 conformalise(*each) for each in zip(family.outputs, solutions, unseen, goals, strict=True)

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
 from ..prediction.result import Box
-from ..validation.quantiles import quantile_function
+from ..validation.quantiles import quantile_function, stratum_sizes
 from ..validation.ranks import too_few
 from .calibrator import Goal, Solution
 from .conformal.holdout import Holdout, holdout_scores
@@ -38,7 +38,7 @@ def fit_box(
     family: Family,
     solutions: list[Solution],
     unseen: list[Holdout] | None,
-    goal: Goal,
+    goals: list[Goal],
     coverages: list[float],
 ) -> Box:
     """The box from each point's greatest normal score over its outputs. Any holdout step comes after."""
@@ -52,7 +52,7 @@ def fit_box(
         columns = [holdout_scores(output, solution.band, holdout)[0] for output, solution, holdout in triples]
     else:
         columns = family.by_point(
-            [_cross_fitted(*pair, goal) for pair in zip(family.outputs, solutions, strict=True)]
+            [_cross_fitted(*each) for each in zip(family.outputs, solutions, goals, strict=True)]
         )
     scores = torch.stack(columns).abs().amax(0)
     scores = scores[~scores.isnan()].sort().values
@@ -70,6 +70,9 @@ def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
     z = solution.z
     assert z is not None
     scores, known = torch.full_like(z, torch.nan), ~z.isnan()  # a row that was set aside has no residual
+    if goal.strata is not None:
+        strata = goal.strata.of(output.features)
+        z = z / stratum_sizes(z[known], strata[known], len(goal.strata))[0][strata]
     for fold in output.folds(goal.seed):
         scores[fold & known] = quantile_function(z[~fold & known]).invert(z[fold & known][None])[0]
     return scores

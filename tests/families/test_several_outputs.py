@@ -360,3 +360,14 @@ def test_the_joint_box_is_the_same_for_the_mirror_image_of_the_targets():
         box = rpie.calibrate(model, method=rpie.Scale(False), joint=True, holdout=(held_x, sign * held_y))
         boxes.append((sign * bounds(box, x)).sort(0).values)
     torch.testing.assert_close(*boxes)
+
+
+def test_a_box_with_strata_covers_a_loud_stratum_too():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(4400, 2, generator=generator, dtype=torch.float64)
+    x[:, 1] = (x[:, 1] < 0.15).double()
+    noise = (0.1 + 0.9 * x[:, 1:]) * torch.randn(4400, 6, generator=generator, dtype=x.dtype)
+    y = (5 * x[:, :1] + torch.arange(6)).sin() + noise
+    model = botorch.SingleTaskGP(x[:400], y[:400])
+    lower, upper = rpie.calibrate(model, 0.9, method="scale", joint=True, strata=1).interval(x[400:])
+    assert 0.88 < ((lower <= y[400:]) & (y[400:] <= upper)).all(1).double().mean() < 0.95
