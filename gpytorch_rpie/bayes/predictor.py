@@ -131,14 +131,14 @@ class BayesianGP(Predictor):
 
     def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
         """Each sample takes one draw of the hyper-parameters, and the draws are used equally often."""
-        outputs, normal = self._family.outputs, standard_normal(points, count, generator)
+        outputs, result = self._family.outputs, self._empty_result(points, count, True)
         draws = list(zip(*map(self._draws, range(len(outputs))), strict=True))
         chosen, places = (torch.randperm(n, generator=generator, device="cpu") for n in (len(draws), count))
-        result = torch.empty_like(normal)
         for turn, number in enumerate(tracked(chosen[:count].tolist(), "Sampling")):
-            some = places[turn :: len(draws)].to(normal.device)
-            result[..., some] = _gaussian_draws(outputs, draws[number], points, normal[..., some])
-        return self._in_user_units(result)
+            some = places[turn :: len(draws)].to(result.device)
+            normal = standard_normal(points, len(some), generator)
+            result[..., some] = self._in_user_units(_gaussian_draws(outputs, draws[number], points, normal))
+        return result
 
     def _reduce(
         self, index: int, points: Points, function: Callable[[slice, Tensor, Tensor], Tensor], *shape: int

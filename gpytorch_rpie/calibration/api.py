@@ -197,6 +197,7 @@ def calibrate(
         bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
         result = Calibration(name, levels, coverages, bands, summaries, limits, box)
         calibrated = CalibratedGP(family, result, like)
+    calibrated._warn_if_too_coarse()
     warn_about_jitter(max(output.jitter for output in family.outputs))
     cautions = [line for summary in summaries for line in summary.cautions]
     for caution in dict.fromkeys([*(family.cautions if unseen is None else ()), *cautions]):

@@ -16,12 +16,18 @@ from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
 from ..files.format import from_bytes, header, on_host, to_bytes, write
 from ..files.records import Record, State
-from ..runtime.arguments import require_count, seeded
+from ..runtime.arguments import require_count
+from ..runtime.memory import require_bytes
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
+from .copula import generator_for
 from .levels import read_probabilities, tails
 from .points import read_bare_points, read_points
 
 _STATE_KEY = "contents"
+# A result with fewer numbers than this is not worth asking the system about.
+_SMALL_RESULT = 2**22
+# Rounding to the results' dtype may move a bound by this share of its distance from the targets.
+_MOST_ROUNDING = 0.05
 
 
 class Interval(NamedTuple):
@@ -80,6 +86,7 @@ class Predictor(torch.nn.Module):
         """
         levels, single = read_probabilities(level, "level")
         points, shape = read_points(self._family, x, noise)
+        self._require_room(shape, len(levels), "levels")
         quantiles = self._present_each(self._bounds(points, levels), shape, -1)
         return quantiles[..., 0] if single else quantiles
 
@@ -132,7 +139,8 @@ class Predictor(torch.nn.Module):
         Args:
             x: The new inputs.
             num_samples: The number of draws.
-            seed: The same seed gives the same draws. The global random state is left alone.
+            seed: The same seed and points give the same draws, and other points give independent ones. The
+                global random state is left alone.
             noise: The noise variance at `x`, for a model that was given per-point noise.
 
         Returns:
@@ -147,7 +155,9 @@ class Predictor(torch.nn.Module):
             True
         """
         require_count(num_samples, "num_samples", 1)
-        generator, (points, shape) = seeded(seed), read_points(self._family, x, noise)
+        points, shape = read_points(self._family, x, noise)
+        self._require_room(shape, int(num_samples), "draws (num_samples)")
+        generator = generator_for(points, seed)
         if not shape.numel():
             return self._present_each(points[0].noise.new_empty(len(points), 0, num_samples), shape, 0)
         return self._present_each(self._sample(points, int(num_samples), generator), shape, 0)
@@ -197,6 +207,39 @@ class Predictor(torch.nn.Module):
         with own_autograd():
             family = {"family": self._family.kind, **self._family.state()}
             return on_host({**header(self._kind, self._like.dtype), **family, "state": self._result.state()})
+
+    def _require_room(self, points: torch.Size, count: int, what: str) -> None:
+        """Refuse `count` values at each of the `points` unless the result and a copy fit in memory."""
+        numbers = len(self._family.outputs) * points.numel() * count
+        if numbers > _SMALL_RESULT:
+            subject = f"A result of {count:,} {what} at {points.numel():,} points"
+            require_bytes(16 * numbers, self._family.device, subject, "Ask for fewer in each call.")
+
+    def _empty_result(self, points: list[Points], width: int, is_draws: bool = False) -> Tensor:
+        """(B, m, `width`). Draws are shown first, so they lie first in memory too, which saves a copy."""
+        like, shape = points[0].noise, (len(points), len(points[0].noise))
+        return like.new_empty(width, *shape).permute(1, 2, 0) if is_draws else like.new_empty(*shape, width)
+
+    def _typical_errors(self) -> list[Tensor]:
+        """For each output, a scalar in the model's units: about how far a bound lies from a target."""
+        return [output.targets.std() for output in self._family.outputs]
+
+    def _warn_if_too_coarse(self) -> None:
+        """Warn if the dtype of the results cannot tell a bound from the prediction."""
+        dtype = self._like.dtype
+        if dtype == torch.float64:
+            return
+        for output, error in zip(self._family.outputs, self._typical_errors(), strict=True):
+            middle = output.targets.sort().values[output.n // 2]
+            size = output.units.to_user(middle).abs().item()
+            step, error = torch.finfo(dtype).eps * size, error * output.units.slope(middle)
+            if step / 2 > _MOST_ROUNDING * error.item():
+                warn(
+                    f"{dtype} is too coarse for these bounds: near {size:.3g} its values are {step:.2g} "
+                    f"apart, and the bounds lie about {error.item():.2g} from a target. Use "
+                    ".to(torch.float64), or subtract a starting value from the targets before training."
+                )
+                return
 
     def _tails(self, coverage: float | None) -> list[float]:
         return list(tails(self._coverage(coverage)))
@@ -286,9 +329,11 @@ class Predictor(torch.nn.Module):
         self._family, self._result = family, result
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Predictor":
-        before = self._like.device
+        before = self._like.device, self._like.dtype
         super()._apply(fn, recurse)
-        if self._like.device == before:
+        if self._like.dtype != before[1]:
+            self._warn_if_too_coarse()
+        if self._like.device == before[0]:
             return self
         device, family = algebra_device(self._like.device), self._family
         if device != family.device:

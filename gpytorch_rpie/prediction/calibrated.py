@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from functools import partial
 from statistics import NormalDist
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ..data.types import ArrayLike, InputsLike
 from ..errors import warn
 from ..families.base import Family, Points
 from ..files.records import Record
+from ..runtime.chunks import column_chunks
 from ..runtime.progress import tracked
 from ..runtime.tensors import own_autograd
 from ..validation.ranks import normal_scores, outer_share, too_few
@@ -28,6 +30,14 @@ from .result import Calibration
 from .sets import Sets
 from .support import clamp, in_support, round_inwards
 from .updating import take_in
+
+
+class _Block(NamedTuple):
+    """A small part of a result (B, m, width), which it also indexes."""
+
+    output: int
+    rows: slice
+    columns: slice
 
 
 class CalibratedGP(Predictor):
@@ -142,10 +152,10 @@ class CalibratedGP(Predictor):
         (points, shape), score = read_points(self._family, x, noise), box.score(self._coverage(coverage))
         scores = points[0].noise.new_tensor([[-score, score]])
 
-        def corners(index: int, rows: slice, curve: Curve) -> Tensor:
-            return self._in_support(index, curve.continuous)(scores)
+        def corners(block: _Block, curve: Curve) -> Tensor:
+            return self._in_support(block.output, curve.continuous)(scores)
 
-        ends = torch.stack(self._over_curves(points, 2, corners, bands=box.bands))
+        ends = self._over_curves(points, self._empty_result(points, 2), corners, bands=box.bands)
         return Interval(*(self._present(end, shape) for end in ends.unbind(-1)))
 
     def loo_interval(self, coverage: float | None = None) -> Interval:
@@ -177,7 +187,7 @@ class CalibratedGP(Predictor):
         """
         points, shape = read_bare_points(self._family, x)
 
-        def flags(index: int, rows: slice, curve: Curve) -> Tensor:
+        def flags(block: _Block, curve: Curve) -> Tensor:
             if curve.outside is None:
                 raise ValueError(
                     "This predictor's method does not record which points are outside. Calibrate it again."
@@ -185,10 +195,8 @@ class CalibratedGP(Predictor):
             return curve.outside[:, None].double()
 
         with torch.no_grad():
-            return (
-                self._present(torch.stack(self._over_curves(points, 1, flags, count=False))[..., 0], shape)
-                > 0
-            )
+            found = self._over_curves(points, self._empty_result(points, 1), flags, count=False)
+            return self._present(found[..., 0], shape) > 0
 
     def extra_repr(self) -> str:
         return f"method={self._result.method!r}, levels={self.levels}"
@@ -205,6 +213,10 @@ class CalibratedGP(Predictor):
             )
         return self.coverages[0]
 
+    def _typical_errors(self) -> list[Tensor]:
+        sizes = [torch.cat([bound.excess for bound in each.bounds]).abs() for each in self._result.summaries]
+        return [size.sort().values[len(size) // 2] for size in sizes]
+
     def _centres(self, points: list[Points]) -> list[Tensor]:
         return [output.mean(new) for output, new in zip(self._family.outputs, points, strict=True)]
 
@@ -218,40 +230,43 @@ class CalibratedGP(Predictor):
         ]
         scores = normal_scores(levels, points[0].noise)
 
-        def bounds(index: int, rows: slice, curve: Curve) -> Tensor:
-            return self._in_support(index, curve.at)(scores)
+        def bounds(block: _Block, curve: Curve) -> Tensor:
+            return self._in_support(block.output, curve.at)(scores[:, block.columns])
 
-        return torch.stack(self._over_curves(points, len(levels), bounds))
+        return self._over_curves(points, self._empty_result(points, len(levels)), bounds)
 
     def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
         self._require_every_level("cdf")
 
-        def level(index: int, rows: slice, curve: Curve) -> Tensor:
-            score = score_of(self._in_support(index, curve.at), y[index, rows])
+        def level(block: _Block, curve: Curve) -> Tensor:
+            score = score_of(self._in_support(block.output, curve.at), y[block.output, block.rows])
             return torch.special.ndtr(score)[:, None]
 
-        return [column[:, 0] for column in self._over_curves(points, 1, level)]
+        return list(self._over_curves(points, self._empty_result(points, 1), level)[..., 0])
 
     def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:
         self._require_every_level("log_prob")
 
-        def density(index: int, rows: slice, curve: Curve) -> Tensor:
-            values, units = y[index, rows], self._family.outputs[index].units
-            margins = QuantileMargins(self._result.bands[index].smooth_quantiles(curve, values))
+        def density(block: _Block, curve: Curve) -> Tensor:
+            values, units = y[block.output, block.rows], self._family.outputs[block.output].units
+            margins = QuantileMargins(self._result.bands[block.output].smooth_quantiles(curve, values))
             return log_probability(margins, values, units, self._result.support)[:, None]
 
-        return [column[:, 0] for column in self._over_curves(points, 1, density)]
+        return list(self._over_curves(points, self._empty_result(points, 1), density)[..., 0])
 
     def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
         self._require_every_level("sample")
         sources, support = sources_of(self._family.outputs, self._result.bands, points), self._result.support
-        scores = Copula(sources, len(points[0].noise)).scores(standard_normal(points, count, generator))
+        copula, scores = Copula(sources, len(points[0].noise)), self._empty_result(points, count, True)
+        for some in column_chunks(scores[..., 0].numel(), count):
+            scores[..., some] = copula.scores(standard_normal(points, some.stop - some.start, generator))
 
-        def draws(index: int, rows: slice, curve: Curve) -> Tensor:
-            values = clamp(self._family.outputs[index].units.to_user(curve.at(scores[index, rows])), support)
+        def draws(block: _Block, curve: Curve) -> Tensor:
+            units = self._family.outputs[block.output].units
+            values = clamp(units.to_user(curve.at(scores[block].clone())), support)
             return values.round() if support == "counts" else values
 
-        return torch.stack(self._over_curves(points, count, draws))
+        return self._over_curves(points, scores, draws)
 
     def _sets(self, points: list[Points], size: int, latent: bool) -> Sets:
         """The distribution in each run of `size` points, for an optimiser. It warns of no point."""
@@ -288,28 +303,26 @@ class CalibratedGP(Predictor):
     def _over_curves(
         self,
         points: list[Points],
-        width: int,
-        function: Callable[[int, slice, Curve], Tensor],
+        result: Tensor,
+        function: Callable[[_Block, Curve], Tensor],
         count: bool = True,
         bands: list[Band] | None = None,
-    ) -> list[Tensor]:
-        """For each output (m, `width`): `function` of its number, a chunk of the points and their curve."""
-        results = []
+    ) -> Tensor:
+        """Fill each block of `result` (B, m, width) with `function` of the block and its points' curve."""
         for index, (output, band, new) in enumerate(
             zip(self._family.outputs, self._result.bands, points, strict=True)
         ):
-            # Both are made beforehand, because small pieces that outlive a chunk would fragment the heap.
-            result = new.noise.new_empty(len(new.noise), width)
+            # It is made beforehand, because small pieces that outlive a chunk would fragment the heap.
             outside, judged = torch.zeros_like(new.noise, dtype=torch.bool), False
             for rows in tracked(output.chunks(new), "Predicting"):
                 curve = (bands[index] if bands else band).curve(output, new.take(rows))
-                result[rows] = function(index, rows, curve)
+                for columns in column_chunks(rows.stop - rows.start, result.shape[-1]):
+                    result[index, rows, columns] = function(_Block(index, rows, columns), curve)
                 if curve.outside is not None:
                     outside[rows], judged = curve.outside, True
             if count and judged and band.evidence:
                 self._tally.add(index, outside, band.evidence, partial(self._advice, index, new, outside))
-            results.append(result)
-        return results
+        return result
 
     def _advice(self, index: int, points: Points, outside: Tensor) -> str:
         rows, table = self._family.outputs[index].features, self._family.layout.table_of(index)

@@ -1,5 +1,6 @@
 """The model's own dependence among points and outputs, as normal scores: a Gaussian copula."""
 
+import hashlib
 from collections.abc import Sequence
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from ..errors import FactorisationError
 from ..families.base import Output, Points
+from ..runtime.arguments import require_count, seeded
 from ..runtime.chunks import MODEL_ROWS, chunks
 from ..runtime.memory import require_bytes
 from .band import Band
@@ -67,6 +69,15 @@ def sources_of(outputs: Sequence[Output], bands: Sequence[Band], points: Sequenc
     ]
 
 
+def generator_for(points: Sequence[Points], seed: int) -> torch.Generator:
+    """A generator that the `seed` and the `points` decide together, so other points get other numbers."""
+    require_count(seed, "seed", 0)
+    # Single precision hides the rounding that differs between devices. The sum turns −0 into 0.
+    inputs = points[0].features.detach().cpu().float() + 0.0
+    digest = hashlib.sha256(f"{seed} ".encode() + inputs.numpy().tobytes()).digest()
+    return seeded(int.from_bytes(digest[:7], "little"))
+
+
 def standard_normal(points: Sequence[Points], count: int, generator: torch.Generator) -> Tensor:
     """Independent numbers (B, m, `count`) for the points of B outputs. They are the same on any device."""
     shape, like = (len(points), len(points[0].noise), count), points[0].noise
@@ -105,7 +116,10 @@ def _cholesky(covariance: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
 
 def _require_room(output: Output, values: int, outputs: int) -> None:
     """Refuse too many joint `values`. A batch model evaluates all its `outputs` to give one."""
-    remedy = "Draw each group of points whose total you need by itself, or use quantile() for single points."
+    remedy = (
+        "Draw each group of points whose total you need by itself; separate calls give independent draws. Or "
+        "use quantile() for single points."
+    )
     if values > MOST_VALUES:
         raise ValueError(
             f"Joint draws take at most {MOST_VALUES:,} values that depend on each other, got {values:,}. "

@@ -51,6 +51,11 @@ def read_typical_points(family: Family, x: object, name: str = "x") -> tuple[lis
 
 def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
     """The points without any noise, which a mean does not need."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "A predictor cannot be traced: a trace would keep the branches of these points, and give wrong "
+            "bounds at others. Call the predictor itself, and use save() and load() to move it."
+        )
     each, shape = family.layout.read_each(x, name)
     zero = family.outputs[0].targets.new_zeros(shape.numel())
     return [

@@ -64,7 +64,7 @@ def test_counts_have_probabilities_that_add_up_to_one():
     predictor = rpie.calibrate(matern(X, counts, noise=1.0), method=QUICK, support="counts")
     masses = along(predictor, torch.arange(80.0)).exp()
     assert masses.sum() == pytest.approx(1, abs=1e-6)
-    drawn = predictor.sample(POINT, 10_000)[:, 0].long().bincount() / 10_000
+    drawn = predictor.sample(POINT, 10**6)[:, 0].long().bincount() / 10**6
     torch.testing.assert_close(masses[:4], drawn[:4].double(), atol=0.02, rtol=0)
     assert along(predictor, X.new_tensor([-1, 0.5])).tolist() == [-math.inf] * 2
 

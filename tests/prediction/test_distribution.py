@@ -150,6 +150,7 @@ def flagged(n, seed):
 
 
 @pytest.mark.parametrize("method", ["scale", "jackknife+"])
+@pytest.mark.filterwarnings("ignore:.*stand far apart")  # the loudest stratum does
 def test_each_stratum_is_covered(method):
     (x, y), shares = flagged(3000, 99), []
     for seed in range(6):
@@ -205,3 +206,23 @@ def test_the_plots_of_conditional_coverage():
     points = plots.coverage_along(NEW[:, 0], NEW_Y, lower, upper, bins=2).containers[0][0].get_ydata()
     left = NEW[:, 0] <= NEW[:, 0].quantile(0.5)
     assert points[0] == pytest.approx(metrics.coverage(NEW_Y[left], lower[left], upper[left]))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+def test_a_trace_is_refused():
+    x, y = data(40)
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(rpie.calibrate(matern(x, y), method="scale"), x[:1])
+
+
+def test_a_dtype_that_is_too_coarse_for_the_bounds_warns():
+    x, y = data(40)
+    far, near = (rpie.calibrate(rpie.KrigingGP(x, y + start), method="scale") for start in (1e9, 1e3))
+    with pytest.warns(rpie.RPIEWarning, match="float32 is too coarse"):
+        far.to(torch.float32)
+    with pytest.warns(rpie.RPIEWarning, match="float32 is too coarse"):
+        rpie.calibrate(rpie.KrigingGP(x.float(), (y + 3e6).float()), method="scale")
+    # The two remedies.
+    for predictor in (far.to(torch.float64), near.to(torch.float32)):
+        lower, upper = predictor.interval(x)
+        assert (upper - lower > 0.3).all()

@@ -64,6 +64,42 @@ def test_draws_are_seeded_and_leave_the_global_state():
     assert predictor.sample(NEW[:0], 5).shape == (5, 0)
 
 
+def test_calls_on_other_points_do_not_share_their_random_numbers():
+    sets = data(100, seed=5)[0].split(10)
+    totals = torch.stack([calibrated().sample(points, 4000).sum(1) for points in sets], 1)
+    assert (totals.T.corrcoef() - torch.eye(10)).abs().max() < 0.06
+
+
+def test_draws_in_many_blocks_are_independent_and_differentiable():
+    x = data(300, seed=5)[0].requires_grad_()
+    draws = calibrated().sample(x, 4000)
+    assert draws.is_contiguous() and len(draws[:, 0].unique()) == 4000
+    (slope,), (expected,) = (
+        torch.autograd.grad(y.sum(), x) for y in (draws.mean(0), calibrated().predict(x))
+    )
+    assert (slope - expected).abs().mean() < 0.2 * expected.abs().mean()
+
+
+@pytest.mark.parametrize(
+    "call", ["sample(x, 10**5)", "quantile(x.repeat(100, 1), np.linspace(0.1, 0.9, 1000))"]
+)
+def test_a_large_result_takes_little_more_memory_than_its_own(call):
+    predictor, x = calibrated(), data(100, seed=5)[0]
+    with torch.profiler.profile(profile_memory=True) as profile:
+        result = eval(f"predictor.{call}", {"predictor": predictor, "x": x, "np": np})
+    changes = sorted((event.time_range.start, event.self_cpu_memory_usage) for event in profile.events())
+    assert result.nbytes == 8e7 < np.cumsum([change for _, change in changes]).max() < 2 * result.nbytes
+
+
+def test_a_result_that_cannot_fit_is_refused_by_name(monkeypatch):
+    monkeypatch.setenv("GPYTORCH_RPIE_FREE_GB", "0.05")
+    with pytest.raises(rpie.NotEnoughMemoryError, match=r"1,000,000,000 draws .num_samples. at 4 points"):
+        calibrated().sample(NEW, 10**9)
+    with pytest.raises(rpie.NotEnoughMemoryError, match=r"1,000 levels at 8,000 points"):
+        calibrated().quantile(X.repeat(100, 1), np.linspace(0.1, 0.9, 1000))
+    assert calibrated().sample(NEW, 10**4).shape == (10**4, 4)
+
+
 def test_draws_keep_to_the_support():
     counts = torch.poisson((2 * X[:, 0]).exp() / 2)
     draws = rpie.calibrate(matern(X, counts, noise=1.0), method=QUICK, support="counts").sample(X[:9])
