@@ -6,6 +6,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
+
+# Only CUDA's own allocator has an error class. The CPU's, MPS's and CUDA's libraries have these words.
+_OUT_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED", "bad_alloc")
+
 
 class RPIEError(Exception):
     """Base class of the package's own errors."""
@@ -33,6 +38,16 @@ class FileFormatError(RPIEError, ValueError):
 
 class RPIEWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
+
+
+def raise_if_out_of_memory(error: BaseException) -> None:
+    """Call this first in a broad `except`, so that a lack of memory is neither swallowed nor misnamed."""
+    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
+        raise error
+    if isinstance(error, RuntimeError) and any(words in str(error) for words in _OUT_OF_MEMORY):
+        raise NotEnoughMemoryError(
+            f"The device ran out of memory ({error}). Use fewer rows, or a device with more memory."
+        ) from error
 
 
 def warn(message: str) -> None:

@@ -10,7 +10,7 @@ from gpytorch.models import ExactGP
 from gpytorch.models.deep_gps import DeepGPLayer
 from torch import Tensor
 
-from ..errors import UnsupportedModelError
+from ..errors import UnsupportedModelError, raise_if_out_of_memory
 from ..runtime.tensors import algebra_device, private_random_state, to_double
 from .botorch.held_data import raw_train_inputs
 from .copying.private_copy import copy_model
@@ -106,11 +106,13 @@ def _seen(duplicate: Any, inputs: Inputs) -> list[Tensor]:
     for part in (part for part in parts if id(part) not in inner):
         mix_in(part, _Listening)
         vars(part).update(rpie_seen=seen, rpie_stops=not is_exact and isinstance(part, Kernel))
-    # What was seen before a failure still counts. The failure itself is for other checks to report.
-    with suppress(_Seen, Exception), torch.no_grad(), private_random_state(inputs[0].device):
-        inputs = encode(model, inputs)
-        if is_exact:
-            call_prior(model, inputs)
-        else:
-            (model.model if is_botorch(model) else model)(*inputs)
+    try:
+        with suppress(_Seen), torch.no_grad(), private_random_state(inputs[0].device):
+            inputs = encode(model, inputs)
+            if is_exact:
+                call_prior(model, inputs)
+            else:
+                (model.model if is_botorch(model) else model)(*inputs)
+    except Exception as error:  # what was seen still counts, and other checks report the failure
+        raise_if_out_of_memory(error)
     return seen

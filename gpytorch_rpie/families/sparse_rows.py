@@ -15,6 +15,7 @@ from ..adapter.exact.problem import read_labels_of
 from ..adapter.requirements import refuse
 from ..adapter.sparse.features import SparseModel
 from ..data.batches import count_rows, is_pair, read_batches
+from ..errors import raise_if_out_of_memory
 from ..runtime.chunks import chunk_size
 from ..runtime.progress import progress_bar
 from ..runtime.tensors import private_random_state, require_finite, to_double
@@ -165,9 +166,8 @@ def _check_first(features: SparseModel, x: Tensor) -> None:
     require_pointwise(features.pair.model, (x,))
     try:
         features(x[:1])
-    except torch.OutOfMemoryError:
-        raise
     except (RuntimeError, IndexError) as error:
+        raise_if_out_of_memory(error)
         raise ValueError(
             f"The model failed on data with {x.shape[1]} input columns ({error}). Pass the rows that it was "
             "trained on, and keep its forward free of casts to a fixed dtype."

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import torch
 from torch import Tensor
 
-from ..errors import FileFormatError
+from ..errors import FileFormatError, raise_if_out_of_memory
 from ..runtime.tensors import map_tensors
 from .migration import upgrade
 from .records import State, plain
@@ -73,9 +73,8 @@ def _parse(file: BinaryIO, name: str) -> object:
                 archive.read(entry)
         file.seek(0)
         return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
-    except MemoryError:
-        raise
     except Exception as error:
+        raise_if_out_of_memory(error)
         raise FileFormatError(
             f"{name} is truncated, damaged, or not a file of gpytorch_rpie ({type(error).__name__}). Pass a "
             "whole file that save() wrote."

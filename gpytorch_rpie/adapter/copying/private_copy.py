@@ -10,6 +10,7 @@ from gpytorch.kernels import InducingPointKernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ...errors import raise_if_out_of_memory
 from ...runtime.tensors import to_double
 from ..requirements import refuse
 from .draws import declare_batches
@@ -51,9 +52,8 @@ def copy_model(model: Any, device: torch.device, data: bool = True) -> Any:
                 )
     try:
         duplicate = _copy_modules(model, modules, memo)
-    except torch.OutOfMemoryError:
-        raise
     except (TypeError, RuntimeError) as error:
+        raise_if_out_of_memory(error)
         refuse(model, f"it cannot be copied ({error}). Keep files, locks and graphs outside the model.")
     for module in duplicate.modules() if not data else ():
         if hasattr(module, "_has_transformed_inputs"):

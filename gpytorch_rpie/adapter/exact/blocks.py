@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
 from torch import Tensor
 
+from ...errors import raise_if_out_of_memory
 from ...kriging.neighbours import stationary_blocks
 from ...kriging.search import tie_ranks
 from ...kriging.stationary import in_lengthscales
@@ -130,9 +131,8 @@ class BlockModel:
         try:
             inputs = sites.take(blocks).inputs
             ours = (sites.mean[blocks], prior.signal(inputs)) if self.nu else prior.call(inputs)
-        except torch.OutOfMemoryError:
-            raise
-        except Exception:  # a user's forward may refuse a batch in any way
+        except Exception as error:  # a user's forward may refuse a batch in any way
+            raise_if_out_of_memory(error)
             return False
         size = signal.abs().max()
         return all(

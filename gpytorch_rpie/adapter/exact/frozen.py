@@ -11,6 +11,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from ...errors import raise_if_out_of_memory
 from ...runtime.chunks import chunk_size, chunks
 from ..botorch.outcome import Units, read_units
 from ..copying.parameters import Values, find_params, substitute
@@ -314,9 +315,8 @@ def diagonal(covariance: Any) -> Tensor:
     """The diagonal of a lazy covariance."""
     try:
         return covariance.diagonal(dim1=-2, dim2=-1)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception:  # a kernel need not implement diag=True; any other cause is raised again below
+    except Exception as error:  # a kernel need not implement diag=True; any other cause recurs below
+        raise_if_out_of_memory(error)
         return covariance.to_dense().diagonal(dim1=-2, dim2=-1)
 
 

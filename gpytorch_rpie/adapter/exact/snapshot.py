@@ -8,7 +8,7 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ...errors import FileFormatError, UnsupportedModelError
+from ...errors import FileFormatError, UnsupportedModelError, raise_if_out_of_memory
 from ...files.records import State
 from ...runtime.tensors import private_random_state
 from ..botorch.relevance_pursuit import fix_outlier_noise
@@ -115,9 +115,10 @@ def matching(saved: State, model: Any) -> Iterator[None]:
     """A block in which a model that cannot take the saved state is one of another architecture."""
     try:
         yield
-    except (torch.OutOfMemoryError, MemoryError, FileFormatError):
+    except FileFormatError:
         raise
     except (RuntimeError, TypeError, IndexError, ValueError, UnsupportedModelError) as error:
+        raise_if_out_of_memory(error)
         mismatch(saved, model, f"it cannot take the saved data ({type(error).__name__}: {error})")
 
 
