@@ -1,12 +1,14 @@
 """Freezing a user's model, with proof that our algebra reproduces its own posterior."""
 
+import re
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 
-from ...errors import NotEnoughMemoryError, RPIEError
+from ...errors import raise_if_out_of_memory
 from ...runtime.memory import require_matrices
 from ...runtime.tensors import algebra_device, private_random_state
 from ..botorch.relevance_pursuit import fix_outlier_noise
@@ -53,24 +55,35 @@ def require_room(frozen: FrozenModel, purpose: str, matrices: Callable[[int, int
 
 @contextmanager
 def trying(model: Any, device: torch.device) -> Iterator[None]:
-    """A block for the first calls to a copy of `model`. An error in it becomes an `UnsupportedModelError`."""
+    """A block for the first calls to a copy of `model`, whose errors become an `UnsupportedModelError`."""
     # A forward pass that draws random numbers must not advance the user's stream.
     with private_random_state(device):
         try:
             yield
-        except (RPIEError, torch.OutOfMemoryError):
-            raise
         except (RuntimeError, TypeError, IndexError, AttributeError) as error:
-            if "can't allocate memory" in str(error):  # torch's CPU allocator has no error class
-                raise NotEnoughMemoryError(
-                    f"Calling the model ran out of memory ({error}). Train it on fewer rows."
-                ) from error
+            raise_if_out_of_memory(error)
+            if not _comes_from_the_model(error):
+                raise
             refuse(
                 model,
                 f"calling a float64 copy on some of its inputs failed with {type(error).__name__}: {error}. "
                 "Check that its forward takes any number of rows, needs no other argument, and casts to no "
                 "fixed dtype.",
             )
+
+
+def _comes_from_the_model(error: Exception) -> bool:
+    """Whether `error` arose in a call to a model, and is no fault of this package's own code."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    homes = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    if homes[-1] == "gpytorch_rpie" and not isinstance(error, RuntimeError):
+        return False
+    # A cast in the user's forward fails only later, where its result meets float64.
+    return bool(re.search(r"(?=.*float)(?=.*double)", str(error), re.IGNORECASE)) or any(
+        home in ("gpytorch", "botorch")
+        or (home != "gpytorch_rpie" and isinstance(frame.f_locals.get("self"), torch.nn.Module))
+        for frame, home in zip(frames, homes, strict=True)
+    )
 
 
 def _drop_missing_rows(module: Any) -> None:
