@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -27,7 +26,7 @@ from ..families.exact import Exact
 from ..families.model_list import ModelList, members_of
 from ..runtime.arguments import require_count, seeded
 from ..runtime.progress import progress_bar
-from ..runtime.tensors import own_autograd
+from ..runtime.tensors import on_cpu, own_autograd
 from .potential import Potential
 from .predictor import BayesianGP, Posterior
 from .priors import negative_log_prior
@@ -148,10 +147,8 @@ def _chain(
     potential: Potential, size: int, seed: int, warmup: int, count: int, target_accept: float, bar: tqdm
 ) -> tuple[Tensor, int]:
     """`count` draws (count, P) and the number of divergences among them."""
-    # Overriding the default device slows every call to torch, so it is done only where needed.
-    on_cpu: Any = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     # Pyro draws from the global generator of the CPU, so that is seeded here and put back afterwards.
-    with torch.random.fork_rng(devices=[]), torch.enable_grad(), on_cpu:
+    with torch.random.fork_rng(devices=[]), torch.enable_grad(), on_cpu():
         torch.default_generator.manual_seed(seed)
         point: Any = {"v": torch.randn(size, dtype=torch.float64)}
         if potential(point).isnan():

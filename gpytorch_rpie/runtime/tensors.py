@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,34 @@ from torch import Tensor
 from ..errors import warn
 
 
+def as_array(values: Any) -> np.ndarray:
+    """`np.asarray`, but a missing value stays missing and a whole number keeps its digits."""
+    if hasattr(type(values), "column_names"):  # a pyarrow table
+        return np.column_stack([as_array(column) for column in values.columns])
+    if hasattr(getattr(values, "type", None), "index_type"):
+        # pyarrow would give the null of a dictionary column as its last category.
+        values = values.cast(values.type.value_type)
+    is_list = isinstance(values, (list, tuple))
+    if is_list and any(isinstance(item, np.ma.MaskedArray) for item in values):
+        values = [as_array(item)[()] for item in values]
+    array = np.asarray(values)
+    kind = array.dtype.kind
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        array = array.astype(array.dtype if kind in "fmM" else object)
+        array[values.mask] = None
+    # From a list, NumPy makes text of a NaN beside text, and floats of whole numbers beyond int64.
+    elif is_list and (kind == "U" or (kind == "f" and all(isinstance(item, int) for item in values))):
+        return np.array(values, dtype=object)
+    return array.astype(object) if kind == "T" else array
+
+
 def as_tensor(value: object, name: str) -> Tensor:
     """A tensor from a tensor, array, data frame, list or number. Python floats stay float64."""
     if isinstance(value, Tensor):
         return value
     try:
         # The copy accepts read-only arrays and negative strides.
-        array = np.array(value, order="C")
-        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-            array = np.where(value.mask, np.nan, array)
+        array = np.array(as_array(value), order="C")
         # Bool and nullable columns beside floats come as objects.
         if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
             missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
@@ -58,17 +77,32 @@ def to_double(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.double() if tensor.is_floating_point() else tensor
 
 
-def algebra_device(device: torch.device) -> torch.device:
-    """`device` if it has float64, else the CPU, with a warning."""
+def has_float64(device: torch.device) -> bool:
+    """Whether `device` can hold float64."""
     try:
         torch.empty(1, dtype=torch.float64, device=device)
     except TypeError:  # as Apple's MPS raises it
-        warn(
-            f"The algebra needs float64, which the device {device} lacks, so it runs on the CPU. "
-            "Results come back on the model's device. Move the model to the CPU to silence this."
-        )
-        return torch.device("cpu")
-    return device
+        return False
+    return True
+
+
+def algebra_device(device: torch.device) -> torch.device:
+    """`device` if it has float64, else the CPU, with a warning."""
+    if has_float64(device):
+        return device
+    warn(
+        f"The algebra needs float64, which the device {device} lacks, so it runs on the CPU. "
+        "Results come back on the model's device. Move the model to the CPU to silence this."
+    )
+    return torch.device("cpu")
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """A block in which new tensors are on the CPU, whatever this thread's default device is."""
+    # Overriding the default device slows every call to torch, so it is done only where needed.
+    with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+        yield
 
 
 @contextmanager
