@@ -1,6 +1,6 @@
 """The increasing map from the targets that a model holds to the user's units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...errors import UnsupportedModelError
 from ...kriging.warp import Warp
+from ...runtime.tensors import has_float64
 
 _TRANSFORMS = ("Standardize", "StratifiedStandardize", "Log", "Bilog", "Power")
 
@@ -26,7 +27,13 @@ class FittedWarp(torch.nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("numbers", torch.zeros(len(fields(Warp)), dtype=torch.float64))
+        self.register_buffer("numbers", torch.zeros(len(fields(Warp)), dtype=torch.float64, device="cpu"))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FittedWarp":
+        """The numbers stay float64, so they follow the model only to a device that has it."""
+        device = fn(self.numbers.float()).device
+        self.numbers = self.numbers.to(device if has_float64(device) else "cpu")
+        return self
 
     @property
     def warp(self) -> Warp | None:
