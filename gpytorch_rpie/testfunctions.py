@@ -1,4 +1,4 @@
-"""The three test functions of the RPIE paper, and seeded samples of them, in float64."""
+"""The three test functions of the RPIE paper, and seeded samples of them, in float64 on the CPU."""
 
 import math
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .runtime.arguments import seeded
+from .runtime.tensors import on_cpu
 
 _WING_RANGES = (
     (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45),
@@ -43,6 +44,7 @@ def zhou(x: Tensor) -> Tensor:
     )
 
 
+@on_cpu()
 def sample_wing_weight(n: int, *, noise: float = 25.0, seed: int = 0) -> tuple[Tensor, Tensor]:
     """Uniform inputs (n, 10) over the paper's ranges, and outputs (n,) with noise of variance `noise`.
 
@@ -63,6 +65,7 @@ def sample_wing_weight(n: int, *, noise: float = 25.0, seed: int = 0) -> tuple[T
     return x, _observe(wing_weight(x), noise, generator)
 
 
+@on_cpu()
 def sample_morokoff_caflisch(n: int, *, noise: float = 1e-4, seed: int = 0) -> tuple[Tensor, Tensor]:
     """Inputs (n, 10) from the paper's Gaussian copula, and outputs (n,) with noise of variance `noise`.
 
@@ -87,6 +90,7 @@ def sample_morokoff_caflisch(n: int, *, noise: float = 1e-4, seed: int = 0) -> t
     return x, _observe(morokoff_caflisch(x), noise, generator)
 
 
+@on_cpu()
 def sample_zhou(n: int, *, noise: float = 0.0, seed: int = 0) -> tuple[Tensor, Tensor]:
     """Uniform inputs (n, 10), and outputs (n,) with noise of variance `noise`.
 

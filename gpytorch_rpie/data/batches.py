@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..runtime.tensors import as_tensor, list_rows
 from .alignment import warn_if_reordered
+from .loaders import start_reading
 
 
 class Batch(NamedTuple):
@@ -58,7 +59,7 @@ def read_batches(data: object, size: int, name: str = "data") -> Iterator[Batch]
         )
     waiting: list[Batch] = []
     count = 0
-    for index, given in enumerate(data):
+    for index, given in enumerate(start_reading(data)):
         label = f"Batch {index} of {name}"
         batch = _finite(_checked(given, label), label, 0)
         if waiting and [part.shape[1:] for part in batch] != [part.shape[1:] for part in waiting[0]]:

@@ -5,7 +5,7 @@ batch. Calibration needs the rows themselves.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -24,7 +24,7 @@ from torch.utils.data import (
 
 from ..errors import warn
 from ..runtime.chunks import MODEL_ROWS
-from ..runtime.tensors import private_random_state
+from ..runtime.tensors import on_cpu, private_random_state
 
 
 def each_row_once(data: Any) -> Any:
@@ -56,6 +56,12 @@ def each_row_once(data: Any) -> Any:
     return loader
 
 
+def start_reading(loader: Iterable[Any]) -> Iterator[Any]:
+    """`iter(loader)`. A `DataLoader` draws a seed on the default device, but its generator is on the CPU."""
+    with on_cpu():
+        return iter(loader)
+
+
 def _in_order(sampler: Any, dataset: Any) -> Any:
     """A sampler of the same shape, of indices or of batches of them, that gives each row once."""
     if type(sampler) is BatchSampler:
@@ -85,7 +91,7 @@ def _without_repeats(sampler: Any, dataset: Any) -> list[Any]:
     """One pass of any other sampler, without the rows that it has drawn before."""
     seen: set[Any] = set()
     kept, draws = [], 0
-    with private_random_state(torch.device("cpu"), 0):
+    with on_cpu(), private_random_state(torch.device("cpu"), 0):
         for drawn in sampler:
             drawn = drawn.tolist() if hasattr(drawn, "tolist") else drawn
             is_batch = isinstance(drawn, (list, range))

@@ -15,7 +15,7 @@ from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.copying.wrappers import bare_modules
 from ..adapter.lightning import averaged_module
 from ..adapter.requirements import known_noise
-from ..data.loaders import each_row_once
+from ..data.loaders import each_row_once, start_reading
 
 
 def find_model(module: Module, attribute: str | None) -> tuple[str, Any]:
@@ -97,5 +97,5 @@ class Batches:
         self._read_batch = read_batch
 
     def __iter__(self) -> Iterator[object]:
-        loader = each_row_once(self._loader)
+        loader = start_reading(each_row_once(self._loader))
         yield from map(self._read_batch, loader) if self._read_batch else loader

@@ -22,7 +22,10 @@ def left_out_scores(calibrated: CalibratedGP) -> Sums:
         sums |= _interval_sums(
             calibrated, "loo", coverage, calibrated.train_y, calibrated.loo_interval(coverage)
         )
-        low, high = (torch.as_tensor(report[level].loo_coverage).mean().item() for level in tails(coverage))
+        low, high = (
+            torch.as_tensor(report[level].loo_coverage, device="cpu").mean().item()
+            for level in tails(coverage)
+        )
         sums[_name(calibrated, "loo", "coverage", coverage)] = (high - low, 1)  # the cross-fitted estimate
     return sums
 

@@ -103,7 +103,7 @@ class CalibratedGP(Predictor):
         if result.monitors:
             shares = [monitor.covered / monitor.rows for monitor in result.monitors]
             report.running_coverage = (
-                torch.tensor(shares, dtype=torch.float64).view(shape) if shape else shares[0]
+                torch.tensor(shares, dtype=torch.float64, device="cpu").view(shape) if shape else shares[0]
             )
         return report
 

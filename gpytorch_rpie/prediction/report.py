@@ -206,7 +206,7 @@ class Report(Mapping[float, LevelReport]):
             return None
         if isinstance(values[0], Tensor) and len({len(value) for value in values}) > 1:
             return values  # the outputs have rows of their own
-        stacked = torch.stack([torch.as_tensor(value, dtype=torch.float64) for value in values])
+        stacked = torch.stack([torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in values])
         return stacked.unflatten(0, self._shape)
 
 

@@ -33,4 +33,4 @@ def fix_outlier_noise(model: Any) -> None:
     likelihood.noise_covar.noise = (extra + base.noise if fixed else extra).detach()
     likelihood.second_noise_covar = None if fixed else base
     model.likelihood, model.rpie_outlier_noise = likelihood, extra.detach()
-    model.rpie_noise_was_known = torch.tensor(fixed)
+    model.rpie_noise_was_known = torch.tensor(fixed, device=extra.device)
