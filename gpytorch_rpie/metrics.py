@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .data.alignment import warn_if_reordered
-from .data.tables import holds_times, is_frame, read_frame
+from .data.tables import is_table, read_frame
 from .data.types import ArrayLike, Labels, Table
 from .runtime.arguments import seeded
 from .runtime.tensors import as_tensor
@@ -262,7 +262,7 @@ def worst_slab_coverage(
         0.0
     """
     warn_if_reordered({"x": x, "y": y})
-    if is_frame(x) or holds_times(x):
+    if is_table(x):
         x = read_frame(x, (), "x")[0]
     (x,), (y, lower, upper) = _read(x=x), _read(y=y, lower=lower, upper=upper)
     if y.ndim != 1 or len(x) != len(y) or len(y) * _probability(share, "share") < 4:

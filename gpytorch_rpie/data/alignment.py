@@ -1,5 +1,6 @@
 """Rows are paired by position. pandas pairs them by index, so a user may expect that."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from ..errors import warn
 
 
 def index_labels(rows: Any) -> np.ndarray | None:
-    """The index (n,) of a pandas frame or series, in a form that needs no pandas; else `None`."""
+    """The index (n,) of a pandas frame, series or dictionary of series, as an array; else `None`."""
+    if isinstance(rows, Mapping):
+        rows = next((column for column in rows.values() if hasattr(column, "iloc")), None)
     if not hasattr(rows, "iloc"):
         return None
     labels = np.asarray(rows.index)

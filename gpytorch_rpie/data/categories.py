@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import warn
 from .dates import looks_like_time, read_time
-from .series import Series
+from .series import LONG, Series
 
 # A number as a spreadsheet may write it: with a decimal comma, separators, a currency or a percent sign.
 _NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*(\d[\d\s'.,]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
@@ -59,8 +59,8 @@ def list_categories(series: Series, declared: bool) -> list[str]:
 def category_codes(series: Series, known: list[str]) -> np.ndarray:
     """The place (m,) of each value among the `known` categories. An unseen one gets the next place."""
     codes = {text: code for code, text in enumerate(known)}
-    numbers = np.array([_number(text) for text in known])
-    if len(series.values) and not series.is_text and np.isnan(numbers).all():
+    numbers = np.array([_number(text) for text in known], dtype=object)
+    if len(series.values) and not series.is_text and np.isnan(numbers.astype(float)).all():
         raise ValueError(
             f"{series.subject} holds numbers, but it held text in training, such as {known[0]!r}. "
             "Pass the text itself."
@@ -78,6 +78,12 @@ def category_codes(series: Series, known: list[str]) -> np.ndarray:
         return len(known)
 
     return np.array([code(*pair) for pair in zip(distinct.tolist(), first, strict=True)], dtype=float)[places]
+
+
+def were_numbers(known: list[str]) -> bool:
+    """Whether the `known` categories are numbers that could not be their own codes: fractions, or long."""
+    numbers = np.array([_number(text) for text in known], dtype=float)
+    return bool(np.isfinite(numbers).all() and ((numbers % 1 != 0) | (abs(numbers) >= LONG)).any())
 
 
 def oddest(texts: np.ndarray) -> str:
@@ -107,7 +113,7 @@ def _about_numbers(series: Series) -> str:
 
 def _code_of_number(series: Series, value: float, known: list[str], numbers: np.ndarray) -> int:
     """A file gives "01" back as 1, and float32 gives 0.1 back as 0.100000001."""
-    (equal,) = np.nonzero(numbers == value)
+    (equal,) = np.nonzero((numbers if series.is_long else numbers.astype(float)) == value)
     if not len(equal) and value % 1:
         (equal,) = np.nonzero(numbers.astype(np.float32) == np.float32(value))
     if len(equal) > 1:
@@ -137,7 +143,7 @@ def _require_distinct(series: Series, text: str, known: list[str], numbers: np.n
 
 def _number(text: str) -> float:
     try:
-        return float(text)
+        return int(text) if re.fullmatch(r"[-+]?\d{1,300}", text) else float(text)
     except ValueError:
         return math.nan
 

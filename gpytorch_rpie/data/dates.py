@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import warn
+from ..runtime.tensors import as_array
 
 DAY = 86_400
+_NAMES_OF_UTC = ("UTC", "Etc/UTC", "+00:00")
 _EPOCH = datetime(1970, 1, 1)
 _CLOCK = r"(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?)?"
 _OFFSET = r" ?(?P<offset>Z|UTC|[+-]\d\d(?::?\d\d)?)"
@@ -86,11 +88,12 @@ def in_days(duration: timedelta | np.timedelta64) -> float:
 
 def read_times(column: Any, subject: str) -> Time | None:
     """The times (m,) of a column without missing values; `None` unless every value is one."""
-    values = np.asarray(column)
+    values = as_array(column)
     if values.dtype.kind in "mM":
         # Polars and pyarrow give UTC, and keep the zone in the column's type.
-        zone = getattr(getattr(column, "dtype", None), "time_zone", None)
-        return _from_numpy(values, zone or getattr(getattr(column, "type", None), "tz", None))
+        kind = getattr(column, "dtype", getattr(column, "type", None))
+        kind = getattr(kind, "value_type", kind)
+        return _from_numpy(values, getattr(kind, "time_zone", getattr(kind, "tz", None)))
     if values.dtype.kind not in "OU" or not values.size or read_time(values.flat[0]) is None:
         return None
     times = [time for item in values.flat if (time := read_time(item)) is not None]
@@ -121,7 +124,10 @@ def read_time(item: Any) -> Time | None:
     if isinstance(item, datetime):
         fraction = item.microsecond / 1e6 + getattr(item, "nanosecond", 0) / 1e9
         on_the_clock = datetime(item.year, item.month, item.day, item.hour, item.minute, item.second)
-        return _instant(on_the_clock, fraction, item.utcoffset())
+        instant = _instant(on_the_clock, fraction, item.utcoffset())
+        # A London winter has the offset of UTC, but its zone has no fixed offset.
+        changes = item.tzinfo is not None and item.tzinfo.utcoffset(None) is None
+        return instant._replace(kind="zoned") if changes else instant
     return _instant(datetime.combine(item, time()), 0.0, None) if isinstance(item, date) else None
 
 
@@ -133,8 +139,8 @@ def looks_like_time(text: str) -> bool:
 def _from_numpy(values: Any, zone: str | None) -> Time:
     whole = values.astype(f"{values.dtype.kind}8[s]")
     fraction = (values - whole) / np.timedelta64(1, "s")
-    kind = {None: "naive", "UTC": "utc"}.get(zone, "zoned") if values.dtype.kind == "M" else "duration"
-    return Time(whole.astype(np.int64), fraction, kind)
+    kind = "naive" if zone is None else "utc" if zone in _NAMES_OF_UTC else "zoned"
+    return Time(whole.astype(np.int64), fraction, kind if values.dtype.kind == "M" else "duration")
 
 
 def _from_text(text: str) -> Time | None:

@@ -6,8 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime.tensors import list_rows
-from .dates import Time, read_times
+from ..errors import raise_if_out_of_memory
+from ..runtime.tensors import as_array, list_rows
+from .dates import Time, read_time, read_times
+
+# From here on, float64 gives several whole numbers one value.
+LONG = 2**53
 
 
 class Series(NamedTuple):
@@ -15,7 +19,7 @@ class Series(NamedTuple):
 
     Attributes:
         subject: What messages call it.
-        values: float64 or text, (m,).
+        values: float64 or text, (m,). Whole numbers that float64 would round are Python integers.
         declared: Whether it has a categorical type.
         times: Its values as times, if all of them are.
     """
@@ -30,15 +34,41 @@ class Series(NamedTuple):
         return self.values.dtype.kind == "U"
 
     @property
+    def is_long(self) -> bool:
+        """Whether the values are whole numbers too long for float64."""
+        return self.values.dtype.kind == "O"
+
+    @property
     def texts(self) -> np.ndarray:
         """The values as text."""
-        return self.values if self.is_text else np.array([f"{v:.15g}" for v in self.values], dtype=str)
+        if self.is_text:
+            return self.values
+        return np.array([f"{v:.15g}" if v % 1 or abs(v) < 1e15 else str(int(v)) for v in self.values], str)
+
+
+def array_or_none(given: object) -> np.ndarray | None:
+    """`given` as an array; `None` for a tensor, and for rows that make no array."""
+    try:
+        return None if isinstance(given, Tensor) else as_array(given)
+    except (ValueError, TypeError, RuntimeError) as error:  # ragged rows, or tensors that NumPy cannot read
+        raise_if_out_of_memory(error)
+        return None
+
+
+def holds_times(column: object) -> bool:
+    """Whether `column` is a series or an array of dates or of lengths of time."""
+    values = None if hasattr(column, "columns") else array_or_none(column)
+    if values is None:
+        return False
+    if values.ndim != 1 or values.dtype.kind not in "OU":
+        return values.ndim == 1 and values.dtype.kind in "mM"
+    return read_time(next((item for item in values if not _is_missing(item)), None)) is not None
 
 
 def read_series(column: Any, subject: str) -> Series:
     """`column` from pandas, Polars, pyarrow, NumPy or a list. A missing value is an error."""
     kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
-    declared, values = kind.startswith(("categor", "enum", "dictionary")), np.asarray(column)
+    declared, values = kind.startswith(("categor", "enum", "dictionary")), as_array(column)
     if values.ndim != 1:
         raise ValueError(f"{subject} must have one value a row, got the shape {values.shape}.")
     is_typed = values.dtype.kind in "fiubmM"
@@ -53,7 +83,12 @@ def read_series(column: Any, subject: str) -> Series:
     if times or any(isinstance(item, (str, bytes)) or not hasattr(item, "__float__") for item in items):
         texts = values.astype(str) if is_typed else np.array([str(item) for item in items])
         return Series(subject, texts, declared, times)
-    return Series(subject, values.astype(float), declared, None)
+    numbers = values.astype(float)
+    if not np.isfinite(numbers).all():  # an infinity among objects
+        return read_series(numbers, subject)
+    if values.dtype.kind != "f" and (abs(numbers) >= LONG).any() and all(int(v) == v for v in values):
+        numbers = np.array([int(v) for v in values], dtype=object)
+    return Series(subject, numbers, declared, None)
 
 
 def read_labels(labels: Any, argument: str) -> Tensor:
@@ -66,10 +101,10 @@ def read_labels(labels: Any, argument: str) -> Tensor:
     if np.ndim(labels) != 1:
         raise ValueError(f"{argument} must have one label a row, got the shape {np.shape(labels)}.")
     series = read_series(labels, argument)
-    if series.is_text:
+    if series.is_text or series.is_long:
         return torch.from_numpy(np.unique(series.values, return_inverse=True)[1])
-    exact = np.asarray(labels)  # large integers would collide as floats
-    return torch.from_numpy(exact.astype(np.int64) if exact.dtype.kind in "iu" else series.values)
+    is_whole = as_array(labels).dtype.kind in "iu"
+    return torch.from_numpy(series.values.astype(np.int64) if is_whole else series.values)
 
 
 def _is_missing(item: object) -> bool:

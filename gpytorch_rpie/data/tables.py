@@ -1,4 +1,4 @@
-"""Data frames, read by column name and by category value. Neither pandas nor Polars is imported."""
+"""Tables, read by column name and by category value. Neither pandas nor Polars is imported."""
 
 import difflib
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from .categories import category_codes, folded, list_categories, oddest
-from .dates import DAY, TimeAxis, in_days, read_times
-from .series import Series, read_series
+from .alignment import warn_if_reordered
+from .categories import category_codes, folded, list_categories, oddest, were_numbers
+from .dates import DAY, TimeAxis, in_days
+from .series import Series, array_or_none, holds_times, read_series
 from .types import Duration
 
 
@@ -22,15 +23,23 @@ def is_frame(table: object) -> bool:
     return hasattr(table, "columns") and not isinstance(table, Tensor)
 
 
-def holds_times(column: object) -> bool:
-    """Whether `column` is a series or an array of dates or of lengths of time."""
-    if isinstance(column, Tensor) or is_frame(column):
-        return False
-    try:
-        values = np.asarray(column)
-    except (ValueError, TypeError, RuntimeError):  # ragged rows, or tensors that NumPy cannot read
-        return False
-    return values.ndim == 1 and read_times(values[:1], "") is not None
+def has_names(table: Any) -> bool:
+    """Whether `table` is a frame, a dictionary of columns, a list of dictionaries or a structured array."""
+    if isinstance(table, list):
+        return bool(table) and all(isinstance(row, Mapping) for row in table)
+    is_structured = isinstance(table, np.ndarray) and table.dtype.names is not None
+    is_dictionary = isinstance(table, Mapping) and not hasattr(table, "shape")  # as a sparse matrix has
+    return is_frame(table) or is_dictionary or is_structured
+
+
+def is_table(given: object) -> bool:
+    """Whether `given` is more than bare numbers, and so is for `read_frame`: it has names, or holds times."""
+    return has_names(given) or holds_times(given) or any(map(holds_times, _by_position(given)))
+
+
+def column_names(frame: Any) -> list[Any]:
+    """The names of the columns of a pandas, Polars or pyarrow table."""
+    return list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)
 
 
 @dataclass(frozen=True)
@@ -94,12 +103,13 @@ class Columns:
     def encode(self, given: Any, argument: str) -> Any:
         """(m, d) from a frame with these columns, in any order and among any others.
 
-        A row of a pandas frame, a dictionary and a list of dictionaries are matched by name too. The only
-        input may come as a bare column. Anything else, such as a tensor, is returned as it is.
+        A row of a pandas frame, and any table that `has_names`, are matched by name too. The only input may
+        come as a bare column, and an array holds the columns in their order. A tensor holds the model's own
+        numbers, and is returned as it is.
         """
         columns = self._by_name(given, argument)
         if columns is None:
-            return given
+            return self._encode_array(given, argument)
         for name in self.names:
             if name not in columns:
                 raise ValueError(
@@ -107,21 +117,49 @@ class Columns:
                     f"{self._remedy_for_missing(name, list(columns))}"
                 )
         encoded = [self._encode(name, _read(columns, name, argument)) for name in self.names]
-        lengths = dict(zip(self.names, map(len, encoded), strict=True))
-        if len(set(lengths.values())) > 1:
-            raise ValueError(
-                f"The columns of {argument} must have one length, got {lengths}. Repeat a value that all "
-                "rows share."
+        return _stack(self.names, encoded, argument)
+
+    def _encode_array(self, given: Any, argument: str) -> Any:
+        """Rows without names, as `to_numpy` gives them. Numbers may stand for days, and for codes of text."""
+        ambiguous = [name for name, known in self.categories.items() if were_numbers(known)]
+        if isinstance(given, Tensor):
+            for name in ambiguous if given.shape[-1:] == (len(self.names),) else ():
+                fractions = given.new_tensor([v for v in map(float, self.categories[name]) if v % 1])
+                if (
+                    given.is_floating_point()
+                    and (given[..., self.names.index(name), None] == fractions).any()
+                ):
+                    warn(
+                        f"Column {name!r} of {argument} holds categories, but a tensor is read as their "
+                        f"codes: their places in {self.categories[name]}. Pass a frame or a NumPy array."
+                    )
+            return given
+        array = array_or_none(given)
+        if array is None or (array.dtype.kind in "fiub" and not ambiguous):
+            return given
+        is_column = array.ndim < 2 and len(self.names) == 1
+        if not is_column and array.shape[-1:] != (len(self.names),):
+            return given
+        columns, encoded = dict(zip(self.names, array.reshape(-1, len(self.names)).T, strict=True)), []
+        for name in self.names:
+            series = _read(columns, name, argument)
+            codes = self._encode(name, series) if series.is_text or name in ambiguous else series.values
+            if not series.is_text and name in ambiguous:
+                self._warn_if_codes(name, series, codes)
+            encoded.append(codes.astype(float))
+        return _stack(self.names, encoded, argument).reshape(array.shape)
+
+    def _warn_if_codes(self, name: str, series: Series, codes: np.ndarray) -> None:
+        known = self.categories[name]
+        if np.isin(series.values, range(len(known))).all() and (codes != series.values).any():
+            warn(
+                f"{series.subject} could hold the categories {known} or their codes, and is read as the "
+                "categories. Pass a frame to say so, or a tensor for codes."
             )
-        return torch.from_numpy(np.column_stack(encoded))
 
     def _by_name(self, given: Any, argument: str) -> dict[str, Any] | None:
-        if is_frame(given):
-            return _frame_columns(given, argument, self.names)
-        if isinstance(given, Mapping):
-            return {str(key): value if np.ndim(value) else [value] for key, value in given.items()}
-        if isinstance(given, list) and given and all(isinstance(row, Mapping) for row in given):
-            return {str(key): [row.get(key) for row in given] for key in given[0]}
+        if has_names(given):
+            return _named_columns(given, argument, self.names)
         if self._is_row(given):
             return {str(label): [value] for label, value in given.items()}
         if len(self.names) == 1 and self.is_time(0) and not isinstance(given, Tensor):
@@ -168,13 +206,13 @@ def read_frame(frame: Any, declared: Sequence[Any], argument: str) -> tuple[Tens
     """The (n, d) values of a training frame, its `Columns`, and the positions of the categorical ones.
 
     Text and category columns are categorical, and so are those that `declared` names or numbers. In place of
-    a frame there may be one bare column of times.
+    a frame there may be anything that `is_table`. The columns of an array are named by their numbers.
     """
-    given = (
-        _frame_columns(frame, argument, None)
-        if is_frame(frame)
-        else {str(getattr(frame, "name", None) or "time"): frame}
-    )
+    if has_names(frame):
+        given = _named_columns(frame, argument, None)
+    else:
+        given = {str(position): column for position, column in enumerate(_by_position(frame))}
+        given = given or {str(getattr(frame, "name", None) or "time"): frame}
     if not given:
         raise ValueError(
             f"{argument} has no columns. If the whole file was read as one column, read it with sep=."
@@ -191,17 +229,42 @@ def read_frame(frame: Any, declared: Sequence[Any], argument: str) -> tuple[Tens
         elif series.is_text or is_declared:
             categorical.append(position)
             # Whole numbers are their own codes. Fractions chosen only by position are refused by the model.
-            if series.is_text or ((series.declared or name in declared) and (series.values % 1).any()):
+            is_named = series.declared or name in declared
+            if series.is_text or series.is_long or (is_named and (series.values % 1).any()):
                 columns.categories[name] = list_categories(series, is_declared)
         encoded.append(columns._encode(name, series))
-    values = torch.from_numpy(np.column_stack(encoded))
+    values = _stack(columns.names, encoded, argument)
     single = all(str(getattr(column, "dtype", "")).lower() == "float32" for column in given.values())
     return values.float() if single else values, columns, categorical
 
 
-def _frame_columns(frame: Any, argument: str, wanted: list[str] | None) -> dict[str, Any]:
+def _stack(names: list[str], encoded: list[np.ndarray], argument: str) -> Tensor:
+    lengths = dict(zip(names, map(len, encoded), strict=True))
+    if len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"The columns of {argument} must have one length, got {lengths}. Repeat a value that all "
+            "rows share."
+        )
+    return torch.from_numpy(np.column_stack(encoded))
+
+
+def _by_position(given: object) -> list[np.ndarray]:
+    """The columns of an array (m, d); none for anything else."""
+    array = array_or_none(given)
+    return list(array.T) if array is not None and array.ndim == 2 else []
+
+
+def _named_columns(frame: Any, argument: str, wanted: list[str] | None) -> dict[str, Any]:
     """Each column under its name as text. Those that are not `wanted` are listed, but not fetched."""
-    keys = list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)  # pyarrow
+    if isinstance(frame, list):
+        frame = {key: [row.get(key) for row in frame] for key in {key: None for row in frame for key in row}}
+    if isinstance(frame, Mapping):
+        frame = {key: value if np.ndim(value) else [value] for key, value in frame.items()}
+        used = (key for key in frame if wanted is None or str(key) in wanted)
+        warn_if_reordered({f"column {key!r} of {argument}": frame[key] for key in used})
+        keys = list(frame)
+    else:
+        keys = column_names(frame) if is_frame(frame) else list(frame.dtype.names)
     names = [str(key) for key in keys]
     repeated = sorted({name for name in wanted or names if names.count(name) > 1})
     if repeated:

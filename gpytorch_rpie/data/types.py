@@ -1,6 +1,6 @@
 """Names for what users may pass, for the public signatures."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -22,7 +22,7 @@ class Table(Protocol):
 # Numbers: a tensor, an array, a series, a nested list or a single number.
 ArrayLike: TypeAlias = Tensor | NumPyArrayLike
 # Points (m, d). A model with several inputs takes a tuple of them.
-InputsLike: TypeAlias = ArrayLike | Table | tuple[ArrayLike, ...]
+InputsLike: TypeAlias = ArrayLike | Table | Mapping[str, Any] | tuple[ArrayLike, ...]
 # One label a row: numbers, text or dates.
 Labels: TypeAlias = ArrayLike | Sequence[Any]
 # One or several numbers strictly between 0 and 1.

@@ -9,7 +9,8 @@ import torch
 
 from .. import metrics
 from ..data.alignment import warn_if_reordered
-from ..data.tables import holds_times, is_frame
+from ..data.series import holds_times
+from ..data.tables import is_frame
 from ..data.types import ArrayLike, Labels, Table
 from ..runtime.tensors import as_tensor
 from ..validation.ranks import normal_quantile

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from ..data.dates import TimeAxis
-from ..data.series import read_series
-from ..data.tables import holds_times
+from ..data.series import holds_times, read_series
 from ..errors import needs_extra
 from ..runtime.tensors import as_tensor
 
