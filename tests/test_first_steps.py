@@ -97,3 +97,32 @@ def test_a_file_that_was_read_as_one_column_leaves_no_inputs():
         rpie.KrigingGP(table.iloc[:, :-1], table.iloc[:, -1])
     table = pandas.read_csv(io.StringIO(text), sep=";")
     assert rpie.KrigingGP(table.iloc[:, :-1], table.iloc[:, -1]).train_targets.tolist() == [5, 7, 4]
+
+
+class Tanimoto(kernels.Kernel):
+    def forward(self, x1, x2, diag=False, **params):
+        shared = x1 @ x2.mT
+        similarity = shared / (x1.square().sum(-1)[..., None] + x2.square().sum(-1)[..., None, :] - shared)
+        return similarity.diagonal(dim1=-2, dim2=-1) if diag else similarity
+
+
+@pytest.mark.filterwarnings("error::gpytorch_rpie.errors.RPIEWarning")
+def test_a_kernel_that_is_no_function_of_distances_warns_unless_it_gets_raw_inputs():
+    bits, y = (torch.rand(30, 40) < 0.3).double(), torch.randn(30).double()
+    for kernel in (Tanimoto(), kernels.ScaleKernel(Tanimoto()) + kernels.RBFKernel(), kernels.LinearKernel()):
+        with pytest.warns(rpie.RPIEWarning, match=r"no function of distances.*standardise=False"):
+            rpie.KrigingGP(bits, y, kernel=kernel)
+    raw = rpie.KrigingGP(bits, y, kernel=Tanimoto(), standardise=False)
+    expected = y.var() * (bits[0] * bits[1]).sum() / bits[0].maximum(bits[1]).sum()
+    torch.testing.assert_close(raw.forward(bits).covariance_matrix[0, 1], expected)
+    of_distances = (
+        kernels.MaternKernel(0.5),
+        kernels.ScaleKernel(kernels.RQKernel()) + kernels.PeriodicKernel() * kernels.RBFKernel(),
+        kernels.SpectralMixtureKernel(2, ard_num_dims=40),
+        kernels.RFFKernel(8),
+        kernels.RBFKernel(active_dims=[0]) * kernels.IndexKernel(2, active_dims=[1]),
+    )
+    state = torch.get_rng_state()
+    for kernel in of_distances:
+        rpie.KrigingGP(bits.float(), y.float(), kernel=kernel, categorical=[1] * (kernel is of_distances[-1]))
+    assert torch.get_rng_state().equal(state)

@@ -1,7 +1,7 @@
 """A ready kriging model in raw units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -18,11 +18,11 @@ from ..adapter.exact.cholesky_strategy import CholeskyStrategy
 from ..adapter.exact.trend import Basis, BasisMean, call_basis
 from ..adapter.layout import Layout, named_columns
 from ..data.alignment import index_labels, warn_if_reordered
-from ..data.tables import holds_times, is_frame, read_frame
+from ..data.tables import is_table, read_frame
 from ..data.types import ArrayLike, Table
-from ..runtime.tensors import as_tensor, list_rows, require_finite
+from ..runtime.tensors import as_array, as_tensor, list_rows, on_cpu, require_finite
 from .kernels import ExchangeableKernel, continuous_kernel, log_scale
-from .slips import warn_if_period_is_standardised, warn_if_target_is_an_input
+from .slips import warn_if_kernel_needs_raw_inputs, warn_if_period_is_standardised, warn_if_target_is_an_input
 
 _TRENDS = ("none", "constant", "linear")
 # The least estimated noise, as a share of the targets' variance.
@@ -77,8 +77,8 @@ class KrigingGP(ExactGP):
     The output scale and the noise are in the units of y squared.
 
     Args:
-        train_x: (n, d) or (n,) inputs, as a tensor, an array or a data frame. A frame's columns and
-            categories are matched by name at prediction, and its text and category columns are categorical.
+        train_x: (n, d) or (n,) inputs, as a tensor, an array, a data frame or a dictionary of columns. Named
+            columns and their categories are matched by name at prediction, and text is categorical.
             Dates, lengths of time and ISO 8601 text are read as a number of days.
         train_y: (n,) targets. The model is float32 if both are, else float64.
         kernel: "matern12", "matern32", "matern52", "rbf" or "powerexp", with one lengthscale a column;
@@ -90,7 +90,7 @@ class KrigingGP(ExactGP):
         transform: "log" models log y. Then `train_targets` and `model(x)` are logarithms, calibrated
             quantiles are in the units of y, and a known noise v counts as v / y² on the log scale. With
             "auto", `fit` finds a shifted power of y in the same way, or none where that does not help.
-        standardise: `False` gives the kernel the raw inputs.
+        standardise: `False` gives the kernel the raw inputs, as a Tanimoto kernel on bits needs.
 
     Examples:
         >>> import pandas
@@ -114,7 +114,7 @@ class KrigingGP(ExactGP):
 
     def __init__(
         self,
-        train_x: ArrayLike | Table,
+        train_x: ArrayLike | Table | Mapping[str, Any],
         train_y: ArrayLike,
         *,
         kernel: str | Kernel = "matern52",
@@ -131,7 +131,7 @@ class KrigingGP(ExactGP):
         table, categorical = None, [categorical] if isinstance(categorical, str) else categorical
         warn_if_reordered({"train_x": train_x, "train_y": train_y, "noise": noise})
         index = index_labels(train_x)
-        if is_frame(train_x) or holds_times(train_x):
+        if is_table(train_x):
             train_x, table, categorical = read_frame(train_x, categorical, "train_x")
         x, raw_y = _read_data(train_x, train_y)
         warn_if_target_is_an_input(x, raw_y, table.names if table else None)
@@ -139,6 +139,7 @@ class KrigingGP(ExactGP):
             warn_if_period_is_standardised(kernel)
         y = _transformed(raw_y, transform)
         codes = _read_categorical(categorical, x)
+        _require_distinct_codes(train_x, x, codes)
         super().__init__(x, y, _likelihood(noise, y, raw_y if transform == "log" else None))
         if transform == "auto" and noise is not None and self.likelihood.noise.any():
             raise ValueError(
@@ -164,10 +165,13 @@ class KrigingGP(ExactGP):
         self.register_buffer("input_centre", centre)
         self.register_buffer("input_scale", scale)
         self.mean_module = _TrendMean(trend, x, y, varying)
-        parts = [continuous_kernel(kernel, columns, not codes)] if columns else []
-        parts += [ExchangeableKernel(active_dims=[j]) for j in codes]
-        base = parts[0] if len(parts) == 1 else ProductKernel(*parts)
-        self.covar_module = ScaleKernel(base, outputscale_constraint=log_scale())
+        with on_cpu():
+            parts = [continuous_kernel(kernel, columns, not codes)] if columns else []
+            parts += [ExchangeableKernel(active_dims=[j]) for j in codes]
+            base = parts[0] if len(parts) == 1 else ProductKernel(*parts)
+            self.covar_module = ScaleKernel(base, outputscale_constraint=log_scale())
+        if standardise and columns and isinstance(kernel, Kernel):
+            warn_if_kernel_needs_raw_inputs(parts[0], (x - centre) / scale, columns)
         self.to(dtype=x.dtype).to(x.device)
         if transform:
             self.outcome_transform = Log() if transform == "log" else FittedWarp().to(x.device)
@@ -204,7 +208,7 @@ class KrigingGP(ExactGP):
         """Bring `train_targets` into line with a transform that `fit` has just changed."""
         warp, raw = self.outcome_transform.warp, self.raw_targets.to(self.train_targets)
         self.train_targets, self.prediction_strategy = (
-            raw if warp is None else warp(raw.double()).to(raw.dtype),
+            raw if warp is None else warp(raw.cpu().double()).to(raw.dtype).to(raw.device),
             None,
         )
 
@@ -257,6 +261,17 @@ def _read_categorical(categorical: Sequence[int | str], x: Tensor) -> list[int]:
     return codes
 
 
+def _require_distinct_codes(train_x: Any, x: Tensor, codes: list[int]) -> None:
+    for j in codes:
+        given = (train_x if isinstance(train_x, Tensor) else as_array(train_x)).reshape(x.shape)[:, j]
+        if len(set(given.tolist())) > len(x[:, j].unique()):
+            raise ValueError(
+                f"Categorical column {j} must hold codes that float64 tells apart, but some lie beyond 2⁵³. "
+                "Pass train_x as a data frame or a dictionary of columns."
+            )
+
+
+@on_cpu()
 def _likelihood(noise: object, y: Tensor, before_log: Tensor | None) -> Any:
     if noise is None:
         variance = y.var().item()
