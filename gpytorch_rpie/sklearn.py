@@ -8,11 +8,13 @@ import numpy as np
 from gpytorch.kernels import Kernel
 
 from .adapter.exact.trend import TrendSpec
+from .adapter.layout import named_columns
 from .calibration.api import calibrate, read_method
 from .calibration.calibrator import Calibrator
-from .data.tables import is_frame
+from .data.alignment import warn_if_reordered
+from .data.tables import Columns, column_names, has_names, is_frame, is_table, read_frame
 from .data.types import ArrayLike, Labels, Probabilities, Support, Table
-from .errors import CalibrationError, needs_extra
+from .errors import CalibrationError, needs_extra, warn
 from .families.base import Request
 from .families.registry import read_model
 from .models.fitting import fit
@@ -21,6 +23,7 @@ from .prediction.calibrated import CalibratedGP
 from .prediction.levels import read_levels
 from .prediction.points import read_bare_points
 from .prediction.support import read_support
+from .runtime.tensors import as_array
 from .validation.ranks import too_few
 
 with needs_extra("sklearn"):
@@ -41,7 +44,7 @@ _FEWEST_ROWS = 3
 
 
 class RPIERegressor(RegressorMixin, BaseEstimator):
-    """`KrigingGP`, `fit` and `calibrate` in one estimator. It takes arrays or data frames, and gives arrays.
+    """`KrigingGP`, `fit` and `calibrate` in one estimator. It reads tables as `KrigingGP` does.
 
     With too few rows for `coverage` (19 for 0.9), or a constant target, it still fits and predicts, and
     `predict_interval` says why it cannot. Below three rows it predicts the mean.
@@ -79,6 +82,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
 
     model_: KrigingGP | None
     calibrated_: CalibratedGP | None
+    _columns: Columns | None
 
     def __init__(
         self,
@@ -128,8 +132,15 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
             if obstacle is None:
                 options: dict[str, Any] = {"strata": self.strata, "support": self.support, "groups": groups}
                 calibrated = calibrate(model, self.coverage, method=self.method, **shared, **options)
+        self._columns = named_columns(model)
+        if model is None and is_table(inputs):
+            declared = [self.categorical] if isinstance(self.categorical, str) else self.categorical
+            values, self._columns, _ = read_frame(inputs, declared, "X")
+            check_consistent_length(range(len(values)), targets)
+        if self._columns is not None:
+            self.n_features_in_ = len(self._columns.names)
         self.model_, self.calibrated_ = model, calibrated
-        self._mean, self._obstacle = float(targets.mean()), obstacle
+        self._mean, self._obstacle, self._counts_ticks = float(targets.mean()), obstacle, False
         return self
 
     def predict(self, X: ArrayLike | Table) -> np.ndarray:
@@ -138,7 +149,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         if self.calibrated_ is not None:
             return self.calibrated_.predict(inputs).numpy()
         if self.model_ is None:
-            return np.full(len(inputs), self._mean)
+            return np.full(len(self._columns.encode(inputs, "X") if self._columns else inputs), self._mean)
         family = read_model(
             self.model_, Request("A prediction", lambda n: 2, num_neighbors=self.num_neighbors)
         )
@@ -172,6 +183,11 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "model_" in state and "_columns" not in state:  # a pickle of release 0.3
+            state = state | {"_columns": named_columns(state["model_"]), "_counts_ticks": True}
+        super().__setstate__(state)
+
     def _predictor(self) -> CalibratedGP:
         if self.calibrated_ is None:
             raise CalibrationError(f"This estimator has no intervals. {self._obstacle}")
@@ -201,18 +217,42 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _read_rows(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
-        """A frame stays one, because the model reads its text, its categories and its dates."""
-        self._reads_frames = is_frame(X)
-        if self._reads_frames:
-            validate_data(self, X, y, skip_check_array=True)
+        """A table stays one, because the model reads its text, its categories and its dates."""
+        warn_if_reordered({"X": X, "y": y})
+        y = y if y is None else as_array(y)
+        if y is not None and y.dtype.kind in "mM":
+            y = np.where(np.isnat(y), np.nan, y.astype(float))
+        if is_table(X):
+            validate_data(self, X if len(getattr(X, "shape", ())) == 2 else None, y, skip_check_array=True)
         else:
-            X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True)
-        check_consistent_length(X, y)
-        return X, y
+            # Whole numbers stay whole, so that the model sees if float64 would merge categories.
+            X, y = validate_data(self, _unmasked(X), y, dtype=[np.float64, np.int64], y_numeric=True)
+        return X, column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True)
 
     def _read_points(self, X: Any) -> Any:
+        """Only bare numbers are converted here. The model reads the rest, as it read the training rows."""
         check_is_fitted(self)
-        if self._reads_frames and is_frame(X):
-            return validate_data(self, X, reset=False, skip_check_array=True)
-        return validate_data(self, X, reset=False, dtype=np.float64)
+        columns, is_array = self._columns, isinstance(X, np.ndarray)
+        if columns is None and is_table(X) and self._counts_ticks and not has_names(X):
+            warn("This estimator was saved when dates were read as ticks of their unit. Fit it again.")
+        elif is_table(X) or (columns and (columns.times or columns.categories or not is_array)):
+            self._check_names(X)
+            return X
+        return validate_data(self, _unmasked(X), reset=False, dtype=np.float64)
+
+    def _check_names(self, X: Any) -> None:
+        """scikit-learn's rules for names and their order, except that further columns do no harm."""
+        fitted = self._columns.names if self._columns else None
+        if is_frame(X) and fitted and [str(n) for n in column_names(X) if str(n) in fitted] == fitted:
+            return
+        if len(getattr(X, "shape", ())) == 2:
+            try:
+                validate_data(self, X, reset=False, skip_check_array=True)
+            except ValueError as error:
+                remedy = " Pass X[regressor.feature_names_in_]." if "same order" in str(error) else ""
+                raise ValueError(f"{error}{remedy}") from None
+
+
+def _unmasked(X: Any) -> Any:
+    """scikit-learn would use the value under a mask."""
+    return as_array(X) if isinstance(X, (np.ma.MaskedArray, list, tuple)) else X

@@ -5,8 +5,9 @@ import pickle
 import numpy as np
 import pandas
 import pytest
+from sklearn import config_context
 from sklearn.compose import make_column_transformer
-from sklearn.model_selection import GridSearchCV, cross_validate
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OrdinalEncoder
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
@@ -95,3 +96,67 @@ def test_a_constant_target_has_no_interval():
 def test_bad_options_are_refused_however_few_the_rows(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         RPIERegressor(**option).fit(X[:5], Y[:5])
+
+
+DAYS = np.datetime64("2024-03-01", "us") + (X[:, :1] * 1e13).astype("m8[us]")
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+def test_dates_in_any_unit_and_a_frame_as_its_array():
+    expected = RPIERegressor(method="scale").fit((DAYS - DAYS.min()) / np.timedelta64(1, "D"), Y)
+    lower = expected.predict_interval((DAYS - DAYS.min()) / np.timedelta64(1, "D"))[0]
+    for x in (DAYS, pandas.DataFrame({"when": DAYS[:, 0]})):
+        regressor = RPIERegressor(method="scale").fit(x, Y)
+        for later in (DAYS, DAYS.astype("M8[ns]"), DAYS.astype(str)):
+            np.testing.assert_allclose(regressor.predict_interval(later)[0], lower, atol=1e-5)
+    with pytest.raises(TypeError, match="array of numbers"):
+        expected.predict(DAYS)
+    doses = FRAME.assign(site=pandas.Categorical(np.arange(60) % 3 / 2))
+    regressor = RPIERegressor(method="scale").fit(doses, Y + np.arange(60) % 3)
+    np.testing.assert_array_equal(regressor.predict(doses.to_numpy()), regressor.predict(doses))
+
+
+def test_a_missing_value_is_refused_in_any_form():
+    hole = np.arange(60)[:, None] == 4
+    no_date, hidden = np.where(hole, np.datetime64("NaT", "us"), DAYS), np.ma.masked_array(X[:, :1], hole)
+    for x, y in ((no_date, Y), (hidden, Y), (X, hidden[:, 0]), (X, no_date[:, 0] - DAYS.min())):
+        with pytest.raises(ValueError, match=r"missing or infinite|NaN"):
+            RPIERegressor().fit(x, y)
+    with pytest.raises(ValueError, match="NaN"):
+        RPIERegressor().fit(X[:9, :1], Y[:9]).predict(hidden)
+
+
+@pytest.mark.parametrize("name", ["y", "groups"])
+def test_an_index_in_another_order_warns(name):
+    given = {"y": pandas.Series(BY_SITE), "groups": pandas.Series(np.arange(60) // 2)}
+    with pytest.warns(rpie.RPIEWarning, match=f"and {name} have the same index in different orders"):
+        RPIERegressor(method="scale").fit(FRAME, **given | {name: given[name][::-1]})
+
+
+@pytest.mark.parametrize("n", [2, 12])
+def test_columns_are_found_by_name(n):
+    regressor = RPIERegressor().fit(FRAME[:n], Y[:n])
+    expected, turned = regressor.predict(FRAME), FRAME[["site", "b", "a"]]
+    for x in (FRAME.assign(note="x"), dict(turned), turned.to_dict("records")):
+        np.testing.assert_array_equal(regressor.predict(x), expected)
+    np.testing.assert_allclose(regressor.predict(turned.iloc[3]), expected[3:4])
+    with pytest.raises(ValueError, match=r"X\[regressor.feature_names_in_\]"):
+        regressor.predict(turned)
+    np.testing.assert_array_equal(regressor.predict(turned[regressor.feature_names_in_]), expected)
+
+
+def test_routing_brings_the_groups_to_every_fit_of_a_search(monkeypatch):
+    groups, seen = np.arange(60) // 2, []
+
+    def calibrate(*arguments, **options):
+        seen.append(options["groups"])
+        return rpie.calibrate(*arguments, **options)
+
+    monkeypatch.setattr("gpytorch_rpie.sklearn.calibrate", calibrate)
+    with config_context(enable_metadata_routing=True):
+        regressor = RPIERegressor(method="scale").set_fit_request(groups=True)
+        search = GridSearchCV(regressor, {"kernel": ["rbf"]}, cv=GroupKFold(2)).fit(X, Y, groups=groups)
+    folds = [groups[train].tolist() for train, _ in GroupKFold(2).split(X, Y, groups)]
+    assert [each.tolist() for each in seen] == [*folds, groups.tolist()]
+    expected = RPIERegressor(method="scale", kernel="rbf").fit(X, Y, groups).predict_interval(X)
+    np.testing.assert_allclose(search.best_estimator_.predict_interval(X), expected)
