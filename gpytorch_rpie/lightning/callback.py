@@ -29,7 +29,7 @@ from ..prediction.levels import read_probabilities
 from ..prediction.support import read_support
 from ..runtime.arguments import require_count
 from ..runtime.tensors import map_tensors
-from .checkpoints import checkpoint_entry, load_calibrated
+from .checkpoints import checkpoint_entry, is_built_in, load_calibrated
 from .finding import Batches, find_likelihood, find_model, saved_module, weights_of
 from .scores import Sums, batch_scores, left_out_scores, pooled
 
@@ -220,6 +220,7 @@ class RPIECallback(_Callback):
                     attribute=self.attribute or "",
                     trend=trend,
                     likelihood=self._likelihood,
+                    method=None if is_built_in(self._settings["method"]) else self._settings["method"],
                 )
 
     def _saved(self, trainer: Trainer, pl_module: Module, validating: bool = False) -> Module:
@@ -318,7 +319,9 @@ class RPIECallback(_Callback):
 
 def _log_directly(trainer: Trainer, figures: dict[str, float]) -> None:
     """For hooks in which `log` is not allowed, or would keep its figure for later steps too."""
-    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})
+    trainer.callback_metrics.update(
+        {name: torch.tensor(value, device="cpu") for name, value in figures.items()}
+    )
     for logger in trainer.loggers:
         logger.log_metrics(figures, step=trainer.global_step)
 

@@ -18,8 +18,9 @@ from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Basis
 from ..adapter.layout import named_columns
 from ..adapter.requirements import check_architecture, result_like
-from ..calibration.api import METHODS, calibrate
+from ..calibration.api import METHODS, calibrate, read_method
 from ..calibration.arguments import names_a_column
+from ..calibration.calibrator import Calibrator
 from ..calibration.order import read_arrivals
 from ..data.batches import is_whole
 from ..data.dates import in_days
@@ -28,7 +29,7 @@ from ..data.types import Observations
 from ..errors import FileFormatError, UnsupportedModelError
 from ..families.model_list import Members, members_of
 from ..files.format import FORMAT, current, header, on_host
-from ..files.records import State
+from ..files.records import State, plain
 from ..loading import architecture_of, from_contents
 from ..prediction.calibrated import CalibratedGP
 from ..runtime.tensors import algebra_device, as_tensor, own_autograd
@@ -60,25 +61,57 @@ def _snapshot(model: Any) -> State:
 
 def _plain_settings(model: Any, settings: State) -> State:
     method, groups, holdout = settings["method"], settings["groups"], settings["holdout"]
-    plain = settings | {
-        "method": [method.name, dataclasses.asdict(method) if dataclasses.is_dataclass(method) else {}],  # type: ignore[arg-type]
+    kept = settings | {
+        "method": _describe(method),
         "trend": None if callable(settings["trend"]) else settings["trend"],
         "groups": groups if groups is None or isinstance(groups, Tensor) else read_labels(groups, "groups"),
         "holdout": None,
     }
     order, horizon = settings["order"], settings["horizon"]
     if order is not None and not names_a_column(order):
-        plain["order"] = read_arrivals(order)
+        kept["order"] = read_arrivals(order)
     if isinstance(horizon, (timedelta, np.timedelta64)):
-        plain |= {"horizon": None, "horizon_days": in_days(horizon)}
+        kept |= {"horizon": None, "horizon_days": in_days(horizon)}
     holdout = holdout.tensors if isinstance(holdout, torch.utils.data.TensorDataset) else holdout
     if isinstance(holdout, (tuple, list)) and is_whole(holdout):
         x, columns = holdout[0], named_columns(model)
         x = columns.encode(x, "holdout") if columns else x
         several = len(getattr(model, "train_inputs", None) or ()) > 1
         inputs = [as_tensor(part, "holdout") for part in x] if several else as_tensor(x, "holdout")
-        plain["holdout"] = [inputs, *(as_tensor(part, "holdout") for part in holdout[1:])]
-    return plain
+        kept["holdout"] = [inputs, *(as_tensor(part, "holdout") for part in holdout[1:])]
+    return kept
+
+
+def is_built_in(method: Calibrator) -> bool:
+    """Whether a checkpoint can rebuild `method`. It cannot for a subclass, which inherits the name."""
+    return type(method) in METHODS.values()
+
+
+def _describe(method: Calibrator) -> list[Any]:
+    """The name and the options of a built-in method, or else only the name of its class."""
+    if not is_built_in(method):
+        return [type(method).__name__, {}]
+    return [method.name, plain(dataclasses.asdict(method)) if dataclasses.is_dataclass(method) else {}]
+
+
+def _method(saved: list[Any], given: str | Calibrator | None) -> Calibrator:
+    """The callback's method, from its `saved` description, or as the user has `given` it again."""
+    name, options = saved
+    if given is None and name in METHODS:
+        return METHODS[name](**options)
+    if given is None:
+        raise FileFormatError(
+            f"These weights are still to be calibrated by your own Calibrator, {name!r}, whose code a "
+            "checkpoint cannot store. Pass the same one as method=."
+        )
+    method = read_method(given)
+    # Earlier releases saved a user's calibrator under its `name`.
+    if _describe(method) != plain(saved) and (is_built_in(method) or method.name != name):
+        raise ValueError(
+            f"method must be the callback's, {name!r} with the options {options}, got {given!r}. For another "
+            "method, load the weights into your module, and call calibrate on the model."
+        )
+    return method
 
 
 def _saved_weights(checkpoint: State, path: str) -> dict[str, Tensor]:
@@ -138,6 +171,7 @@ def load_calibrated(
     likelihood: Module | None = None,
     data: Observations | None = None,
     holdout: Observations | None = None,
+    method: str | Calibrator | None = None,
 ) -> CalibratedGP:
     """The calibrated predictor for the weights in a checkpoint that was written with an `RPIECallback`.
 
@@ -151,6 +185,7 @@ def load_calibrated(
         likelihood: For a model that holds none, unless its LightningModule is given.
         data: A variational GP's training rows, which are needed only if its weights were not calibrated.
         holdout: The same for a holdout that came from a loader.
+        method: The same for the callback's method, if that is a `Calibrator` of your own.
 
     Returns:
         The predictor, on the model's device.
@@ -158,6 +193,8 @@ def load_calibrated(
     if not isinstance(checkpoint, dict):
         checkpoint = dict(torch.load(checkpoint, map_location="cpu", weights_only=True))
     name, entry = _entry(checkpoint, attribute)
+    if method is not None:
+        method = _method(entry["settings"]["method"], method)
     if model is None:
         model = architecture_of(entry.get("model", {}), trend)
     elif hasattr(unwrap(model), "training_step"):
@@ -186,8 +223,11 @@ def load_calibrated(
             )
     if "horizon_days" in settings:
         settings["horizon"] = timedelta(days=settings.pop("horizon_days"))
-    method, options = settings["method"]
-    settings |= {"method": METHODS[method](**options), "trend": settings["trend"] or trend, "data": data}
+    settings |= {
+        "method": _method(settings["method"], method),
+        "trend": settings["trend"] or trend,
+        "data": data,
+    }
     settings["holdout"] = settings["holdout"] if holdout is None else holdout
     return calibrate(module, **settings).to(device, getattr(torch, entry["dtype"]))
 

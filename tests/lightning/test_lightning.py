@@ -17,6 +17,8 @@ from zoo import GP, QUICK, bounds, data
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
+from gpytorch_rpie.calibration.api import METHODS
+from gpytorch_rpie.errors import FileFormatError
 from gpytorch_rpie.lightning import RPIECallback, load_calibrated
 
 (X, Y), (VAL_X, VAL_Y) = ((10 * x, 100 + 5 * y) for x, y in (data(40), data(50, seed=1)))
@@ -395,3 +397,32 @@ def test_nearest_neighbours_are_passed_on_and_kept_in_the_checkpoint(tmp_path):
         bounds(loaded, X), bounds(rpie.calibrate(gp, method=QUICK, num_neighbors=5), X)
     )
     assert "5 nearest rows" in str(loaded.report)
+
+
+class Unnamed(METHODS["scale"]):
+    """It inherits the name "scale"."""
+
+    def solve(self, output, goal):
+        return super().solve(output, goal).with_cautions("Solved by the user's own class.")
+
+
+class Named(Unnamed):
+    name = "mine"
+
+
+@pytest.mark.filterwarnings("ignore:Solved by")
+@pytest.mark.parametrize("kind", [Unnamed, Named])
+def test_a_pending_checkpoint_asks_for_the_users_own_calibrator(pl, kind, tmp_path):
+    keeper = pl.callbacks.ModelCheckpoint(tmp_path / "all", save_top_k=-1)
+    trainer_of(pl, tmp_path, RPIECallback(method=kind()), keeper, epochs=2).fit(
+        module_of(pl, MODELS["gpytorch"]()), *loaders()
+    )
+    path, module = min((tmp_path / "all").iterdir()), module_of(pl, MODELS["gpytorch"]())
+    with pytest.raises(FileFormatError, match=f"{kind.__name__}.*method="):
+        load_calibrated(path)
+    with pytest.raises(ValueError, match="method must be the callback's"):
+        load_calibrated(path, method="scale")
+    with pytest.warns(rpie.RPIEWarning, match="the user's own class"):
+        loaded = load_calibrated(path, method=kind())
+    module.load_state_dict(torch.load(path)["state_dict"])
+    torch.testing.assert_close(bounds(loaded, VAL_X), direct(module.gp, kind()))
