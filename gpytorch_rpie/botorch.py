@@ -9,6 +9,7 @@ from torch import Tensor
 from .errors import UnsupportedModelError, needs_extra
 from .prediction.calibrated import CalibratedGP
 from .prediction.points import read_points, read_typical_points
+from .prediction.support import clamp
 
 with needs_extra("botorch"):
     from botorch.acquisition.objective import PosteriorTransform
@@ -87,7 +88,8 @@ class CalibratedModel(Model):
             X: (*batch, q, d).
             output_indices: The outputs to keep.
             observation_noise: Whether to draw observations, or their noise variances (*batch, q, t) in the
-                user's units. Without these, a model that was given its noise takes the mean of it.
+                units of y squared, and not in BoTorch's transformed ones. They take the place of a learned
+                noise. Without them, a model that was given its noise takes the mean of it.
             posterior_transform: Its `evaluate` is applied to each draw.
 
         Returns:
@@ -116,6 +118,8 @@ class CalibratedModel(Model):
         t = len(points) * shape.numel() // X.shape[:-1].numel()
         drawn = torch.Size([*X.shape[:-1], t])
         if isinstance(observation_noise, Tensor):
+            if any(output.known_noise is None for output in family.outputs):
+                return self._with_noise(self._posterior(X, False), observation_noise.expand(drawn))
             noise = observation_noise.expand(drawn).reshape(*shape, -1)
             points = read_points(family, X, noise, "X", "A tensor as observation_noise")[0]
         size = X.shape[-2] * t // len(points)
@@ -136,6 +140,26 @@ class CalibratedModel(Model):
             return mean, variance
 
         return MappedPosterior(drawn, calibrated._like, draw, moments)
+
+    def _with_noise(self, latent: MappedPosterior, noise: Tensor) -> MappedPosterior:
+        """The `latent` draws plus independent Gaussian errors, whose variances are `noise` (*batch, q, t)."""
+        like, support, t = self.calibrated._like, self.calibrated._result.support, noise.shape[-1]
+        if not (noise.isfinite() & (noise >= 0)).all():
+            raise ValueError(
+                f"observation_noise must hold finite variances of 0 or more, got {noise.min().item():g} to "
+                f"{noise.max().item():g}. For the model's own noise, pass True."
+            )
+        noise = noise.to(like)
+
+        def draw(normal: Tensor) -> Tensor:
+            return clamp(latent._draw(normal[..., :t]) + noise.sqrt() * normal[..., t:], support)
+
+        def moments() -> tuple[Tensor, Tensor]:
+            mean, variance = latent._moments()
+            return mean, variance + noise
+
+        shape = torch.Size([*noise.shape[:-1], 2 * t])
+        return MappedPosterior(shape, like, draw, moments if support == [None, None] else None)
 
 
 refuse_paths(CalibratedModel)

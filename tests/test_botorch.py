@@ -139,8 +139,23 @@ def test_known_noise_is_its_mean_unless_given():
     )
     torch.testing.assert_close(typical, same)
     assert (more > same).all()
-    with pytest.raises(ValueError, match="observation_noise is for a model that was given its noise"):
-        one().posterior(NEW, observation_noise=noise[:6])
+
+
+def test_a_given_noise_takes_the_place_of_a_learned_one_in_the_users_units():
+    gp, noise = SingleTaskGP(X, 50 * Y[:, :2]), torch.linspace(0, 900, 12, dtype=X.dtype).view(6, 2)
+    model = wrapped(gp)
+    latent, noisy = (model.posterior(NEW, observation_noise=given) for given in (False, noise))
+    torch.testing.assert_close(noisy.mean, latent.mean)
+    torch.testing.assert_close(noisy.variance, latent.variance + noise)
+    torch.testing.assert_close(sampler(4096)(noisy).var(0), noisy.variance, atol=0, rtol=0.03)
+    theirs = gp.posterior(NEW, observation_noise=noise / gp.outcome_transform.stdvs.square())
+    torch.testing.assert_close(theirs.variance, gp.posterior(NEW).variance + noise)
+    with pytest.raises(ValueError, match="variances of 0 or more"):
+        model.posterior(NEW, observation_noise=-noise)
+    positive = wrapped(matern(X, Y[:, 0].exp()), support=(0, None)).posterior(NEW, None, noise[:, :1])
+    draws = sampler(4096)(positive)
+    assert draws.min() == 0
+    torch.testing.assert_close(positive.mean, draws.mean(0), atol=0, rtol=0.02)
 
 
 def test_steps_and_counts_leave_a_gradient():
