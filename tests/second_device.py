@@ -4,9 +4,11 @@ Its tensors hold real values on the CPU, report another device, and refuse to mi
 """
 
 import contextlib
+import sys
 
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 
 DEVICE = torch.device("meta")
@@ -115,3 +117,15 @@ class _Constructors(TorchFunctionMode):
 def elsewhere():
     with _Constructors(), _Dispatch():
         yield DEVICE
+
+
+class DefaultElsewhere(TorchFunctionMode):
+    """As `with torch.device("meta")`, for the package's own calls only, so that tests can build models."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func in _device_constructors() and kwargs.get("device") is None:
+            caller = sys._getframe(1)
+            if caller.f_globals["__name__"].startswith("gpytorch_rpie"):
+                kwargs = {**kwargs, "device": DEVICE}
+        return func(*args, **kwargs)

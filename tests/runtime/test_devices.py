@@ -3,9 +3,11 @@
 import contextlib
 from functools import partial
 
+import device_calls
 import pytest
 import second_device
 import torch
+from torch.utils.data import DataLoader, Subset, TensorDataset
 from zoo import QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
@@ -18,6 +20,7 @@ from gpytorch_rpie.runtime import memory, tensors
 X, Y = data(90)
 Y = Y + X[:, 0] ** 2 * data(90, seed=4, noise=1.0)[1]
 NEW = data(7, seed=1)[0]
+HELD = data(30, seed=2)
 GROUPS = torch.arange(90) * 2 // 3
 pytestmark = pytest.mark.filterwarnings("ignore:(The chains may not|.*predicts much worse)")
 
@@ -43,7 +46,7 @@ def fitted_z(model):
 
 CALLS = {
     "fit and loo": fitted_z,
-    "rpie+": lambda model: bounds(rpie.calibrate(model, holdout=data(30, seed=2)), NEW),
+    "rpie+": lambda model: bounds(rpie.calibrate(model, holdout=HELD), NEW),
     "grouped": lambda model: bounds(rpie.calibrate(model, method=QUICK, groups=GROUPS), NEW),
     "scale": lambda model: bounds(rpie.calibrate(model, method="scale"), NEW),
     "rpie": lambda model: bounds(rpie.calibrate(model, 0.8, method="rpie"), NEW),
@@ -66,6 +69,39 @@ def test_each_call_runs_where_the_model_is(name, elsewhere):
         assert result.device == device
         result = result.cpu()
     torch.testing.assert_close(result, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_no_call_uses_the_default_device(name):
+    expected, model = CALLS[name](matern(X, Y)), matern(X, Y)
+    with torch.device("meta"):
+        result = CALLS[name](model)
+    torch.testing.assert_close(result, expected)
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch_rpie.errors.RPIEWarning")
+@pytest.mark.parametrize("name", device_calls.CALLS)
+def test_no_family_makes_a_tensor_on_the_default_device(name):
+    with second_device.DefaultElsewhere():
+        assert all(result.is_cpu for result in device_calls.CALLS[name](torch.device("cpu")))
+
+
+def test_models_loaders_and_samples_under_another_default_device(tmp_path):
+    def run():
+        samples = (rpie.testfunctions.sample_zhou, rpie.testfunctions.sample_morokoff_caflisch)
+        x, y = rpie.testfunctions.sample_wing_weight(40)
+        rpie.fit(model := rpie.KrigingGP(x[:, :2], y, kernel="powerexp", transform="auto"))
+        rows = TensorDataset(x[:, :2] + 1, y)
+        for holdout in (DataLoader(rows, 8, shuffle=True), Subset(rows, range(40))):
+            rpie.calibrate(model, method="scale", holdout=holdout).save(tmp_path / "saved.pt")
+        known = rpie.KrigingGP(torch.stack([X[:, 0], GROUPS % 2], 1), Y, noise=0.1, categorical=[1])
+        loaded = rpie.load(tmp_path / "saved.pt")
+        return bounds(loaded, x[:, :2]), rpie.loo(known).z, *(sample(3)[1] for sample in samples)
+
+    expected = run()
+    with torch.device("meta"):
+        results = run()
+    torch.testing.assert_close(results, expected)
 
 
 def test_moving_and_loading(elsewhere, tmp_path):
@@ -113,13 +149,49 @@ def test_no_operation_that_deterministic_mode_refuses_on_cuda():
             rpie.calibrate(matern(X, Y.index_fill(0, torch.tensor([5, 50]), -999)).to(device), method="scale")
 
 
-def test_running_out_of_memory_is_not_called_a_fault_of_the_model():
-    class Greedy(torch.nn.Module):
-        def forward(self, x):
-            raise torch.OutOfMemoryError("CUDA out of memory")
+@pytest.mark.parametrize(
+    ("error", "raised"),
+    [
+        (torch.OutOfMemoryError("CUDA out of memory"), torch.OutOfMemoryError),
+        (RuntimeError("DefaultCPUAllocator: can't allocate memory"), NotEnoughMemoryError),
+        (RuntimeError("MPS backend out of memory"), NotEnoughMemoryError),
+    ],
+)
+def test_running_out_of_memory_is_not_called_a_fault_of_the_model(error, raised, tmp_path, monkeypatch):
+    def fail(*arguments, **options):
+        raise error
 
-    with pytest.raises(torch.OutOfMemoryError):
-        rpie.calibrate(matern(X, Y, features=Greedy()))
+    class Greedy(torch.nn.Module):
+        forward = fail
+
+    class Heavy(torch.nn.Identity):
+        __deepcopy__ = fail
+
+    rpie.calibrate(matern(X, Y), method="scale").save(path := tmp_path / "saved.pt")
+    for call in (rpie.calibrate, partial(rpie.calibrate, num_neighbors=8), partial(rpie.load, path)):
+        for part in (Greedy(), Heavy()):
+            with pytest.raises(raised):
+                call(matern(X, Y, features=part))
+    monkeypatch.setattr(torch, "load", fail)
+    with pytest.raises(raised):
+        rpie.load(path, matern(X, Y))
+
+
+@pytest.mark.parametrize("slip", [lambda frozen: frozen.absent, lambda frozen: frozen.targets @ X.mT, divmod])
+def test_a_fault_of_ours_is_not_called_a_fault_of_the_model(slip, monkeypatch):
+    monkeypatch.setattr(freezing, "check_posterior", slip)
+    with pytest.raises((AttributeError, RuntimeError, TypeError)):
+        rpie.calibrate(matern(X, Y))
+
+
+@pytest.mark.parametrize("slip", [lambda x: x.absent, lambda x: x.view(90, 2), lambda x: x @ torch.eye(2)])
+def test_a_fault_of_the_forward_is_called_one(slip):
+    class Faulty(torch.nn.Module):
+        def forward(self, x):
+            return slip(x)
+
+    with pytest.raises(rpie.UnsupportedModelError, match="Check that its forward"):
+        rpie.calibrate(matern(X, Y, features=Faulty()))
 
 
 def test_a_cap_on_cuda_memory_counts_and_the_user_can_override(monkeypatch):
@@ -139,7 +211,8 @@ def test_a_cap_on_cuda_memory_counts_and_the_user_can_override(monkeypatch):
     assert rpie.loo(matern(X, Y)).z.isfinite().all()
 
 
-def test_a_device_without_float64_falls_back_with_one_warning(monkeypatch):
+@pytest.fixture
+def without_float64(monkeypatch):
     route = second_device._route
 
     def single_precision(func, args, kwargs):
@@ -149,6 +222,26 @@ def test_a_device_without_float64_falls_back_with_one_warning(monkeypatch):
         return result
 
     monkeypatch.setattr(second_device, "_route", single_precision)
+
+
+@pytest.mark.usefixtures("without_float64")
+@pytest.mark.filterwarnings("ignore:The algebra needs float64")
+def test_a_fitted_transform_on_a_device_without_float64():
+    def run(model):
+        rpie.fit(model)
+        assert model.outcome_transform.warp is not None
+        return bounds(rpie.calibrate(model, method="scale"), NEW).cpu()
+
+    x, y = X.float(), (2 * Y).exp().float()
+    expected = run(rpie.KrigingGP(x, y, transform="auto"))
+    with second_device.elsewhere() as device:
+        built = rpie.KrigingGP(x.to(device), y.to(device), transform="auto")
+        for model in (built, rpie.KrigingGP(x, y, transform="auto").to(device)):
+            torch.testing.assert_close(run(model), expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("without_float64")
+def test_a_device_without_float64_falls_back_with_one_warning():
     expected = bounds(rpie.calibrate(matern(X.float(), Y.float()), method=QUICK), NEW)
     with (
         second_device.elsewhere() as device,
