@@ -66,6 +66,8 @@ def find_gross_errors(
     for rows in sorted([*_beyond_gaps(z.abs()), *in_targets], key=len, reverse=True):
         if len(output.targets[Cleaning(rows).kept(output.n)].unique()) == 1:
             continue  # rare events, such as a few ones among zeros
+        if kept is not None and not _dwarf_the_rest(rows, deviations):
+            continue  # the top of a real peak, whose few rows alone would not show that they are clustered
         if not clusters_are_real:
             return Finding(rows, kept=kept)
         shuffled = rows[_random_order(output, rows)]

@@ -209,6 +209,14 @@ def test_among_many_rows_even_small_patches_of_failures_are_real(patches):
     assert not len(found.rows) and len(found.kept) == 1000
 
 
+@pytest.mark.parametrize(("top", "errors"), [(100.0, []), (1e6, [0])])
+def test_the_top_of_a_real_cluster_is_real_unless_it_dwarfs_it(top, errors):
+    x, y = data(1000)
+    cluster = (x - x[0]).norm(dim=1).argsort()[:12]
+    output = Flat(x, y.index_fill(0, cluster, 20).index_fill(0, cluster[:1], top))
+    assert find_gross_errors(output, output.left_out().z).rows.tolist() == errors
+
+
 @pytest.mark.parametrize(
     ("is_bad", "reason"), [(X.sum(1) > 1.65, "too close together"), (torch.arange(150) % 5 == 0, "too many")]
 )
