@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..runtime.chunks import chunks
+from ..runtime.chunks import chunk_size, chunks
 from .factor import Factor
 from .groups import Residuals
 
@@ -36,7 +36,9 @@ def forecast_residuals(factor: Factor, rows: Tensor, origins: Tensor) -> Residua
             _sums_before(W[:, :, None] * W[:, None], origins),
             _sums_before(W * u[:, None], origins),
         )
-        values, vectors = torch.linalg.eigh(information)
+        # cuSOLVER fails on a batch of more than about 32,000 matrices.
+        batches = information.split(chunk_size(W.shape[1] ** 2))
+        values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, batches), strict=True))
         values = values.where(values[:, :1] > _DETERMINED * values[:, -1:], torch.nan)
         g, moment = (g[:, None] @ vectors)[:, 0], (moment[:, None] @ vectors)[:, 0]
         error, variance = error - (g * moment / values).sum(1), variance + (g.square() / values).sum(1)

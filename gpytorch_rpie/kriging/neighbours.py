@@ -67,6 +67,19 @@ def _cholesky(K: Tensor) -> tuple[Tensor, Tensor]:
     return L, (info != 0) | ~(pivots > _SMALLEST_PIVOT * K.diagonal(dim1=1, dim2=2)).all(1)
 
 
+def _batched_qr(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Q (B, k, p) and R (B, p, p) of matrices `A` (B, k, p) of full rank, by Gram and Schmidt's method.
+
+    On CUDA, `torch.linalg.qr` loops over the batch. A Cholesky factor of AᵀA would lose twice the digits.
+    """
+    Q = A[..., :0]
+    for column in A.split(1, -1):
+        for _ in range(2 if Q.shape[-1] else 0):  # the second pass removes the rounding of the first
+            column = column - Q @ (Q.mT @ column)
+        Q = torch.cat([Q, column / column.norm(dim=1, keepdim=True)], -1)
+    return Q, (Q.mT @ A).triu()
+
+
 def _singular() -> FactorisationError:
     return FactorisationError(
         "The covariance matrix of each point and its neighbours must be positive definite, but one is "
@@ -108,7 +121,7 @@ class Neighbourhoods:
         self._sd = self._L[:, -1, -1]
         # The error is `_mix` · L⁻¹y, where L⁻¹y has independent entries of variance 1.
         self._mix = torch.cat([torch.zeros_like(noise[:, 1:]), self._sd[:, None]], 1)
-        self._Q = None
+        self._Q: Tensor | None = None
         if basis is not None and basis.shape[-1]:
             self._estimate_trend(self._whiten(basis))
         self.variance = self._mix.square().sum(1)
@@ -120,7 +133,7 @@ class Neighbourhoods:
         """Universal kriging, from the whitened basis. Its rows for the neighbours are QR."""
         ridge = (_RIDGE * white.square().sum((1, 2), keepdim=True)).sqrt() + 1e-150
         identity = torch.eye(white.shape[-1], dtype=white.dtype, device=white.device)
-        Q, R = torch.linalg.qr(torch.cat([white[:, :-1], ridge * identity], 1))
+        Q, R = _batched_qr(torch.cat([white[:, :-1], ridge * identity], 1))
         u = self._sd[:, None, None] * solve_triangular(R.mT, white[:, -1:].mT, upper=False)
         k, spread = white.shape[1] - 1, -(Q @ u)[..., 0]
         self._mix, self._Q = torch.cat([spread[:, :k], self._sd[:, None], spread[:, k:]], 1), Q[:, :k]
