@@ -3,6 +3,7 @@
 import gpytorch
 import torch
 from gpytorch import kernels, likelihoods, means
+from torch.utils._python_dispatch import TorchDispatchMode
 from tqdm import tqdm
 
 import gpytorch_rpie as rpie
@@ -28,6 +29,17 @@ class GP(gpytorch.models.ExactGP):
     def forward(self, x):
         x = self.features(x)
         return gpytorch.distributions.MultivariateNormal(self.centre(x), self.spread(x))
+
+
+class Largest(TorchDispatchMode):
+    """A block that records the `size` of the largest tensor made in it."""
+
+    size = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **(options or {}))
+        self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
+        return result
 
 
 def data(n=60, d=2, seed=0, noise=0.2):

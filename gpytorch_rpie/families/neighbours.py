@@ -5,7 +5,7 @@ from torch.nn import Module
 
 from ..adapter.exact.block_freezing import freeze_for_blocks, require_block_room
 from ..adapter.exact.blocks import BlockModel
-from ..adapter.exact.metric import is_unknown
+from ..adapter.exact.metric import is_of_tasks, is_unknown
 from ..adapter.exact.problem import read_groups
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Trend, TrendSpec
@@ -82,9 +82,12 @@ class Neighbours(Family, kind="neighbours"):
         frozen, spec = restore(state["model"], model, device), state["trend"] or trend
         if spec is None:
             raise FileFormatError("This calibration used a trend function. Pass the same one as trend=.")
-        family = cls(BlockModel(frozen), state["neighbours"], spec, Groups(state["groups"]))
+        blocks, saved = BlockModel(frozen), state["trend_rows"]
+        if spec == "auto" and saved.shape[1] > _local_trend(blocks, spec, state["neighbours"]).F.shape[-1]:
+            spec = "constant"  # what earlier releases took under a kernel of tasks
+        family = cls(blocks, state["neighbours"], spec, Groups(state["groups"]))
         family.output.most_jitter = state["jitter"]
-        rows, saved = family.output.system.trend.F[0, :8], state["trend_rows"]
+        rows = family.output.system.trend.F[0, :8]
         if rows.shape != saved.shape or not torch.allclose(
             rows @ rows.T, saved @ saved.T, atol=1e-6 / frozen.n
         ):
@@ -99,13 +102,15 @@ def _local_trend(model: BlockModel, spec: TrendSpec, count: int) -> Trend:
     """The trend that each point's neighbours estimate.
 
     A few neighbours tell a level well, and a slope badly. So "auto" takes only the constant from them, and
-    the rest from the model's own mean, unless all rows are neighbours.
+    the rest from the model's own mean, unless all rows are neighbours. Under a kernel of tasks it takes none:
+    the rows of one task cannot tell the level from the signal, which another task may scale or reverse.
     """
     trend = Trend(model.frozen, spec)
     F = trend.F[0]
     if spec == "auto" and F.shape[1] and count < model.frozen.n - 1:
         holds_constant = F.sum(0).square().sum() > (1 - 1e-9) * len(F)
-        return Trend(model.frozen, "constant" if holds_constant else "none")
+        is_local = holds_constant and not any(map(is_of_tasks, model.leaves))
+        return Trend(model.frozen, "constant" if is_local else "none")
     if count < F.shape[1]:
         raise ValueError(
             f"Each point's neighbours estimate the trend's {F.shape[1]} coefficients, so num_neighbors must "

@@ -10,8 +10,7 @@ from botorch.models.transforms import Normalize
 from gpytorch import kernels, means
 from second_device import elsewhere
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from zoo import GP, bounds, data, matern, state
+from zoo import GP, Largest, bounds, data, matern, state
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import thresholds
@@ -80,6 +79,33 @@ def test_each_row_is_kriged_from_the_nearest_under_the_models_own_kernel(kind):
     before, left_out = state(model), rpie.loo(model, num_neighbors=6, trend="none")
     assert_close((left_out.mean, left_out.variance), brute_force(model, torch.eye(120).bool(), 6))
     assert state(model) == before
+
+
+def two_tasks(factor):
+    """A model whose second, rarer task is `factor` times the first, and the true values."""
+    x = data(300, 3)[0]
+    x[:, 2] = torch.arange(300) % 5 == 0
+    truth = (9 * x[:, :2]).sin().prod(1) * torch.where(x[:, 2] == 1, factor, 1.0)
+    tasks, shape = kernels.IndexKernel(2, active_dims=[2]), kernels.MaternKernel(active_dims=[0, 1])
+    tasks.covar_factor.data, tasks.var = torch.tensor([[1.0], [factor]]), torch.full((2,), 1e-4)
+    model = GP(x, truth + 0.02 * torch.randn(300), shape * tasks).double()
+    shape.lengthscale, model.likelihood.noise = 0.3, 0.02**2
+    return model, truth
+
+
+@pytest.mark.parametrize("factor", [-1.0, 3.0, -3.0])
+def test_a_task_that_is_a_multiple_of_another_lends_it_rows(factor):
+    model, truth = two_tasks(factor)
+    near, dense = ((rpie.loo(model, num_neighbors=count).mean - truth).norm() for count in (16, None))
+    assert near < 1.25 * dense
+
+
+def test_an_earlier_file_with_tasks_keeps_its_local_level(tmp_path):
+    model, x = two_tasks(3.0)[0], torch.tensor([[0.5, 0.5, 1.0]])
+    calibrated = quick(model, trend="constant")
+    calibrated.save(tmp_path / "tasks.pt")
+    torch.save(torch.load(tmp_path / "tasks.pt") | {"trend": "auto"}, tmp_path / "tasks.pt")
+    assert_close(bounds(rpie.load(tmp_path / "tasks.pt", model), x), bounds(calibrated, x))
 
 
 @pytest.mark.parametrize("groups", [4, 40])
@@ -245,14 +271,6 @@ def test_each_member_of_a_list_gets_its_neighbours():
 
 
 def test_no_tensor_grows_with_the_square_of_the_rows():
-    class Largest(TorchDispatchMode):
-        size = 0
-
-        def __torch_dispatch__(self, function, types, arguments=(), options=None):
-            result = function(*arguments, **(options or {}))
-            self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
-            return result
-
     x, y = data(3000)
     with Largest() as largest, pytest.warns(rpie.RPIEWarning, match="did not converge"):
         rpie.fit(model := model_of("sum", x, y), num_neighbors=3, max_iterations=1)

@@ -19,7 +19,7 @@ from ..copying.replicas import Replica
 from ..layout import Inputs, take_rows
 from ..requirements import refuse
 from .frozen import FrozenModel, diagonal, encode
-from .metric import Metric, Seen, is_global, leaves_of, outermost_kernels
+from .metric import Metric, Seen, is_global, is_of_tasks, leaves_of, outermost_kernels
 
 # A shortcut is checked against the model's own code on this many blocks of this many rows.
 _CHECKED_BLOCKS, _CHECKED_ROWS = 3, 5
@@ -210,7 +210,11 @@ class BlockPrior:
         return self._variance * self._replica[self.model.leaves[0]].forward(x[part], x)  # type: ignore[no-any-return]
 
     def distances(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """k(x, x) + k(x′, x′) − 2k(x, x′), (B, s − 1), for the last site x of each block, and k(x, x)."""
+        """k(x, x) + k(x′, x′) − 2k(x, x′), (B, s − 1), for the last site x of each block, and k(x, x).
+
+        A task that is −3 times another says as much as a copy of it. So under a kernel of tasks, x′ is first
+        given the scale and the sign of x, which ranks the sites by their absolute correlation.
+        """
         if self.model.takes_batches:
             covariance = self.model.frozen.call(self._replica.root, inputs).lazy_covariance_matrix
             size = inputs[0].shape[1]
@@ -218,7 +222,10 @@ class BlockPrior:
         else:
             covariance = self.call(inputs)[1]
             variances, last = covariance.diagonal(dim1=1, dim2=2), covariance[:, -1]
-        return (variances + variances[:, -1:] - 2 * last)[:, :-1], variances[:, -1:]
+        own = variances[:, -1:]
+        if any(map(is_of_tasks, self.model.leaves)):
+            variances, last = own, last.abs() * (own / variances.clamp_min(1e-300)).sqrt()
+        return (variances + own - 2 * last)[:, :-1], own
 
     def call(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """The mean (B, s) and the signal (B, s, s) at encoded `inputs` (B, s, d), by the model's own code."""

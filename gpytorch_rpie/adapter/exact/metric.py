@@ -12,13 +12,8 @@ from torch import Tensor
 from ..copying.replicas import Replica
 from ..requirements import refuse
 
-_CATEGORICAL = (
-    "ExchangeableKernel",
-    "IndexKernel",
-    "PositiveIndexKernel",
-    "CategoricalKernel",
-    "HammingIMQKernel",
-)
+_OF_TASKS = ("IndexKernel", "PositiveIndexKernel")
+_CATEGORICAL = (*_OF_TASKS, "ExchangeableKernel", "CategoricalKernel", "HammingIMQKernel")
 _WITHOUT_DISTANCE = (kernels.ConstantKernel, kernels.PolynomialKernel)
 _APPROXIMATE = (kernels.InducingPointKernel, kernels.GridKernel)
 # Another category lies this many lengthscales away, where no correlation is left.
@@ -66,6 +61,11 @@ def leaves_of(kernel: Any) -> Iterator[Any]:
 
 def is_categorical(leaf: Any) -> bool:
     return type(leaf).__name__ in _CATEGORICAL
+
+
+def is_of_tasks(leaf: Any) -> bool:
+    """Whether `leaf` gives each category a scale of its own, and perhaps a sign."""
+    return type(leaf).__name__ in _OF_TASKS
 
 
 def is_global(leaf: Any) -> bool:
@@ -146,4 +146,4 @@ class Metric:
     def _mean_correlation(self, leaf: Any) -> float:
         x = self._typical[leaf][0]
         covariance = self._replica[leaf].forward(x, x).to_dense()
-        return float(covariance.mean() / covariance.diagonal(dim1=-2, dim2=-1).mean())
+        return float(covariance.abs().mean() / covariance.diagonal(dim1=-2, dim2=-1).mean())

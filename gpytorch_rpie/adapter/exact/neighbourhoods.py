@@ -22,7 +22,7 @@ _GROWTH = 1.5
 class Finder:
     """Finds the `count` nearest of some training rows under `prior`: those where `among` (n,) is set, or all.
 
-    The distance is k(x, x) + k(x′, x′) − 2k(x, x′). For one stationary kernel the result is exact. For any
+    The distance is that of `BlockPrior.distances`. For one stationary kernel the result is exact. For any
     other, it is the nearest of the candidates that the views of its `Metric` offer.
     """
 
