@@ -25,7 +25,7 @@ from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers
 from ..validation.leads import Order
 from .agreement import warn_if_off
-from .arguments import read_strata, require_extras, whole_holdout
+from .arguments import read_strata, require_extras, require_room_for_levels, whole_holdout
 from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
 from .conformal.holdout import conformalise, read_holdout
@@ -181,6 +181,7 @@ def calibrate(
             )
             for index, (output, rows) in enumerate(zip(family.outputs, orders, strict=True))
         ]
+        require_room_for_levels(family.outputs, goals)
         solutions = _solve_each(calibrator, family.outputs, goals)
         box = fit_box(family, solutions, unseen, goals, coverages) if joint else None
         if unseen is not None:

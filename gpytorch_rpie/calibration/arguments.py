@@ -11,12 +11,16 @@ from ..data.batches import is_whole, read_batches
 from ..data.loaders import each_row_once
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
+from ..runtime.memory import require_bytes
 from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
-from .calibrator import Calibrator
+from .calibrator import Calibrator, Goal
 from .strata import Strata
 
 _MOST_STRATA = 200
+# For each level and row, the numbers that the report keeps and those that are held while it is made. The
+# objects of one level take the room of some more rows (all measured).
+_KEPT_COPIES, _WORKING_COPIES, _LEVEL_OVERHEAD = 2, 4, 64
 
 
 def read_column(column: int | str, argument: str, family: Family, output: Output) -> int:
@@ -51,10 +55,28 @@ def read_strata(strata: Any, family: Family, output: Output) -> Strata | None:
     values = torch.unique(output.features[:, column])
     if strata is not None and len(values) > min(output.n / 2, _MOST_STRATA):
         raise ValueError(
-            f"strata must be a column of a few labels, but column {column} has {len(values)} values in "
-            f"{output.n} rows. Bin it, or choose another."
+            f"strata must be a column of at most {_MOST_STRATA} labels, with two rows a label on average, "
+            f"but column {strata!r} has {len(values):,} values in {output.n:,} rows. Bin it into at most "
+            f"{min(output.n // 2, _MOST_STRATA)}, or choose another."
         )
     return Strata(column, values)
+
+
+def require_room_for_levels(outputs: list[Output], goals: list[Goal]) -> None:
+    """Raise `NotEnoughMemoryError` unless the report fits, which holds each row's residual at each level."""
+    sizes = [
+        output.n
+        + _LEVEL_OVERHEAD
+        + (len(goal.order.leads) * (len(goal.strata or ()) + 2) if goal.order else 0)
+        for output, goal in zip(outputs, goals, strict=True)
+    ]
+    count = len(goals[0].levels)
+    require_bytes(
+        8 * count * (_KEPT_COPIES * sum(sizes) + _WORKING_COPIES * max(sizes)),
+        outputs[0].device,
+        f"Calibrating {count:,} levels on {max(output.n for output in outputs):,} rows",
+        'Pass fewer in coverage= and quantiles=. With method="rpie+", quantile() gives any other level too.',
+    )
 
 
 def require_extras(calibrator: Calibrator, family: Family) -> None:

@@ -126,11 +126,18 @@ def _by_column(given: int | str, horizon: Any, window: int | None, family: Famil
             f"order needs rows at two or more times, but {'the window has' if window else 'all rows have'} "
             f"one value in column {given!r}. Name the time column, or use a longer window."
         )
-    leads = Leads.up_to(None if horizon is None else _read_horizon(horizon, table, column), held)
-    if window is not None and window < output.n and leads.horizon >= (held[-1] - held[0]).item():
+    length = None if horizon is None else _read_horizon(horizon, table, column)
+    span = (held[-1] - held[0]).item()
+    if length is not None and length + span == length:
+        raise ValueError(
+            f"horizon must be a lead that the rows can test, but they span {span:g} and it is {length:g}. "
+            f"Pass at most {span:g}."
+        )
+    leads = Leads.up_to(length, held)
+    if window is not None and window < output.n and leads.horizon >= span:
         raise ValueError(
             f"The window must be longer than the horizon, but its {window} rows span "
-            f"{(held[-1] - held[0]).item():g} and the horizon is {leads.horizon:g}. Use a longer window."
+            f"{span:g} and the horizon is {leads.horizon:g}. Use a longer window."
         )
     return Order(times, column, leads, window)
 

@@ -24,7 +24,8 @@ class Strata(Record, kind="strata"):
     def of(self, features: Tensor) -> Tensor:
         """The stratum (m,) of each point, or K for one that was never seen."""
         x = features[:, self.column].detach()
-        gap, nearest = (x[:, None] - self.values).abs().min(1)
+        nearest = torch.bucketize(x.contiguous(), self.values[:-1] + self.values.diff() / 2)
+        gap = (x - self.values[nearest]).abs()
         return nearest.where(gap <= 1e-6 * x.abs(), len(self))  # a label may have gone through float32
 
 
@@ -37,10 +38,12 @@ def describe_strata(
     borrows: list[bool],
 ) -> list[StratumSummary]:
     """Each stratum's size and left-out coverage. `rows` (n,) gives the stratum of each row."""
-    members = (rows == torch.arange(len(strata), device=rows.device)[:, None]).double()
     plain = torch.stack([before.z <= normal_quantile(level) for level in levels], 1)
     calibrated = torch.stack([bound.excess <= 0 for bound in bounds], 1)
-    counts = members.sum(1, keepdim=True)
-    shares = [(members @ below.double() / counts).tolist() for below in (plain, calibrated)]
-    columns = zip(strata.values.tolist(), counts[:, 0].long().tolist(), borrows, *shares, strict=True)
+    counts = rows.bincount(minlength=len(strata))
+    shares = [
+        torch.stack([below[rows == k].double().mean(0) for k in range(len(strata))]).tolist()
+        for below in (plain, calibrated)
+    ]
+    columns = zip(strata.values.tolist(), counts.tolist(), borrows, *shares, strict=True)
     return [StratumSummary(strata.column, *row) for row in columns]

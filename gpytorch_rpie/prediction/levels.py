@@ -68,8 +68,11 @@ def require_position(level: float, levels: Sequence[float]) -> int:
 
 
 def _distinct(values: list[float]) -> list[float]:
-    kept: list[float] = []
+    """The sorted `values`, without those that are within the tolerance of an earlier one."""
+    kept: dict[int, float] = {}  # by cells as wide as the tolerance, so that many levels take linear time
     for value in values:
-        if position(value, kept) is None:
-            kept.append(0.5 if position(value, [0.5]) == 0 else value)
-    return sorted(kept)
+        cell = int(value / LEVEL_TOLERANCE)
+        if position(value, [kept[near] for near in range(cell - 1, cell + 2) if near in kept]) is None:
+            value = 0.5 if position(value, [0.5]) == 0 else value
+            kept[int(value / LEVEL_TOLERANCE)] = value
+    return sorted(kept.values())

@@ -54,6 +54,12 @@ class Multipliers(Record, kind="multipliers"):
 
     def at(self, scores: Tensor, strata: Tensor | None = None) -> Tensor:
         """The multipliers at `scores` (1, L) or (m, L), for points in the `strata` (m,)."""
+        if strata is None or len(scores) != 1:
+            return self._at(scores, strata)
+        # Points that share their scores and their stratum share the work, and its temporary tensors.
+        return self._at(scores, torch.arange(len(self.values), device=strata.device))[strata]
+
+    def _at(self, scores: Tensor, strata: Tensor | None) -> Tensor:
         inner_knots, table = self._pieces
         pieces = torch.bucketize(scores.contiguous(), inner_knots)
         if strata is not None:
@@ -155,9 +161,9 @@ def stratum_sizes(z: Tensor, strata: Tensor, count: int) -> tuple[Tensor, Tensor
     By empirical Bayes, each log size is drawn towards the mean of all, as if it had some more rows of that
     size. The more alike the strata are, the more rows each borrows.
     """
-    members = (strata == torch.arange(count, device=z.device)[:, None]).double()
-    rows = members.sum(1)
-    logs = (members @ z.abs() / rows).clamp_min(_TINY).log().nan_to_num(math.nan)
+    rows = strata.bincount(minlength=count)[:count].double()
+    totals = torch.stack([z[strata == k].abs().sum() for k in range(count)])
+    logs = (totals / rows).clamp_min(_TINY).log().nan_to_num(math.nan)
     centre = logs.nanmean()
     chance = (_LOG_SIZE_VARIANCE / rows.where(rows > 0, math.nan)).nanmean()
     spread = ((logs - centre).square().nansum() / max(count - 1, 1) - chance).clamp_min(_TINY)

@@ -1,6 +1,7 @@
 """The band of ordered rows."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -10,7 +11,9 @@ from ...families.base import Output, Points, Updatable
 from ...prediction.backtest import Backtest
 from ...prediction.band import Curve, Evidence
 from ...prediction.learning import LearningBand, Lesson, lies_within
+from ...runtime.chunks import chunk_size, chunks
 from ...runtime.tensors import list_rows
+from ...validation.quantiles import Multipliers
 from ..plus.band import floored
 from ..strata import Strata
 from .gross_rows import judge_last_row
@@ -64,15 +67,24 @@ class ForecastBand(LearningBand, kind="forecast"):
     def curve(self, output: Output, points: Points) -> Curve:
         prediction = self.model.of(output).predict(self.model.points(points))
         leads, strata = self._times(points.features) - self.tracker.latest, self._strata(points.features)
-        multipliers = self.tracker.multipliers(leads, strata)
         each = torch.arange(len(leads), device=leads.device)
+        # Each point has a table with every calibrated level, so with many levels few are held at once.
+        parts = chunks(max(len(leads), 1), chunk_size(len(self.tracker.scores), least=1))
+
+        @lru_cache(1)
+        def table(index: int) -> Multipliers:
+            return self.tracker.multipliers(leads[parts[index]], strata[parts[index]])
 
         excess = (prediction.latent + self.noise) / self.usual_variances[self.tracker.leads.between(leads)[1]]
         uncalibrated = self.tracker.leads.exceeded_by(leads) | (strata == len(self.tracker.starts) - 1)
         unusual = ((excess - 1) / (thresholds.OUTSIDE_FACTOR - 1)).clamp(0, 1).masked_fill(uncalibrated, 1)
 
         def at(scores: Tensor) -> Tensor:
-            factors = floored(multipliers.at(scores, each), scores, unusual, scores)
+            multipliers = scores.new_empty(len(leads), scores.shape[1])
+            for index, part in enumerate(parts):
+                wanted = scores if len(scores) == 1 else scores[part]
+                multipliers[part] = table(index).at(wanted, each[part] - part.start)
+            factors = floored(multipliers, scores, unusual, scores)
             return self.model.to_model(prediction.mean[:, None] + factors * prediction.sd[:, None])
 
         return Curve(at, unusual == 1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ... import thresholds
 from ...errors import CalibrationError
-from ...families.base import Forecastable, Output
+from ...families.base import Forecastable, Output, Rescalable
 from ...kriging.variant import Variant
 from ...prediction.backtest import Backtest
 from ...prediction.levels import position, share_between
@@ -115,7 +115,7 @@ class Forecasting(Calibrator):
         parts = {
             "correction": kind,
             "free_nugget": True,
-            "search": options.search,
+            "search": options.search and isinstance(cleaned, Rescalable),
             "local_width": options.local_width,
             "warp": model.variant.warp is not None,
         }
@@ -136,7 +136,7 @@ class Forecasting(Calibrator):
         scales = history.values(strata[:, None], origins if follows_errors else torch.full_like(origins, -1))
         scales = scales.where(exists, torch.nan)
 
-        scores, tracked, shares = tracked_scores(goal.levels, len(z), z)
+        scores, tracked = tracked_scores(goal.levels, len(z), z)
         by_series = strata.argsort(stable=True)  # so that neighbours in the list overlap
         quantiles = quantiles_by_lead((z / scales)[by_series], scores, self.options.correction)
         offsets = z.new_zeros(len(history.starts), len(leads), len(tracked))
@@ -146,7 +146,7 @@ class Forecasting(Calibrator):
             for rank, time in enumerate(distinct[first:].tolist(), first)
         ]
         starts = [scale.value for scale in history.starts]
-        tracker = Tracker(leads, scores, quantiles, tracked, shares, recent, follows_errors, starts)
+        tracker = Tracker(leads, scores, quantiles, tracked, None, recent, follows_errors, starts)
         return tracker, scales[sequence.argsort()]
 
     def _backtest(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,7 +38,7 @@ class Tracker(Record, kind="tracker"):
         scores: Increasing normal scores (G,).
         quantiles: q, (K, G).
         tracked: The places (T,) among the scores of the calibrated levels and of the median.
-        shares: (T, G). Each score takes its θ from the tracked levels on its side, in these shares.
+        shares: `None`, except in earlier files. It is not used.
         origins: The latest times, as far back as the longest lead. The last is the present.
         follows_errors: Whether the scale is the running one, or stays as it started.
         starts: Each stratum's scale over the rows that were calibrated on.
@@ -49,7 +48,7 @@ class Tracker(Record, kind="tracker"):
     scores: Tensor
     quantiles: Tensor
     tracked: Tensor
-    shares: Tensor
+    shares: Tensor | None
     origins: list[Origin]
     follows_errors: bool
     starts: list[float]
@@ -106,25 +105,29 @@ class Tracker(Record, kind="tracker"):
         """The quantiles (..., K, G) under `offsets` (..., K, T). An inner level pushes the outer ones out."""
         middle = int((self.scores < 0).sum())
         median = self.quantiles[:, middle, None]
-        distances = (self.quantiles - median).abs() * (offsets @ self.shares).exp()
+        distances = (self.quantiles - median).abs() * self._at_every_score(offsets).exp()
         below = distances[..., :middle].flip(-1).cummax(-1).values.flip(-1)
         above = distances[..., middle:].cummax(-1).values
         shift = offsets[..., self.tracked == middle]
         return median + shift + torch.cat([-below, above], -1)
 
+    def _at_every_score(self, offsets: Tensor) -> Tensor:
+        """The θ (..., G) of every score, interpolated among the tracked `offsets` (..., T) on its side.
 
-def tracked_scores(levels: list[float], rows: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The `scores`, the `tracked` places and the `shares` of a tracker, for errors on so many `rows`."""
-    tracked = sorted({0.0, *map(normal_quantile, levels)})
-    usual = [a for a in knots(rows, like).tolist() if min(abs(a - b) for b in tracked) > _CLOSEST_KNOTS]
-    scores = np.array(sorted([*tracked, *usual]))
-    shares = np.zeros((len(tracked), len(scores)))
-    for row, score in enumerate(tracked):
-        side = [other for other in tracked if other * score > 0]
-        if side:
-            shares[row] = np.interp(scores, side, np.equal(side, score)) * (scores * score > 0)
-    return (
-        like.new_tensor(scores.tolist()),
-        torch.tensor(np.searchsorted(scores, tracked).tolist(), device=like.device),
-        like.new_tensor(shares.tolist()),
-    )
+        It is 0 at the median, and on a side where no level is tracked.
+        """
+        tracked, sides = self.scores[self.tracked], self.scores.sign()
+        above = torch.searchsorted(tracked, self.scores)
+        below, above = (above - 1).clamp_min(0), above.clamp_max(len(tracked) - 1)
+        below = below.where(tracked[below].sign() == sides, above)
+        above = above.where(tracked[above].sign() == sides, below)
+        share = ((self.scores - tracked[below]) / (tracked[above] - tracked[below])).where(above > below, 0)
+        return offsets[..., below].lerp(offsets[..., above], share) * (tracked[below] * sides > 0)
+
+
+def tracked_scores(levels: list[float], rows: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The `scores` and the `tracked` places of a tracker, for errors on so many `rows`."""
+    tracked, usual = like.new_tensor(sorted({0.0, *map(normal_quantile, levels)})), knots(rows, like)
+    is_apart = (usual[:, None] - tracked).abs().amin(1) > _CLOSEST_KNOTS
+    scores = torch.cat([tracked, usual[is_apart]]).sort().values
+    return scores, torch.searchsorted(scores, tracked)
