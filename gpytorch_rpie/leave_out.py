@@ -12,7 +12,7 @@ from .adapter.requirements import result_like
 from .calibration.order import check_ordered_options, read_orders
 from .data.types import Labels, Observations
 from .families.base import Family, Forecastable, Request
-from .families.data_warnings import warn_about_jitter, warn_about_rounding
+from .families.data_warnings import warn_about_jitter, warn_about_repeats
 from .families.registry import read_model
 from .kriging.groups import Residuals
 from .runtime.progress import progress_bar
@@ -112,7 +112,8 @@ def _left_out(family: Family) -> list[Residuals]:
 
 
 def _from_the_past(family: Family, order: int | str | Labels) -> list[Residuals]:
-    pairs = zip(family.outputs, read_orders(order, None, None, family), strict=True)
-    warn_about_rounding(family.outputs[0])
+    orders = read_orders(order, None, None, family)
+    warn_about_repeats(family.outputs[0], orders[0].times)
     family.warn_about_model()
+    pairs = zip(family.outputs, orders, strict=True)
     return [cast(Forecastable, output).validate(Future(rows.times)) for output, rows in pairs]

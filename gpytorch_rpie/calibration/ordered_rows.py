@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from ..families.base import Family, Output
-from ..families.data_warnings import warn_about_rounding
+from ..families.data_warnings import warn_about_repeats
 from ..families.updated import Updated, updatable
 from ..validation.leads import Order
 from .calibrator import Solution
@@ -15,7 +15,7 @@ from .forecasts.method import in_sequence
 
 def sort_rows(family: Family, orders: list[Order], seed: int) -> tuple[Family, list[Order]]:
     """`family` with its rows in order, so that one factor serves every forecast, and their `orders`."""
-    warn_about_rounding(family.outputs[0])
+    warn_about_repeats(family.outputs[0], orders[0].times)
     family.warn_about_model()
     orders = [_split_first_batch(*pair, seed) for pair in zip(family.outputs, orders, strict=True)]
     outputs = updatable(family.outputs)
@@ -31,11 +31,17 @@ def sort_rows(family: Family, orders: list[Order], seed: int) -> tuple[Family, l
 
 
 def _split_first_batch(output: Output, order: Order, seed: int) -> Order:
-    """The rows that arrived first, such as an initial design, have no past. They take a random order."""
+    """The rows that arrived first, such as an initial design, have no past. They take a random order.
+
+    Those that share an input stay together, since one would flatter the forecast of the other.
+    """
     if order.column is not None:
         return order
     places, first = in_sequence(output, order, seed).argsort(), order.times == 0
-    return order._replace(times=torch.where(first, places, order.times + first.sum() - 1))
+    inputs = output.features.unique(dim=0, return_inverse=True)[1]
+    places = places.scatter_reduce(0, inputs, places, "amin", include_self=False)[inputs]
+    times = torch.where(first, places, order.times + first.sum() - 1)
+    return order._replace(times=times.unique(return_inverse=True)[1].double())
 
 
 def keep_latest(family: Family, solutions: list[Solution], window: int) -> tuple[Family, list[Solution]]:

@@ -4,13 +4,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from torch.nn.functional import pad
 
 from ..adapter.copying.parameters import Values
+from ..adapter.exact.blocks import BlockModel, BlockPrior
+from ..adapter.exact.frozen import FrozenModel
+from ..adapter.exact.neighbourhoods import Finder, block_inputs
 from ..adapter.exact.problem import Problem
-from ..adapter.exact.scales import shortest_lengthscale
+from ..adapter.exact.scales import lengthscale_range
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError
+from ..kriging.neighbours import Neighbourhoods, blocks_at_once
+from ..kriging.search import ABSENT
 from ..kriging.variant import Variant
+from ..runtime.chunks import chunks
 
 # A lengthscale below this share of its typical value may have slipped between the rows of a grid.
 _SHORT = 0.05
@@ -37,7 +44,7 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
     On a grid the likelihood has a plateau where a lengthscale is far below the spacing. Each line of the
     grid then fits its own points perfectly, so no left-out error shows that nothing joins the lines.
     """
-    short, flat, wild = shortest_lengthscale(problems[0].frozen, values) < _SHORT, False, False
+    short, flat, wild = lengthscale_range(problems[0].frozen, values)[0] < _SHORT, False, False
     for problem in problems:
         model = problem.under(Variant(values=dict(values)), problem.jitter)
         try:
@@ -46,21 +53,39 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
             return Verdict(short=True, flat=True, wild=True)
         flat = flat or bool(model.scheme.residuals(factor).error.square().mean() > (1 - _FLAT) * variance)
         if short:
-            prior = model.new_prior(_between_rows(problem))
+            prior = model.new_prior(_between_rows(problem.frozen))
             latent = prior.variance - factor.squared_norms(prior.cross.T)
-            wild = wild or bool(latent.sort().values[len(latent) // 2] > _WILD * variance)
+            wild = wild or _is_wild(latent, problem.targets)
     return Verdict(short, flat, wild)
 
 
-def _between_rows(problem: Problem) -> tuple[torch.Tensor, ...]:
+def is_sound_by_neighbours(model: BlockModel, values: Values, count: int) -> bool:
+    """Whether the `count` nearest rows predict the points between the rows, as `judge` asks of all rows."""
+    if lengthscale_range(model.frozen, values)[0] >= _SHORT:
+        return True
+    prior = BlockPrior(model, values)
+    sites = prior.sites(_between_rows(model.frozen))
+    rows, latent = Finder(prior, min(count, model.frozen.n)).nearest(sites), []
+    for part in chunks(len(rows), blocks_at_once(rows.shape[1] + 1)):
+        signal = prior.signal(block_inputs(prior.rows, rows[part], sites.take(part)))
+        noise = pad(prior.noise + model.known_noise[rows[part]], (0, 1))
+        latent.append(Neighbourhoods(signal, noise, rows[part] != ABSENT).variance)
+    return not _is_wild(torch.cat(latent), model.targets)
+
+
+def _is_wild(latent: torch.Tensor, targets: torch.Tensor) -> bool:
+    return bool(latent.sort().values[len(latent) // 2] > _WILD * targets.var())
+
+
+def _between_rows(frozen: FrozenModel) -> tuple[torch.Tensor, ...]:
     """Test points near some rows, each moved a little towards the higher values of every column.
 
     On a grid most of them fall between two lines. Few of them fall into a gap between two or three clusters,
     where no model needs to predict. Columns of a few whole numbers, such as codes, stay as they are.
     """
-    inputs, tasks = problem.frozen.inputs, problem.frozen.layout.tasks
+    inputs, tasks = frozen.inputs, frozen.layout.tasks
     count = inputs[0].shape[-2]
-    rows = torch.arange(_PROBES, device=problem.device) * count // _PROBES
+    rows = torch.arange(_PROBES, device=frozen.device) * count // _PROBES
     points = []
     for x, start in zip(inputs, take_rows(inputs, rows), strict=True):
         ordered = x.mT.sort(-1).values.contiguous()

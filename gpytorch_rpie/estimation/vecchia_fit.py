@@ -14,6 +14,7 @@ from ..adapter.exact.priors import require_own_priors
 from .coordinates import Coordinates
 from .minimise import Minimum
 from .options import Options
+from .soundness import is_sound_by_neighbours
 from .starts import data_starts
 from .vecchia import Vecchia, random_order
 from .vecchia_descent import FEWEST_TERMS, Descent
@@ -25,6 +26,7 @@ class Fitted(NamedTuple):
     values: Values
     loss: float
     converged: bool
+    sound: bool
     evaluations: int
 
 
@@ -58,4 +60,5 @@ def fit_by_neighbours(frozen: FrozenModel, count: int, options: Options) -> Fitt
         best = min(runs, key=lambda run: run.value)
     best, evaluation = descent.on_all(best)
     values = {**likelihood.values(best.point), **shifted_mean(trend, in_trend, evaluation.beta[None])}
-    return Fitted(values, evaluation.loss.item() / frozen.n, best.converged, descent.evaluations)
+    sound = coordinates is None or is_sound_by_neighbours(model, values, count)
+    return Fitted(values, evaluation.loss.item() / frozen.n, best.converged, sound, descent.evaluations)

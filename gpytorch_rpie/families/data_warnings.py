@@ -1,44 +1,44 @@
 """Warnings about models whose left-out residuals are valid but misleading."""
 
 from contextlib import suppress
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..adapter.exact.scales import typical_lengthscales
+from ..adapter.exact.problem import Problem
+from ..adapter.exact.scales import lengthscale_range, typical_lengthscales, typical_values
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError, warn
 from ..kriging.variant import Variant
 from .base import Output
 from .system import System
 
+# So many rows show whether most are correlated with another.
+PROBED_ROWS = 32
 
-def warn_about_rounding(output: Output) -> bool:
-    """Warn if float32 has made distinct inputs equal, and say whether it has."""
-    rounded = _rounded_column(output.features)
+
+def warn_about_repeats(output: Output, times: Tensor | None = None) -> None:
+    """Warn about repeated inputs, or about the rounding that made them so. Ordered rows have `times` (n,)."""
+    n, rounded = output.n, _rounded_column(output.features)
     if rounded is not None:
         column = output.features[:, rounded]
         warn(
             f"Input column {rounded} has lost its precision: float32 is so coarse near "
-            f"{column[0].item():.3g} that its {output.n} values fall on {len(column.unique())}. Subtract a "
+            f"{column[0].item():.3g} that its {n} values fall on {len(column.unique())}. Subtract a "
             "starting value before converting it, or keep it in float64."
         )
-    return rounded is not None
-
-
-def warn_about_repeats(output: Output) -> None:
-    """Warn about repeated inputs, or about the rounding that made them so."""
-    if warn_about_rounding(output):
         return
-    n = output.n
     place = torch.unique(output.features, dim=0, return_inverse=True)[1]
-    # Repeats inside one group are left out together, and so do no harm.
-    repeats = len(torch.unique(place * n + output.groups.labels)) - len(torch.unique(place))
+    # Repeats inside one group, or at one time, are left out together, and so do no harm.
+    labels = output.groups.labels if times is None else times.unique(return_inverse=True)[1]
+    repeats = len(torch.unique(place * n + labels)) - len(torch.unique(place))
     if repeats >= thresholds.MANY_REPEATS * n:
+        remedy = "groups= with one label" if times is None else "order= with one value"
         warn(
             f"{repeats} of {n} training inputs repeat another. Such twins flatter leave-one-out, so bounds "
-            "at new inputs may be too narrow. Pass groups= with one label for each distinct input."
+            f"at new inputs may be too narrow. Pass {remedy} for each distinct input."
         )
 
 
@@ -55,31 +55,43 @@ def _rounded_column(features: Tensor) -> int | None:
 
 
 def warn_about_scales(system: System) -> None:
-    """Warn about a covariance that is nearly diagonal."""
+    """Warn if the lengthscales are far too short or far too long for the inputs."""
     problem = system.problem
-    frozen, n = problem.frozen, problem.n
-    place = torch.unique(problem.features, dim=0, return_inverse=True)[1]
-    rows = torch.arange(0, n, max(1, n // 32), device=frozen.device)
-    prior = frozen.new_prior(take_rows(frozen.inputs, rows), {})
-    correlation = prior.cross.abs() / prior.variance[..., None]
-    nearest = correlation.masked_fill(place[rows, None] == place, 0).amax(-1)
-    if (
-        problem.has_lengthscale
-        and (nearest.sort(-1).values[..., (len(rows) - 1) // 2] < thresholds.UNCORRELATED).any()
-        and _misses_structure(system)
-    ):
+    if not problem.has_lengthscale:
+        return
+    if _is_uncorrelated(problem):
+        symptom = "most training points are uncorrelated with all others, so it predicts little but its mean"
+    elif lengthscale_range(problem.frozen, {})[1] > 2**thresholds.SEARCH_STEPS:
+        symptom = "a lengthscale is far longer than its inputs' range, so it misses how the targets vary"
+    else:
+        return
+    if _misses_structure(system):
         warn(
-            "The model looks untrained, or its inputs unscaled: most training points are uncorrelated with "
-            "all others, so it predicts little but its mean. Scale the inputs and train it, or call fit()."
+            f"The model looks untrained, or its inputs unscaled: {symptom}. Scale the inputs and train it, "
+            "or call fit()."
         )
 
 
+def _is_uncorrelated(problem: Problem) -> bool:
+    """Whether most rows are all but independent of every row at another input."""
+    frozen, n = problem.frozen, problem.n
+    place = torch.unique(problem.features, dim=0, return_inverse=True)[1]
+    rows = torch.arange(0, n, max(1, n // PROBED_ROWS), device=frozen.device)
+    prior = frozen.new_prior(take_rows(frozen.inputs, rows), {})
+    correlation = prior.cross.abs() / prior.variance[..., None]
+    nearest = correlation.masked_fill(place[rows, None] == place, 0).amax(-1)
+    return bool((nearest.sort(-1).values[..., (len(rows) - 1) // 2] < thresholds.UNCORRELATED).any())
+
+
 def _misses_structure(system: System) -> bool:
-    """Whether lengthscales that suit the inputs fit clearly better. On pure noise none do."""
-    sample, typical = system.sample(0), typical_lengthscales(system.problem.frozen)
-    for factor in (0.1, 0.3, 1.0):
+    """Whether lengthscales that suit the inputs fit clearly better. On pure noise none do.
+
+    Training at a useless lengthscale drives the signal's variance to zero, so typical ones are tried too.
+    """
+    sample, frozen = system.sample(0), system.problem.frozen
+    for values, factor in product((typical_lengthscales(frozen), typical_values(frozen)), (0.1, 0.3, 1.0)):
         with suppress(FactorisationError):
-            other = sample.variant(Variant(factor, values=typical)).factor()
+            other = sample.variant(Variant(factor, values=values)).factor()
             if other.profile_loss() < sample.factor().profile_loss() - thresholds.CLEAR_GAIN:
                 return True
     return False

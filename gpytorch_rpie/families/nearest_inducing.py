@@ -105,6 +105,9 @@ class NearestInducing(Family, kind="nearest inducing"):
     def warn_about_data(self) -> None:
         self._rows.warn_about_data()
 
+    def warn_about_model(self) -> None:
+        self._rows.warn_about_model()
+
 
 def _all_rows(request: Request, like: Tensor) -> tuple[Tensor, Tensor]:
     """The `data` of all ranks, with the columns and the device of the inducing points `like`."""

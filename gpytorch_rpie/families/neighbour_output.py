@@ -56,7 +56,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         with own_autograd():
             pieces = workers.map(piece, parts, self.device) if workers else list(map(piece, parts))
             local = Local(*(torch.cat(each)[model.ranks] for each in zip(*pieces, strict=True)))
-        self.most_jitter = local.jitter.max().item()
+        self.most_jitter = max(self.most_jitter, local.jitter.max().item())
         return local
 
     def left_out_rows(self, rows: Tensor) -> Local:
@@ -85,7 +85,9 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         return Correction(Residuals(error * margin(count, self.n), sd), "margin", note, None)
 
     def validate(self, scheme: Future) -> Residuals:
-        return self.system.residuals(*self.system.forecast(scheme))
+        local = self.system.forecast(scheme)
+        self.most_jitter = max(self.most_jitter, local.jitter.max().item())
+        return self.system.residuals(local.mean, local.latent)
 
     def local_sizes(self) -> Tensor:
         return self._left_out.sizes

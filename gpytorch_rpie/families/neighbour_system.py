@@ -65,8 +65,8 @@ class NeighbourSystem:
         """The predictions of some `rows`, each from the nearest that are not `withheld`, as its group is."""
         return self._of_rows(rows, self._finder.left_out(rows, withheld, groups))
 
-    def forecast(self, scheme: Future) -> tuple[Tensor, Tensor]:
-        """The mean and the latent variance (n,) of each row from its past; NaN if that has too few rows."""
+    def forecast(self, scheme: Future) -> Local:
+        """The prediction of each row from its past. It is NaN where the past has too few rows."""
         order = scheme.times.argsort()
         everyone = torch.arange(len(order), device=order.device)
         # Many rows at one time get a search of their own, which spares each of them looking past the others.
@@ -77,7 +77,7 @@ class NeighbourSystem:
         too_few = neighbours[:, max(self.trend.F.shape[-1], 1) - 1] == ABSENT
         local, places = self._of_rows(order, neighbours), order.argsort()
         mean, latent = (part.masked_fill(too_few, torch.nan)[places] for part in (local.mean, local.latent))
-        return mean, latent
+        return Local(mean, latent, local.jitter[places], local.sizes[places])
 
     def residuals(self, mean: Tensor, latent: Tensor, rows: Tensor | slice = slice(None)) -> Residuals:
         """Those of some `rows`, from their predicted `mean` and `latent` variance."""

@@ -3,23 +3,29 @@
 import torch
 from torch.nn import Module
 
+from .. import thresholds
 from ..adapter.exact.block_freezing import freeze_for_blocks, require_block_room
 from ..adapter.exact.blocks import BlockModel
+from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.metric import is_of_tasks, is_unknown
-from ..adapter.exact.problem import read_groups
+from ..adapter.exact.neighbourhoods import Finder
+from ..adapter.exact.problem import read_groups, rebuild_problems
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Trend, TrendSpec
 from ..errors import FileFormatError, UnsupportedModelError
 from ..files.records import State
 from ..kriging.groups import Groups
+from ..kriging.search import ABSENT
 from ..kriging.variant import Variant
 from ..runtime.arguments import require_count
 from ..runtime.workers import Workers
+from ..validation.schemes import LeaveOut
 from .base import Family, Request
-from .data_warnings import warn_about_repeats
+from .data_warnings import PROBED_ROWS, warn_about_repeats, warn_about_scales
 from .model_list import members_of
 from .neighbour_output import NeighbourOutput
 from .neighbour_system import NeighbourSystem
+from .system import System
 
 
 class Neighbours(Family, kind="neighbours"):
@@ -96,6 +102,20 @@ class Neighbours(Family, kind="neighbours"):
 
     def warn_about_data(self) -> None:
         warn_about_repeats(self.output)
+        self.warn_about_model()
+
+    def warn_about_model(self) -> None:
+        frozen = _on_patches(self.output.system.model)
+        warn_about_scales(System(rebuild_problems(frozen, "constant", None, [0.0])[0], settled=False))
+
+
+def _on_patches(model: BlockModel) -> FrozenModel:
+    """The model on a few rows and their nearest at other inputs, which lie as densely as all rows do."""
+    places = Groups(model.features.unique(dim=0, return_inverse=True)[1])
+    probes = model.order[model.frozen.spread_rows(PROBED_ROWS)]
+    finder = Finder(model.fitted, min(thresholds.SAMPLE_ROWS // PROBED_ROWS - 1, model.frozen.n))
+    near = finder.left_out(probes, LeaveOut(places, model.features, model.targets).withheld, places)
+    return model.on(torch.cat([probes, near[near != ABSENT]]).unique())
 
 
 def _local_trend(model: BlockModel, spec: TrendSpec, count: int) -> Trend:

@@ -114,8 +114,8 @@ def fit(
     if not all(found.sound for found in fits):
         warn(
             "fit found only flat models, or ones with a lengthscale far below the spacing of the inputs, "
-            "which "
-            "between them predict worse than the mean. Bound the lengthscales from below, or add some noise."
+            "which between them predict worse than the mean. Bound the lengthscales from below, or add some "
+            "noise."
         )
     elif not all(found.converged for found in fits):
         warn(
@@ -165,7 +165,7 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
     if options.num_neighbors is not None:
         fitted = fit_by_neighbours(frozen, options.num_neighbors, options)
         best = _with_floor_as_noise(frozen, fitted.values)
-        return _Found(frozen.params, best, fitted.loss, fitted.converged, True, fitted.evaluations)
+        return _Found(frozen.params, best, fitted.loss, fitted.converged, fitted.sound, fitted.evaluations)
     trend, profiled = free_trend(frozen)
     problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
     if options.objective == "loo_mse" and problems[0].groups.count < frozen.n:

@@ -17,7 +17,7 @@ from ..layout import take_rows
 from ..requirements import is_botorch, known_noise, refuse
 from .frozen import FrozenModel, call_prior, encode
 from .multitask import StackedModel
-from .scales import LEAST_LENGTHSCALE, shortest_lengthscale
+from .scales import LEAST_LENGTHSCALE, lengthscale_range
 
 _POINTS = 8
 _CHOLESKY_SIZE = 256
@@ -138,7 +138,7 @@ def check_multitask(frozen: FrozenModel) -> None:
 
 def _refuse_mismatch(frozen: FrozenModel, reason: str) -> None:
     """Refuse a model that gives two answers, for `reason` unless rounding explains it."""
-    shortest = shortest_lengthscale(frozen, {})
+    shortest = lengthscale_range(frozen, {})[0]
     if shortest < LEAST_LENGTHSCALE:
         reason = (
             f"a lengthscale is only {shortest:.0e} of the spread of its input, so distances are lost in "

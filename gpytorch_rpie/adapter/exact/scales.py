@@ -44,15 +44,16 @@ def typical_lengthscales(frozen: FrozenModel) -> dict[str, Tensor]:
     }
 
 
-def shortest_lengthscale(frozen: FrozenModel, values: Values) -> float:
-    """The least ratio of a lengthscale to its typical value, under `values`; 1 if there is none."""
+def lengthscale_range(frozen: FrozenModel, values: Values) -> tuple[float, float]:
+    """The least and the greatest ratio of a lengthscale to its typical value under `values`, or 1 and 1."""
     typical = typical_lengthscales(frozen)
     ratios = [
-        (value / typical[name]).min().item()
+        ratio
         for name, value in frozen.rescaled(1.0, values).items()
         if name in typical
+        for ratio in (value / typical[name]).flatten().tolist()
     ]
-    return min(ratios, default=1.0)
+    return min(ratios, default=1.0), max(ratios, default=1.0)
 
 
 def per_output(sizes: Tensor, param: Param) -> Tensor:
