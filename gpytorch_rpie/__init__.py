@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .models.kriging_gp import KrigingGP
     from .prediction.calibrated import CalibratedGP
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "RPIE",

@@ -218,7 +218,7 @@ def _solve_each(calibrator: Calibrator, outputs: list[Output], goals: list[Goal]
             solution = solve_by_stratum(calibrator, output, goal)
         if calibrator.sees_to_gross_errors:
             return solution
-        found = find_gross_errors(output, screened_residuals(output))
+        found = find_gross_errors(output, screened_residuals(output), goal.strata)
         return solution.with_cautions(caution_about(output, found))
 
     if len(outputs) < max(2, workers.size):

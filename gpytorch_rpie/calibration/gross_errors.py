@@ -18,6 +18,7 @@ from ..kriging.variant import Cleaning
 from ..runtime.tensors import list_rows
 from ..validation.schemes import LeaveOut
 from .anchors import Anchors
+from .strata import Strata
 
 
 class Finding(NamedTuple):
@@ -42,7 +43,11 @@ def screened_residuals(output: Output) -> Tensor:
 
 
 def find_gross_errors(
-    output: Output, z: Tensor, provisional: bool = False, clusters_are_real: bool = True
+    output: Output,
+    z: Tensor,
+    strata: Strata | None = None,
+    provisional: bool = False,
+    clusters_are_real: bool = True,
 ) -> Finding:
     """The largest set of far-out rows that lies beyond a gap, and is not clustered.
 
@@ -51,9 +56,12 @@ def find_gross_errors(
     rows whose residuals are not far out. But if none is, and their targets are of a plausible size, they are
     real: so are the steep edges of a function, when most rows crowd around its optimum.
 
-    In a series errors come in runs, so there it is not true that `clusters_are_real`.
+    In a series errors come in runs, so there it is not true that `clusters_are_real`. Each of the `strata`
+    has its own level, and a loud one its own scale.
     """
-    deviations = (output.targets - output.targets.sort().values[output.n // 2]).abs()
+    of_rows = torch.zeros_like(output.positions) if strata is None else strata.of(output.features)
+    deviations = _quietened((output.targets - _medians(output.targets, of_rows)).abs(), of_rows)
+    z = _quietened(z, of_rows)
     suspects = _far_out(z.abs())[: _most_errors(output.n)]
     is_suspect = torch.zeros_like(z, dtype=torch.bool).index_fill(0, suspects, True)
     in_targets = [
@@ -76,6 +84,19 @@ def find_gross_errors(
             return Finding(rows, chance < thresholds.DOUBT_CHANCE / len(rows) ** 2, kept)
         kept = rows if kept is None else kept
     return Finding(suspects[:0], kept=kept)
+
+
+def _medians(values: Tensor, strata: Tensor) -> Tensor:
+    """For each row, the median of the `values` (n,) in its stratum."""
+    each = [values[strata == k].sort().values for k in range(int(strata.max()) + 1)]
+    return torch.stack([part[len(part) // 2] if len(part) else values[0] for part in each])[strata]
+
+
+def _quietened(values: Tensor, strata: Tensor) -> Tensor:
+    """`values` (n,), with those of each loud stratum scaled down to the median size of all."""
+    sizes = values.abs()
+    loudness = _medians(sizes, strata) / sizes.sort().values[len(sizes) // 2]
+    return values / loudness.nan_to_num(1, 1).clamp_min(1)
 
 
 def _random_order(output: Output, rows: Tensor) -> Tensor:

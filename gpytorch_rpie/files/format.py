@@ -16,7 +16,7 @@ from ..runtime.tensors import map_tensors
 from .migration import upgrade
 from .records import State, plain
 
-FORMAT, VERSION = "gpytorch_rpie", 3
+FORMAT, VERSION = "gpytorch_rpie", 4
 
 
 def header(kind: str, dtype: torch.dtype) -> State:
@@ -90,4 +90,4 @@ def current(contents: object) -> State:
             f"The file has format version {contents.get('version')}, newer than the {VERSION} that this "
             "release reads. Upgrade gpytorch-rpie."
         )
-    return contents if contents["version"] == VERSION else upgrade(contents)
+    return contents if contents["version"] == VERSION else upgrade(contents) | {"version": VERSION}

@@ -11,13 +11,16 @@ _RENAMED = {
 
 
 def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
-    """The contents of a file or a checkpoint entry of version 1 or 2, in version 3."""
+    """The contents of an earlier file or checkpoint entry, in the present format."""
     if contents["kind"] == "pending":
-        return {**contents, "version": 3}
+        return contents
     if contents["version"] == 1:
-        result = result_of_version_1(contents["kind"], contents["state"])
-        return {**contents, "version": 3, "family": "exact", "state": result}
-    return {**contents, "version": 3, "state": _with_new_names(contents["state"])}
+        return {
+            **contents,
+            "family": "exact",
+            "state": result_of_version_1(contents["kind"], contents["state"]),
+        }
+    return {**contents, "state": _with_new_names(contents["state"])}
 
 
 def _with_new_names(state: Any) -> Any:

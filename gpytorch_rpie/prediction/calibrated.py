@@ -73,7 +73,8 @@ class CalibratedGP(Predictor):
     @property
     def coverages(self) -> list[float]:
         """The coverages that were asked for or, without any, those that the levels allow."""
-        paired = [a for a in self.levels if a > 0.5 and position(1 - a, self.levels) is not None]
+        levels = self._result.levels
+        paired = [a for a in levels if a > 0.5 and position(1 - a, levels) is not None]
         return list(self._result.coverages) or [round(2 * level - 1, 12) for level in paired]
 
     @property
@@ -223,10 +224,10 @@ class CalibratedGP(Predictor):
     def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
         self._check_levels(levels)
         # A level that went through float32 is still the calibrated one.
-        places = [position(level, self.levels) for level in levels]
+        calibrated = self._result.levels
+        places = [position(level, calibrated) for level in levels]
         levels = [
-            level if place is None else self.levels[place]
-            for level, place in zip(levels, places, strict=True)
+            level if place is None else calibrated[place] for level, place in zip(levels, places, strict=True)
         ]
         scores = normal_scores(levels, points[0].noise)
 
@@ -289,7 +290,7 @@ class CalibratedGP(Predictor):
         return Interval(*ends.unbind(-1))
 
     def _check_levels(self, levels: list[float]) -> None:
-        new = [level for level in levels if position(level, self.levels) is None]
+        new = [level for level in levels if position(level, self._result.levels) is None]
         for band in self._result.bands if new else ():
             for level in new if band.only_levels is not None else ():
                 require_position(level, self.levels)

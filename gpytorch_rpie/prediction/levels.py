@@ -1,5 +1,6 @@
 """Reading the coverages and the quantile levels that a user asks for."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from functools import partial
 
@@ -52,8 +53,9 @@ def share_between(lower: float | None, upper: float | None) -> float:
 
 
 def position(value: float, among: Sequence[float]) -> int | None:
-    """Where `value` stands in `among`, within the tolerance."""
-    return next((i for i, other in enumerate(among) if abs(other - value) <= LEVEL_TOLERANCE), None)
+    """Where `value` stands in the sorted list `among`, within the tolerance."""
+    index = bisect_left(among, value - LEVEL_TOLERANCE)
+    return index if index < len(among) and among[index] <= value + LEVEL_TOLERANCE else None
 
 
 def require_position(level: float, levels: Sequence[float]) -> int:

@@ -209,6 +209,16 @@ def test_among_many_rows_even_small_patches_of_failures_are_real(patches):
     assert not len(found.rows) and len(found.kept) == 1000
 
 
+def test_a_loud_stratum_at_another_level_loses_its_code_and_no_other_row():
+    is_loud = torch.arange(150) % 12 == 0
+    y = Y + is_loud * (30 + 3 * torch.randn(150))
+    x = torch.column_stack([X, is_loud])
+    assert rpie.calibrate(fitted(rpie.KrigingGP(x, y)), strata=2).report.outliers == []
+    with named():
+        report = rpie.calibrate(fitted(rpie.KrigingGP(x, spoiled("code", y, [7, 24]))), strata=2).report
+    assert report.outliers == [7, 24]
+
+
 @pytest.mark.parametrize(("top", "errors"), [(100.0, []), (1e6, [0])])
 def test_the_top_of_a_real_cluster_is_real_unless_it_dwarfs_it(top, errors):
     x, y = data(1000)

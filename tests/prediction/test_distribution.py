@@ -150,7 +150,6 @@ def flagged(n, seed):
 
 
 @pytest.mark.parametrize("method", ["scale", "jackknife+"])
-@pytest.mark.filterwarnings("ignore:.*stand far apart")  # the loudest stratum does
 def test_each_stratum_is_covered(method):
     (x, y), shares = flagged(3000, 99), []
     for seed in range(6):

@@ -10,6 +10,7 @@ from ...errors import FactorisationError
 from ...families.base import Cleanable, Output
 from ...kriging.variant import Cleaning
 from ...validation.leads import Order
+from ..calibrator import Goal
 from ..gross_errors import Finding, caution_about, name_rows
 from ..plus.outliers import set_errors_aside
 
@@ -25,9 +26,9 @@ class Screened(NamedTuple):
     caution: str | None
 
 
-def screen_ordered_rows(output: Output, order: Order, strata: Tensor, seed: int) -> Screened:
+def screen_ordered_rows(output: Output, order: Order, strata: Tensor, goal: Goal) -> Screened:
     """The default's gross errors, less those that begin a new level or that may be an optimiser's peak."""
-    found, errors = set_errors_aside(output, seed, clusters_are_real=order.column is None)
+    found, errors = set_errors_aside(output, goal, clusters_are_real=order.column is None)
     if errors is None:
         return Screened(None, caution_about(output, found))
     assert isinstance(output, Cleanable)
@@ -43,7 +44,7 @@ def screen_ordered_rows(output: Output, order: Order, strata: Tensor, seed: int)
         return Screened(None, None)
     if len(spikes) < len(dropped):
         try:
-            cleaning = output.refit_without(spikes, seed)
+            cleaning = output.refit_without(spikes, goal.seed)
         except FactorisationError:
             return Screened(None, caution_about(output, Finding(spikes)))
     return Screened(

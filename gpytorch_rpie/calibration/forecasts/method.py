@@ -99,7 +99,7 @@ class Forecasting(Calibrator):
         options = self.options
         screened = Screened(None, None)
         if options.outliers:
-            screened = screen_ordered_rows(output, order, strata, goal.seed)
+            screened = screen_ordered_rows(output, order, strata, goal)
         cleaned = PrivateModel(screened.cleaning, Variant()).of(output)
         selected = select_model(
             cleaned, goal, warp=options.warp, search=options.search, corrected=options.correction

@@ -81,7 +81,7 @@ class RPIEPlus(Calibrator):
         return solution.with_cautions(*cautions)
 
     def _solve_with_screening(self, output: Output, goal: Goal) -> Solution:
-        found, errors = set_errors_aside(output, goal.seed)
+        found, errors = set_errors_aside(output, goal)
         if errors is None:
             return self._solve_on(output, goal).with_cautions(caution_about(output, found))
         assert isinstance(output, Cleanable)

@@ -16,6 +16,7 @@ from ...prediction.band import Band, Curve, Evidence
 from ...runtime.chunks import chunk_size
 from ...validation.quantiles import Multipliers
 from ..anchors import Anchors
+from ..calibrator import Goal
 from ..gross_errors import Finding, find_gross_errors, screened_residuals
 from .band import floored
 
@@ -61,21 +62,21 @@ class Screening(NamedTuple):
     set_aside: SetAside | None = None
 
 
-def set_errors_aside(output: Output, seed: int, clusters_are_real: bool = True) -> Screening:
+def set_errors_aside(output: Output, goal: Goal, clusters_are_real: bool = True) -> Screening:
     """Find the gross errors, refit without them, and judge every row again, until the set is stable."""
     z = screened_residuals(output)
     if not isinstance(output, Cleanable) or not output.can_be_cleaned:
-        return Screening(find_gross_errors(output, z))
-    found = find_gross_errors(output, z, True, clusters_are_real)
+        return Screening(find_gross_errors(output, z, goal.strata))
+    found = find_gross_errors(output, z, goal.strata, True, clusters_are_real)
     for round_number in range(1, _MOST_ROUNDS + 1):
         if not len(found.rows):
             break
         try:
-            cleaning = output.refit_without(found.rows, seed)
+            cleaning = output.refit_without(found.rows, goal.seed)
             z = _residuals_after(output, cleaning)
         except FactorisationError:
             break
-        again = find_gross_errors(output, z, False, clusters_are_real)
+        again = find_gross_errors(output, z, goal.strata, False, clusters_are_real)
         if again.rows.equal(found.rows) or round_number == _MOST_ROUNDS:
             below, above = ((side * z[found.rows] > 0).sum().item() / output.n for side in (-1, 1))
             in_doubt = found.may_be_real or again.may_be_real
