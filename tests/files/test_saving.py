@@ -67,7 +67,7 @@ def test_a_trend_function_has_to_be_given_again(tmp_path):
 
 def test_the_file_is_plain_and_holds_no_square_matrix(tmp_path):
     rpie.calibrate(matern(*data(500)), method=QUICK).save(tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 3
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 4
     assert (tmp_path / "model.pt").stat().st_size < 8 * 500**2 / 10
 
 
@@ -91,7 +91,7 @@ def test_damaged_foreign_and_newer_files(path):
         path.write_bytes(damaged)
         with pytest.raises(FileFormatError, match="truncated, damaged"):
             rpie.load(path, GP(X, Y))
-    for other, message in (({"weights": X}, "not a file of"), ({**contents, "version": 4}, "Upgrade")):
+    for other, message in (({"weights": X}, "not a file of"), ({**contents, "version": 5}, "Upgrade")):
         torch.save(other, path)
         with pytest.raises(FileFormatError, match=message):
             rpie.load(path, GP(X, Y))
