@@ -70,7 +70,9 @@ class FittedParameters:
         return coordinates.restricted(slope != 0) if slope.any() else None
 
 
-def correct(problem: Problem, factor: Factor, parameters: FittedParameters, workers: Workers) -> Correction:
+def correct_by_newton(
+    problem: Problem, factor: Factor, parameters: FittedParameters, workers: Workers
+) -> Correction:
     """The residuals of `problem` after a Newton step, with their errors multiplied by the `margin`."""
     coordinates, left_alone = parameters.coordinates, parameters.left_alone
     n, all_rows = problem.n, problem.frozen.n

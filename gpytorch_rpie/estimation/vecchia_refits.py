@@ -33,7 +33,9 @@ def refitted_params(model: BlockModel) -> list[Param]:
     return params if sum(param.value.numel() for param in params) <= thresholds.MOST_PARAMETERS else []
 
 
-def fit_warp(model: BlockModel, count: int, values: Values, least_gain: float, seed: int) -> Variant | None:
+def warp_by_neighbours(
+    model: BlockModel, count: int, values: Values, least_gain: float, seed: int
+) -> Variant | None:
     """The likeliest warp with its refit from `values`, unless a screen promises less than `least_gain`.
 
     That gain in log-likelihood is on the terms of the sample alone.
@@ -47,7 +49,7 @@ def fit_warp(model: BlockModel, count: int, values: Values, least_gain: float, s
     return _refit(model, count, values, seed, (warps, place))[1]
 
 
-def refit_without(model: BlockModel, count: int, dropped: Tensor, seed: int) -> Cleaning:
+def clean_by_neighbours(model: BlockModel, count: int, dropped: Tensor, seed: int) -> Cleaning:
     """The most probable private model of the other rows.
 
     As in dense algebra, they are fitted as they are, and at the mean and the spread of all the targets, which

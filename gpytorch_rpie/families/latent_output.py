@@ -13,7 +13,7 @@ from ..runtime.chunks import chunk_size
 from ..runtime.tensors import own_autograd
 from .base import Joint, Points, Prediction
 from .sparse_output import LeftOutRows, SparseOutput, covariance_in_sets, optimal_weights
-from .streaming import Rows
+from .streaming import DataRows
 
 
 class Block:
@@ -24,7 +24,7 @@ class Block:
     independent under the variational distribution, so the variance of each grows by its own leverage.
     """
 
-    def __init__(self, latents: Latents, index: int, total: Tensor, sample: Rows) -> None:
+    def __init__(self, latents: Latents, index: int, total: Tensor, sample: DataRows) -> None:
         self.latents, self._index, self.sample, self._groups = latents, index, sample, Groups(sample.labels)
         self._mixing = latents.mixing[index]
         self.width: int = self._mixing.shape[1]

@@ -21,7 +21,7 @@ from .base import Family, Request
 from .latent_output import Block, LatentOutput
 from .model_list import members_of
 from .sparse_rows import cautions_on, notes_on, refuse_trend, require_data, sum_rows, units_of
-from .streaming import Rows, Summed
+from .streaming import DataRows, Summed
 
 
 class MixedLatents(Family, kind="latents"):
@@ -75,7 +75,7 @@ class MixedLatents(Family, kind="latents"):
         return cls(latents, summed)
 
 
-def _add(latents: Latents, total: Tensor, rows: Rows) -> None:
+def _add(latents: Latents, total: Tensor, rows: DataRows) -> None:
     """Summed over outputs, latent GPs p and q get ΦₚᵀΦ_q times the entry (p, q) of A N⁻¹Aᵀ."""
     (phi, mean, _), (blocks, size, _) = latents(rows.x), latents.mixing.shape
     noise, r = latents.noise.diagonal(), phi.shape[-1]
@@ -87,7 +87,7 @@ def _add(latents: Latents, total: Tensor, rows: Rows) -> None:
     total[:, -1] += (pulls[:, None] @ phi).view(blocks, -1)
 
 
-def _fingerprint(latents: Latents, sample: Rows) -> list[Tensor]:
+def _fingerprint(latents: Latents, sample: DataRows) -> list[Tensor]:
     phi, _, rest = latents(sample.x[:4])
     targets = [units.to_user(y) for units, y in zip(units_of(latents), sample.y[:4].T, strict=True)]
     return [phi, rest + phi.square().sum(-1), latents.mean(sample.x[:4]), latents.noise, torch.stack(targets)]

@@ -11,7 +11,7 @@ from ..adapter.exact.blocks import BlockModel
 from ..adapter.exact.trend import Trend
 from ..adapter.layout import Inputs, take_rows
 from ..estimation.correction import margin
-from ..estimation.vecchia_refits import fit_warp, refit_without, refitted_params
+from ..estimation.vecchia_refits import clean_by_neighbours, refitted_params, warp_by_neighbours
 from ..kriging.groups import Groups, Residuals
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.chunks import chunk_size, chunks
@@ -129,7 +129,9 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         return None if refitted_params(self.system.model) else "there is no hyper-parameter to refit"
 
     def fit_warp(self, least_gain: float, seed: int = 0) -> Variant | None:
-        return fit_warp(self.system.model, self.system.count, self.system.prior.values, least_gain, seed)
+        return warp_by_neighbours(
+            self.system.model, self.system.count, self.system.prior.values, least_gain, seed
+        )
 
     def deletion_residuals(self, candidates: Tensor) -> Tensor:
         """Only the `candidates`, which come largest first, are predicted again, each without the larger."""
@@ -143,7 +145,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         return self.left_out().z.index_put((candidates,), self.system.residuals(*local[:2], candidates).z)
 
     def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
-        return refit_without(self.system.model, self.system.count, rows, seed)
+        return clean_by_neighbours(self.system.model, self.system.count, rows, seed)
 
     def cleaned(self, cleaning: Cleaning) -> "NeighbourOutput":
         if cleaning not in self._private:

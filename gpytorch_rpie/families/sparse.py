@@ -23,7 +23,7 @@ from ..runtime.tensors import algebra_device, to_double
 from .base import Family, Request
 from .sparse_output import SparseOutput, optimal_weights
 from .sparse_rows import cautions_on, notes_on, refuse_trend, require_data, sum_rows, units_of
-from .streaming import Rows, Summed
+from .streaming import DataRows, Summed
 
 
 class Sparse(Family, kind="sparse"):
@@ -78,7 +78,7 @@ class Sparse(Family, kind="sparse"):
         return cls(features, summed)
 
 
-def _add(features: FeatureMap, total: Tensor, rows: Rows) -> None:
+def _add(features: FeatureMap, total: Tensor, rows: DataRows) -> None:
     phi, mean, rest = features(rows.x)
     root = (features.noise + rows.noise + rest * features.rest_is_noise).rsqrt()
     phi.mul_(root[:, None])
@@ -86,7 +86,7 @@ def _add(features: FeatureMap, total: Tensor, rows: Rows) -> None:
     total[-1].addmv_(phi.T, (rows.y - mean) * root)
 
 
-def _fingerprint(features: FeatureMap, sample: Rows) -> list[Tensor]:
+def _fingerprint(features: FeatureMap, sample: DataRows) -> list[Tensor]:
     """The features themselves, because the saved sums are in their basis."""
     phi, mean, rest = features(sample.x[:4])
     (units,) = units_of(features)

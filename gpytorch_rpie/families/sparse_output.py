@@ -18,7 +18,7 @@ from ..runtime.chunks import chunk_size
 from ..runtime.tensors import own_autograd
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Joint, Points, Prediction, Resampleable
-from .streaming import Rows
+from .streaming import DataRows
 
 
 class LeftOutRows(NamedTuple):
@@ -52,7 +52,7 @@ class SparseOutput(Correctable, Resampleable):
     """
 
     def __init__(
-        self, features: OutputFeatures, optimal: Weights, sample: Rows, units: Units, noise_is_known: bool
+        self, features: OutputFeatures, optimal: Weights, sample: DataRows, units: Units, noise_is_known: bool
     ) -> None:
         super().__init__(sample.x.double(), sample.y, Groups(sample.labels), units)
         self._map, self._optimal, self._sample = features, optimal, sample

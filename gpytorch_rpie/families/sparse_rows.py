@@ -21,7 +21,7 @@ from ..runtime.progress import progress_bar
 from ..runtime.tensors import private_random_state, require_finite, to_double
 from ..runtime.workers import Workers
 from .base import Request
-from .streaming import Rows, Summed, stream
+from .streaming import DataRows, Summed, stream
 
 # The rows on which the features are compared with the model's own predictions.
 _CHECKED = 6
@@ -52,7 +52,7 @@ def sum_rows(
     features: SparseModel,
     data: object,
     request: Request,
-    add: Callable[[Tensor, Rows], None],
+    add: Callable[[Tensor, DataRows], None],
     total: Tensor,
     noise: Tensor | None = None,
 ) -> Summed:
@@ -122,7 +122,7 @@ def _chunks(
     noise: Tensor | None,
     labels: Tensor | None,
     request: Request,
-) -> Iterator[Rows]:
+) -> Iterator[DataRows]:
     """The rows in float64 on the model's device. The first of them put the features to the test.
 
     A loader that trains a BoTorch model holds the targets that the model has already transformed. They are
@@ -148,7 +148,7 @@ def _chunks(
         request.check_targets(_by_output([each.to_user for each in units], y) if are_transformed else given)
         known = y.new_zeros(len(y)) if noise is None else to_double(noise[rows].detach(), device)
         groups = torch.zeros_like(known, dtype=torch.long) if labels is None else labels[rows].to(device)
-        yield Rows(x, y, known, groups)
+        yield DataRows(x, y, known, groups)
         start = rows.stop
 
 

@@ -13,7 +13,7 @@ from ..runtime.tensors import map_tensors
 from ..runtime.workers import Workers
 
 
-class Rows(NamedTuple):
+class DataRows(NamedTuple):
     """Inputs (b, d), targets (b,) or (b, t) in the model's units, and known noise and group labels (b,)."""
 
     x: Tensor
@@ -21,9 +21,9 @@ class Rows(NamedTuple):
     noise: Tensor
     labels: Tensor
 
-    def take(self, rows: Tensor | slice) -> "Rows":
+    def take(self, rows: Tensor | slice) -> "DataRows":
         """Some of the rows."""
-        return Rows(*(part[rows] for part in self))
+        return DataRows(*(part[rows] for part in self))
 
 
 class Summed(NamedTuple):
@@ -34,7 +34,7 @@ class Summed(NamedTuple):
 
     total: Tensor
     size: int
-    sample: Rows
+    sample: DataRows
     has_positions: bool = False
 
     def state(self) -> State:
@@ -44,17 +44,17 @@ class Summed(NamedTuple):
     @classmethod
     def restore(cls, state: State) -> "Summed":
         """The inverse of `state`."""
-        return cls(state["total"], state["count"], Rows(*state["sample"]))
+        return cls(state["total"], state["count"], DataRows(*state["sample"]))
 
 
 class _Reservoir:
-    """The `size` rows with the least random keys so far. Rows that share a key stay or go together."""
+    """The `size` rows with the least random keys so far. DataRows that share a key stay or go together."""
 
     def __init__(self, size: float) -> None:
         self._size, self._limit, self._held = size, math.inf, 0
-        self.parts: list[tuple[Tensor, Rows]] = []
+        self.parts: list[tuple[Tensor, DataRows]] = []
 
-    def add(self, keys: Tensor, rows: Rows) -> None:
+    def add(self, keys: Tensor, rows: DataRows) -> None:
         wanted = (keys <= self._limit).nonzero()[:, 0]
         self.parts.append((keys[wanted], rows.take(wanted.to(rows.y.device))))
         self._held += len(wanted)
@@ -65,7 +65,7 @@ class _Reservoir:
         if not self.parts:
             return
         keys = torch.cat([keys for keys, _ in self.parts])
-        rows = Rows(*map(torch.cat, zip(*(rows for _, rows in self.parts), strict=True)))
+        rows = DataRows(*map(torch.cat, zip(*(rows for _, rows in self.parts), strict=True)))
         if len(keys) > self._size:
             self._limit = keys.sort().values[int(self._size) - 1].item()
         wanted = (keys <= self._limit).nonzero()[:, 0]
@@ -73,8 +73,8 @@ class _Reservoir:
 
 
 def stream(
-    chunks: Iterable[Rows],
-    add: Callable[[Tensor, Rows], None],
+    chunks: Iterable[DataRows],
+    add: Callable[[Tensor, DataRows], None],
     total: Tensor,
     size: float,
     seed: int,

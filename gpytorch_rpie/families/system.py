@@ -10,7 +10,7 @@ from .. import thresholds
 from ..adapter.exact.other_data import Rows, on_data
 from ..adapter.exact.problem import Problem
 from ..estimation.cleaning import cleaned_problem
-from ..estimation.correction import Correction, FittedParameters, correct, inflated
+from ..estimation.correction import Correction, FittedParameters, correct_by_newton, inflated
 from ..kriging.factor import Factor
 from ..kriging.groups import Residuals, invert
 from ..kriging.variant import Cleaning, Variant
@@ -152,7 +152,7 @@ class System:
         sample = self.sample(seed)
         if sample is self:
             if self._correction is None:
-                self._correction = correct(self.problem, self.factor(), self.parameters, workers)
+                self._correction = correct_by_newton(self.problem, self.factor(), self.parameters, workers)
             return self._correction
         part, size = sample.corrected(seed, workers), sample.problem.n
         residuals = inflated(self.residuals, sample.residuals, part.residuals, size / self.problem.n)

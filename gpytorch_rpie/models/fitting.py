@@ -25,7 +25,7 @@ from ..estimation.options import Options
 from ..estimation.soundness import judge
 from ..estimation.starts import best_start, data_starts
 from ..estimation.vecchia_fit import fit_by_neighbours, freeze_for_vecchia
-from ..estimation.vecchia_refits import fit_warp
+from ..estimation.vecchia_refits import warp_by_neighbours
 from ..families.model_list import members_of
 from ..kriging.objectives import CRITERIA
 from ..kriging.warp import Warp
@@ -151,7 +151,9 @@ def _fit_one(model: Module, options: Options, allow_missing: bool) -> _Found:
         problem = rebuild_problems(frozen, free_trend(frozen)[0].spec, None, [FLOOR])[0]
         warped = best_warp(problem, plain.values)
     else:
-        warped = fit_warp(BlockModel(frozen), options.num_neighbors, plain.values, LEAST_GAIN, options.seed)
+        warped = warp_by_neighbours(
+            BlockModel(frozen), options.num_neighbors, plain.values, LEAST_GAIN, options.seed
+        )
     if warped is None:
         return plain
     module = raw_copy(frozen)

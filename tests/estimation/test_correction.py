@@ -10,7 +10,7 @@ from zoo import ALONE, GP, data, matern, output_of
 import gpytorch_rpie as rpie
 from gpytorch_rpie import thresholds
 from gpytorch_rpie.calibration.calibrator import Goal
-from gpytorch_rpie.calibration.plus.correction import correct
+from gpytorch_rpie.calibration.plus.correction import corrected_residuals
 from gpytorch_rpie.estimation import moments
 from gpytorch_rpie.estimation.newton import newton_step
 from gpytorch_rpie.estimation.objective import Objective
@@ -121,7 +121,7 @@ def test_a_rescaled_model_gets_the_growth_of_the_fitted_ones_residuals():
 
     def growth(model):
         return (
-            correct(output, model, goal).residuals.z.abs().mean()
+            corrected_residuals(output, model, goal).residuals.z.abs().mean()
             / output.variant(model).left_out().z.abs().mean()
         )
 

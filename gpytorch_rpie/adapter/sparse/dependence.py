@@ -29,13 +29,13 @@ def covariance_by_point(distribution: Any, shares_draws: bool = True) -> Tensor:
     return covariance + (spread.T @ spread if shares_draws else torch.diag(spread.square().sum(0)))
 
 
-def posterior_covariance(posterior: Any) -> Tensor:
+def botorch_covariance(posterior: Any) -> Tensor:
     """That of a BoTorch posterior, before any outcome transform that is not affine."""
     if hasattr(posterior, "_posterior"):
-        return posterior_covariance(posterior._posterior)
+        return botorch_covariance(posterior._posterior)
     if not hasattr(posterior, "posteriors"):
         return covariance_by_point(posterior.distribution)
-    members = [posterior_covariance(member) for member in posterior.posteriors]
+    members = [botorch_covariance(member) for member in posterior.posteriors]
     m = posterior.posteriors[0]._extended_shape()[-2]
     places = torch.arange(sum(map(len, members)), device=members[0].device).split(list(map(len, members)))
     order = torch.cat([member.view(m, -1) for member in places], 1).flatten()
@@ -55,7 +55,7 @@ def split_variance(variances: Tensor, latent: Tensor, noisy: Tensor) -> tuple[Te
     return latent, within_sets(noisy - latent, variances.shape[1])
 
 
-def task_noise(likelihood: Any, like: Tensor) -> Tensor | None:
+def noise_among_outputs(likelihood: Any, like: Tensor) -> Tensor | None:
     """The covariance (t, t) of a point's noise, if the likelihood has one. `like` is (t,)."""
     if not isinstance(likelihood, MultitaskGaussianLikelihood):
         return None

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..copying.wrappers import WithLikelihood
 from ..exact.checks import NOT_POINTWISE, differ
 from ..requirements import refuse
-from .dependence import task_noise
+from .dependence import noise_among_outputs
 from .features import Features, SparseModel, Weights
 from .variational import (
     OTHER_PREDICTIONS,
@@ -68,7 +68,7 @@ class Latents(SparseModel):
         ones = self.trained.mean.new_ones(t)
         self.mixing = strategy.lmc_coefficients.expand(1, count, t) if is_coupled else ones.view(t, 1, 1)
         self.jitter = strategy.jitter_val if is_coupled else 0.0
-        noise = task_noise(self._replicas.make()[likelihood], ones)
+        noise = noise_among_outputs(self._replicas.make()[likelihood], ones)
         if noise is None or noise.ndim != 2:
             refuse(pair.model, "it is a batch of variational GPs.")
         self.noise = noise

@@ -27,7 +27,13 @@ from ..exact.frozen import call_prior
 from ..layout import Inputs, take_rows
 from ..mixtures import raise_without_draws
 from ..requirements import is_botorch, known_noise, refuse
-from .dependence import covariance_by_point, posterior_covariance, split_variance, task_noise, with_variances
+from .dependence import (
+    botorch_covariance,
+    covariance_by_point,
+    noise_among_outputs,
+    split_variance,
+    with_variances,
+)
 from .variational import call_variational, variational_layers
 
 # The mean, its variance, and the rest of the variance.
@@ -87,13 +93,13 @@ class Predictive:
             _, variance, noise = self._moments(pair, inputs)
             if self.in_user_units:
                 latent, noisy = (
-                    posterior_covariance(pair.model.posterior(inputs[0], observation_noise=with_noise))
+                    botorch_covariance(pair.model.posterior(inputs[0], observation_noise=with_noise))
                     for with_noise in (False, True)
                 )
                 return split_variance(variance, latent, noisy)
             # A deep GP draws its hidden layers anew at each point, so their draws tie no points together.
             latent = covariance_by_point(_latent(pair.model, inputs), shares_draws=not self._layers)
-        shared = task_noise(pair.likelihood, variance[0])
+        shared = noise_among_outputs(pair.likelihood, variance[0])
         if shared is None:
             noise = torch.diag_embed(noise)
         else:

@@ -14,7 +14,7 @@ from ...prediction.levels import position, share_between
 from ...validation.leads import Order
 from ...validation.quantiles import quantiles_by_lead
 from ..calibrator import Calibrator, Goal, Solution
-from ..plus.correction import correct
+from ..plus.correction import corrected_residuals
 from ..plus.method import RPIEPlus, Scale
 from ..plus.selection import select_model
 from .band import ForecastBand, covered_by, strata_of
@@ -108,7 +108,7 @@ class Forecasting(Calibrator):
         notes, cautions, inflation, kind = selected.notes, [screened.caution], 1.0, None
         if options.correction:
             # Fitted hyper-parameters flatter a row's forecast about as much as its left-out prediction.
-            correction = correct(cleaned, model.variant, goal)
+            correction = corrected_residuals(cleaned, model.variant, goal)
             sizes = [each.z.abs().mean() for each in (correction.residuals, model.of(output).left_out())]
             inflation, kind = (sizes[0] / sizes[1]).nan_to_num(1).clamp_min(1).item(), correction.kind
             notes, cautions = [*notes, correction.note], [*cautions, correction.caution and _MANY_PARAMETERS]

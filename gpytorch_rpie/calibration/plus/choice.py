@@ -13,7 +13,7 @@ from ...metrics import pinball
 from ...validation.quantiles import empirical_quantiles
 from ...validation.ranks import normal_scores
 from ..calibrator import Goal
-from .correction import correct
+from .correction import corrected_residuals
 
 # The ends of the 50%, 80% and 90% intervals. The choice serves every level, so that a bound does not depend
 # on which others were asked for.
@@ -55,7 +55,7 @@ def winning_ratio(output: Adjustable, rival: Variant, goal: Goal, corrected: boo
 def _loss(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Tensor:
     """The mean interval score, with the quantiles of the model's own residuals as multipliers."""
     chosen = output.variant(model)
-    residuals = correct(output, model, goal).residuals if corrected else chosen.left_out()
+    residuals = corrected_residuals(output, model, goal).residuals if corrected else chosen.left_out()
     quantiles = empirical_quantiles(residuals.z, finite_sample=False)
     multipliers = quantiles.at(normal_scores(_LEVELS, chosen.targets))
     bounds = model.unwarp((chosen.targets - residuals.error)[:, None] + multipliers * residuals.sd[:, None])

@@ -5,7 +5,7 @@ from ...kriging.variant import Variant
 from ..calibrator import Goal
 
 
-def correct(output: Output, model: Variant, goal: Goal) -> Correction:
+def corrected_residuals(output: Output, model: Variant, goal: Goal) -> Correction:
     """The residuals of `output` under `model`, corrected as far as its family can."""
     chosen = under(output, model)
     if not (isinstance(output, Correctable) and isinstance(chosen, Correctable)):

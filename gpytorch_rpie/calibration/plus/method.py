@@ -11,7 +11,7 @@ from ..calibrator import Calibrator, Goal, Solution
 from ..gross_errors import caution_about, caution_about_kept
 from ..novelty import fit_novelty_check
 from .band import ChosenModel, PlusBand
-from .correction import correct, uncorrected
+from .correction import corrected_residuals, uncorrected
 from .description import describe_band
 from .fixed_nugget import FixedNugget
 from .local_width import choose_width, constant_width
@@ -105,7 +105,7 @@ class RPIEPlus(Calibrator):
             output, goal, warp=self.warp, search=self.search, corrected=self.correction
         )
         modelled = under(output, model)
-        correction = correct(output, model, goal) if self.correction else uncorrected(modelled)
+        correction = corrected_residuals(output, model, goal) if self.correction else uncorrected(modelled)
         novelty = fit_novelty_check(modelled, goal.seed)
         width = constant_width(modelled)
         if self.local_width and not correction.holds_locally:
