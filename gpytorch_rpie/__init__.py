@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .bayes.predictor import BayesianGP
     from .bayes.sampling import sample_posterior
     from .calibration.api import calibrate
-    from .calibration.conformal.jackknife import JackknifePlus
+    from .calibration.jackknife import JackknifePlus
     from .calibration.plus.method import RPIEPlus, Scale
     from .calibration.published.method import RPIE
     from .leave_out import loo
@@ -58,7 +58,7 @@ __all__ = [
 _HOMES = {
     "BayesianGP": "bayes.predictor",
     "CalibratedGP": "prediction.calibrated",
-    "JackknifePlus": "calibration.conformal.jackknife",
+    "JackknifePlus": "calibration.jackknife",
     "KrigingGP": "models.kriging_gp",
     "RPIE": "calibration.published.method",
     "RPIEPlus": "calibration.plus.method",

@@ -11,31 +11,36 @@ from typing import Any
 
 # For each module that is gone: where its names are now.
 _MOVED = {
+    "adapter.cholesky_strategy": "models.kriging_gp",
+    "adapter.exact.cholesky_strategy": "models.kriging_gp",
+    "adapter.exact.other_data": "adapter.exact.problem",
     "adapter.frozen": "adapter.exact.frozen",
     "adapter.outcome": "adapter.botorch.outcome",
     "adapter.parameters": "adapter.copying.parameters",
     "adapter.problem": "adapter.exact.problem",
     "adapter.trend": "adapter.exact.trend",
-    "adapter.cholesky_strategy": "adapter.exact.cholesky_strategy",
     "adapter.wrappers": "adapter.copying.wrappers",
+    "calibration.conformal": "calibration",
+    "calibration.conformal.jackknife": "calibration.jackknife",
     "calibration.factors": "_compat",
-    "calibration.jackknife": "calibration.conformal.jackknife",
     "calibration.predictor": "prediction.calibrated",
     "calibration.report": "prediction.report",
     "calibration.rpie": "calibration.published.method",
     "calibration.rpie_plus": "calibration.plus.method",
     "calibration.task": "_compat",
-    "runtime.records": "files.records",
+    "files.records": "files.format",
+    "kriging.groups": "kriging.left_out",
+    "kriging.warp": "kriging.variant",
+    "prediction.backtest": "prediction.result",
+    "prediction.levels": "validation.levels",
+    "prediction.summary": "prediction.result",
+    "runtime.records": "files.format",
 }
 # The same for single names, which have left their module or have been renamed.
 _MOVED_NAMES = {
     "adapter.copying._nothing": "adapter.copying.private_copy._nothing",
     "adapter.outcome.Outcome": "_compat.Factors",
     "adapter.parameters.Slot": "_compat.Factors",
-    **{
-        f"prediction.levels.{name}": f"validation.ranks.{name}"
-        for name in ("conformal_rank", "conformal_ranks", "normal_quantile", "outer_share", "too_few")
-    },
 }
 
 # The first release's pickles name these classes. They only have to hold what they are given.
@@ -53,7 +58,7 @@ def register_old_modules(package_name: str) -> None:
     """Make the old modules of a package importable. Each forwards to its new home on first use."""
     for old in _MOVED:
         parent, _, child = f"{__package__}.{old}".rpartition(".")
-        if parent == package_name:
+        if parent in (package_name, f"{package_name}.conformal"):
             module = sys.modules[f"{parent}.{child}"] = ModuleType(f"{parent}.{child}")
             vars(module)["__getattr__"] = lambda name, module=module: old_name(module.__name__, name)
             setattr(sys.modules[parent], child, module)
@@ -94,7 +99,7 @@ def from_attributes(kind: str, attributes: dict[str, Any]) -> Any:
             frozen, first.trend.spec, first.groups.labels, jitters
         )
     family = _ours("families.exact").Exact(problems, settled=True)
-    result = _ours("files.records").revive(
+    result = _ours("files.format").revive(
         _ours("files.migration").result_of_version_1(kind, attributes["_state"])
     )
     return _ours("loading").PREDICTORS[kind](family, result, like)

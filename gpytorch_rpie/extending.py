@@ -25,18 +25,17 @@ from .families.base import (
     Updatable,
     Warpable,
 )
-from .files.records import Record
-from .kriging.groups import Groups, Residuals
+from .files.format import Record
+from .kriging.left_out import Groups, Residuals
 from .kriging.variant import Cleaning, Variant
 from .leave_out import LeftOut
 from .models.fitting import FitResult
-from .prediction.backtest import Backtest
 from .prediction.band import Band, Bounds, Curve, Evidence, FixedBand
 from .prediction.base import Predictor
 from .prediction.report import LevelReport, Report, StratumReport
-from .prediction.summary import LevelSummary, Summary
+from .prediction.result import Backtest, LevelSummary, Summary
+from .validation.levels import normal_quantile
 from .validation.quantiles import quantile_function
-from .validation.ranks import normal_quantile
 from .validation.schemes import Future, LeaveOut, Scheme
 
 __all__ = [

@@ -9,15 +9,14 @@ from torch.nn import Module
 from .adapter.copying.wrappers import attach
 from .adapter.exact.trend import TrendSpec
 from .adapter.requirements import result_like
-from .calibration.order import check_ordered_options, read_orders
+from .calibration.forecasts.order import check_ordered_options, read_orders
 from .data.types import Labels, Observations
 from .families.base import Family, Forecastable, Request
 from .families.data_warnings import warn_about_jitter, warn_about_repeats
 from .families.registry import read_model
-from .kriging.groups import Residuals
-from .runtime.progress import progress_bar
+from .kriging.left_out import Residuals
 from .runtime.tensors import own_autograd
-from .runtime.workers import Workers
+from .runtime.workers import Workers, progress_bar
 from .validation.schemes import Future
 
 

@@ -12,8 +12,7 @@ from .bayes.predictor import BayesianGP
 from .calibration import api, earlier_bands  # noqa: F401  They register the bands and the families.
 from .errors import FileFormatError
 from .families.base import family_named
-from .files.format import current, read
-from .files.records import State, revive
+from .files.format import State, current, read, revive
 from .models.kriging_gp import KrigingGP
 from .prediction.calibrated import CalibratedGP
 from .runtime.tensors import algebra_device, map_tensors, own_autograd

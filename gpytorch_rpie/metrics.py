@@ -8,11 +8,10 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from .data.alignment import warn_if_reordered
 from .data.tables import is_table, read_frame
 from .data.types import ArrayLike, Labels, Table
-from .runtime.arguments import seeded
-from .runtime.tensors import as_tensor
+from .runtime.arguments import as_tensor, warn_if_reordered
+from .runtime.tensors import seeded
 
 
 class Coverage(float):

@@ -11,7 +11,6 @@ from .adapter.exact.trend import TrendSpec
 from .adapter.layout import named_columns
 from .calibration.api import calibrate, read_method
 from .calibration.calibrator import Calibrator
-from .data.alignment import warn_if_reordered
 from .data.tables import Columns, column_names, has_names, is_frame, is_table, read_frame
 from .data.types import ArrayLike, Labels, Probabilities, Support, Table
 from .errors import CalibrationError, needs_extra, warn
@@ -20,11 +19,10 @@ from .families.registry import read_model
 from .models.fitting import fit
 from .models.kriging_gp import KrigingGP
 from .prediction.calibrated import CalibratedGP
-from .prediction.levels import read_levels
 from .prediction.points import read_bare_points
 from .prediction.support import read_support
-from .runtime.tensors import as_array
-from .validation.ranks import too_few
+from .runtime.arguments import as_array, warn_if_reordered
+from .validation.levels import read_levels, too_few
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin

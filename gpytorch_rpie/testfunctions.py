@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .runtime.arguments import seeded
-from .runtime.tensors import on_cpu
+from .runtime.tensors import on_cpu, seeded
 
 _WING_RANGES = (
     (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45),

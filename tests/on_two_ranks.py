@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from zoo import METHODS, QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.families import neighbour_output
 from gpytorch_rpie.families.exact import ExactOutput
+from gpytorch_rpie.families.neighbours import family as neighbours
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 import sparse_models
@@ -32,7 +32,7 @@ for model, method in [*((matern(x, y), method) for method in METHODS), (outputs,
     )
     torch.testing.assert_close(bounds(shared, x), bounds(alone, x), atol=1e-10, rtol=0)
 
-neighbour_output._PIECE, skewed = 25, matern(x, (2 * y).exp())
+neighbours._PIECE, skewed = 25, matern(x, (2 * y).exp())
 shared, alone = (rpie.calibrate(skewed, 0.8, num_neighbors=6, process_group=group) for group in (world, None))
 torch.testing.assert_close(bounds(shared, x), bounds(alone, x), atol=1e-10, rtol=0)
 

@@ -141,7 +141,8 @@ def test_calibrators_know_a_model_only_through_the_first_seam():
     imported = {
         module
         for name in MODULES
-        if re.match(r"gpytorch_rpie.calibration.\w+\.", name)
+        if re.match(r"gpytorch_rpie.calibration.(\w+\.|jackknife|holdout|private_model)", name)
+        and not name.endswith("forecasts.order")  # it reads an argument, and is no calibrator
         for module in imports_of(name)
     }
     assert {name for name in imported if name.startswith(("adapter", "estimation", "families"))} == {

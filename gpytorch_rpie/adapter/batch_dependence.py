@@ -14,8 +14,7 @@ from ..errors import UnsupportedModelError, raise_if_out_of_memory
 from ..runtime.tensors import algebra_device, private_random_state, to_double
 from .botorch.held_data import raw_train_inputs
 from .copying.private_copy import copy_model
-from .copying.replicas import Replicas
-from .copying.subclasses import Mixin, mix_in
+from .copying.replicas import Mixin, Replicas, mix_in
 from .exact.checks import NOT_POINTWISE, differ
 from .exact.frozen import call_prior, encode
 from .layout import Inputs, take_rows

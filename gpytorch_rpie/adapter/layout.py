@@ -1,13 +1,15 @@
-"""Between the shapes that users give and get, and the flat (B, m) used inside."""
+"""The shapes and the tasks of a model: between what users give and get, and the flat (B, m) used inside."""
 
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch import likelihoods
+from gpytorch.kernels import IndexKernel
 from torch import Tensor
 
 from ..data.dates import TimeAxis
 from ..data.tables import Columns
-from ..runtime.tensors import as_tensor, require_finite
+from ..runtime.arguments import as_tensor, require_finite
 
 Inputs = tuple[Tensor, ...]
 
@@ -183,3 +185,40 @@ def _check_tasks(inputs: Inputs, tasks: Tasks, name: str) -> None:
                     "on it."
                 )
         column -= x.shape[-1]
+
+
+def is_hadamard(likelihood: Any) -> bool:
+    """Whether the likelihood has one noise a task."""
+    return isinstance(likelihood, getattr(likelihoods, "HadamardGaussianLikelihood", ()))
+
+
+def declared_task_column(model: Any, width: int) -> int | None:
+    """The column that a BoTorch model, or else its `StratifiedStandardize`, takes for the task."""
+    for attribute in ("_task_feature", "_stratification_idx"):
+        for module in model.modules():
+            if getattr(module, attribute, None) is not None:
+                return int(getattr(module, attribute)) % width
+    return None
+
+
+def find_tasks(model: Any, inputs: Inputs, indexed: list[Tensor]) -> Tasks | None:
+    """The column of all `inputs` side by side that names the task. `indexed` is what index kernels saw."""
+    x = torch.cat([part.reshape(-1, *part.shape[-2:])[0].double() for part in inputs], -1)
+    column = declared_task_column(model, x.shape[1])
+    if column is None and is_hadamard(model.likelihood):
+        column = (getattr(model.likelihood, "task_feature_index", None) or 0) % inputs[0].shape[-1]
+    for seen in indexed if column is None else ():
+        if seen.shape[-2:] == (len(x), 1):
+            equal = (x == seen.reshape(-1, len(x), 1)[0]).all(0).nonzero()
+            column = int(equal[-1]) if len(equal) else column
+    if column is None:
+        return None
+    shown = getattr(model, "_output_tasks", None)
+    return Tasks(
+        column, torch.unique(x[:, column]).tolist(), None if shown is None else list(map(float, shown))
+    )
+
+
+def index_kernels(model: Any) -> list[Any]:
+    """The kernels that look a task up."""
+    return [module for module in model.modules() if isinstance(module, IndexKernel)]

@@ -1,17 +1,20 @@
-"""Checks on the user's model that need no copy and no algebra."""
+"""Telling what kind of model the user has, and refusing what cannot work. Nothing here needs a copy."""
 
 from typing import Any, NoReturn
 
 import gpytorch
 import torch
-from gpytorch import kernels, likelihoods
+from gpytorch import kernels, likelihoods, variational
+from gpytorch.kernels import GridInterpolationKernel, GridKernel, InducingPointKernel
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from gpytorch.models import ApproximateGP, ExactGP
+from gpytorch.variational import NNVariationalStrategy
 
 from ..errors import UnsupportedModelError
-from ..runtime.tensors import require_finite
-from .botorch.held_data import raw_train_inputs
+from ..runtime.arguments import require_finite
+from .botorch.held_data import has_outlier_noise, raw_train_inputs
 from .botorch.outcome import transform_chain
-from .botorch.relevance_pursuit import has_outlier_noise
-from .tasks import is_hadamard
+from .layout import is_hadamard
 
 _REFUSED_KERNELS = {
     kernels.InducingPointKernel: "an approximation. Train it with GPyTorch, then call calibrate.",
@@ -25,6 +28,7 @@ _LIKELIHOODS = (
     "MultitaskGaussianLikelihood",
 )
 _FEWEST_POINTS = 3
+_MIXING = (variational.LMCVariationalStrategy, variational.IndependentMultitaskVariationalStrategy)
 
 
 def refuse(model: Any, reason: str) -> NoReturn:
@@ -154,3 +158,35 @@ def _check_targets(y: torch.Tensor, allow_missing: bool) -> None:
             )
     if (y.where(~missing, -torch.inf).amax(-1) == y.where(~missing, torch.inf).amin(-1)).any():
         raise ValueError("The training targets are constant, so they show no error. Check the target column.")
+
+
+def is_multitask(model: Any) -> bool:
+    """Whether the model's likelihood is for several values a point."""
+    return isinstance(getattr(model, "likelihood", None), MultitaskGaussianLikelihood)
+
+
+def grid_kernels(model: Any) -> list[Any]:
+    """The grid kernels of a model, those of SKI included."""
+    return [module for module in model.modules() if isinstance(module, GridKernel)]
+
+
+def approximate_kernels(model: Any) -> list[Any]:
+    """The SGPR and SKI kernels of an exact GP."""
+    kinds = (InducingPointKernel, GridInterpolationKernel)
+    return [m for m in model.modules() if isinstance(m, kinds)] if isinstance(model, ExactGP) else []
+
+
+def variational_layers(model: Any) -> list[Any]:
+    """The variational GPs in a model."""
+    return [module for module in model.modules() if isinstance(module, ApproximateGP)]
+
+
+def mixes_latents(model: Any) -> bool:
+    """Whether `model` holds a variational GP with several outputs."""
+    return any(isinstance(layer.variational_strategy, _MIXING) for layer in variational_layers(model))
+
+
+def has_nearest_inducing(model: Any) -> bool:
+    """Whether `model` holds a VNNGP with one output."""
+    strategies = (layer.variational_strategy for layer in variational_layers(model))
+    return any(isinstance(strategy, NNVariationalStrategy) for strategy in strategies)

@@ -1,5 +1,6 @@
-"""The result of `sample_posterior`."""
+"""The result of `sample_posterior`: an equal mixture of Gaussians."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,17 +12,16 @@ from torch.utils.checkpoint import checkpoint
 
 from ..families.base import Output, Points, under
 from ..families.model_list import ModelList
-from ..files.records import Record
+from ..files.format import Record
 from ..kriging.variant import Variant
 from ..metrics import Coverage
 from ..prediction.base import Predictor
-from ..prediction.copula import Copula, standard_normal
-from ..prediction.density import log_probability
-from ..prediction.levels import read_probabilities
-from ..runtime.chunks import chunks
-from ..runtime.progress import tracked
-from ..runtime.tensors import own_autograd
-from .mixture import MixtureMargins, mixture_quantile
+from ..prediction.draws import Copula, standard_normal
+from ..prediction.support import LOG_ROOT_TWO_PI, Margins, log_normal_mass, log_probability
+from ..runtime.memory import chunks
+from ..runtime.tensors import bisect, own_autograd
+from ..runtime.workers import tracked
+from ..validation.levels import normal_quantile, read_probabilities
 
 # Every block of this many points factorises each draw again, so blocks are large.
 _BLOCK_POINTS = 8192
@@ -184,3 +184,41 @@ def _moments(output: Output, values: dict[str, Tensor], points: Points) -> Tenso
 def _mean_and_sd(output: Output, points: Points) -> Tensor:
     parts = [output.predict(points.take(rows)) for rows in output.chunks(points)]
     return torch.cat([torch.stack([part.mean, part.sd]) for part in parts], -1)
+
+
+def mixture_quantile(mean: Tensor, sd: Tensor, level: float) -> Tensor:
+    """The t (...,) at which the mean of Φ((t − mean) / sd) over the first dimension is `level`.
+
+    It lies between the least and the greatest of the components' quantiles, which bracket the bisection.
+    The gradient comes from the implicit function theorem.
+    """
+    side = 1 if level <= 0.5 else -1  # the lower tail keeps its digits
+    mean, level = side * mean, min(level, 1 - level)
+    quantiles = (mean + normal_quantile(level) * sd).detach()
+    _, high = bisect(
+        lambda t: torch.special.ndtr((t - mean) / sd).mean(0) < level, quantiles.amin(0), quantiles.amax(0)
+    )
+    z = (high - mean) / sd
+    share = torch.special.ndtr(z).mean(0)
+    density = ((-z.square() / 2).exp() / sd).mean(0).detach() / math.sqrt(2 * math.pi)
+    return side * (high - (share - share.detach()) / density.clamp_min(1e-300))
+
+
+class MixtureMargins(Margins):
+    """Those of the components `mean` and `sd`, (draws, m)."""
+
+    def __init__(self, mean: Tensor, sd: Tensor) -> None:
+        self._mean, self._sd = mean, sd
+
+    def log_density(self, values: Tensor) -> Tensor:
+        return _log_mean(-self._scores(values).square() / 2 - self._sd.log() - LOG_ROOT_TWO_PI)
+
+    def log_mass(self, low: Tensor, high: Tensor) -> Tensor:
+        return _log_mean(log_normal_mass(self._scores(low), self._scores(high)))
+
+    def _scores(self, values: Tensor) -> Tensor:
+        return (values - self._mean) / self._sd
+
+
+def _log_mean(logs: Tensor) -> Tensor:
+    return logs.logsumexp(0) - math.log(len(logs))

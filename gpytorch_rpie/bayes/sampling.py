@@ -12,24 +12,23 @@ from torch import Tensor
 from torch.nn import Module
 from tqdm import tqdm
 
-from ..adapter.copying.wrappers import attach
-from ..adapter.exact.means import free_trend
+from ..adapter.copying.wrappers import attach, members_of
 from ..adapter.exact.problem import rebuild_problems
+from ..adapter.exact.trend import free_trend
 from ..adapter.requirements import result_like
 from ..errors import warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import minimise
 from ..estimation.objective import FLOOR, Objective, freeze_to_estimate
-from ..estimation.starts import best_start, data_starts
+from ..estimation.refits import best_start, data_starts
 from ..families.base import Family
 from ..families.exact import Exact
-from ..families.model_list import ModelList, members_of
-from ..runtime.arguments import require_count, seeded
-from ..runtime.progress import progress_bar
-from ..runtime.tensors import on_cpu, own_autograd
-from .potential import Potential
+from ..families.model_list import ModelList
+from ..runtime.arguments import require_count
+from ..runtime.tensors import on_cpu, own_autograd, seeded
+from ..runtime.workers import progress_bar
+from .potential import Potential, negative_log_prior
 from .predictor import BayesianGP, Posterior
-from .priors import negative_log_prior
 
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
 _MOST_MEAN_PARAMETERS = 32

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .. import thresholds
 from ..families.base import Output
-from ..files.records import Record
-from ..kriging.groups import Groups
+from ..files.format import Record
+from ..kriging.left_out import Groups
 from ..kriging.stationary import squared_distances
 from ..validation.schemes import LeaveOut
 

@@ -16,26 +16,28 @@ from ..families.base import Family, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
 from ..families.registry import read_model
 from ..prediction.calibrated import CalibratedGP
-from ..prediction.levels import read_levels, watched_levels
 from ..prediction.result import Calibration
 from ..prediction.support import read_support, require_inside
 from ..runtime.arguments import require_count
-from ..runtime.progress import progress_bar
 from ..runtime.tensors import map_tensors, own_autograd
-from ..runtime.workers import Workers
+from ..runtime.workers import Workers, progress_bar
 from ..validation.leads import Order
-from .agreement import warn_if_off
-from .arguments import read_strata, require_extras, require_room_for_levels, whole_holdout
+from ..validation.levels import read_levels, watched_levels
+from .arguments import read_strata, require_extras, require_room_for_levels, warn_if_off, whole_holdout
 from .by_stratum import solve_by_stratum
 from .calibrator import Calibrator, Goal, Solution
-from .conformal.holdout import conformalise, read_holdout
-from .conformal.jackknife import JackknifePlus
 from .forecasts.method import Forecasting
+from .forecasts.order import (
+    check_ordered_options,
+    keep_latest,
+    read_orders,
+    sort_rows,
+    warn_if_arrival_is_time,
+)
 from .gross_errors import caution_about, find_gross_errors, screened_residuals
-from .holdout_only import described_on_holdout, holdout_calibrator
+from .holdout import conformalise, described_on_holdout, holdout_calibrator, read_holdout
+from .jackknife import JackknifePlus
 from .joint import check_joint, fit_box
-from .order import check_ordered_options, read_orders, warn_if_arrival_is_time
-from .ordered_rows import keep_latest, sort_rows
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
 

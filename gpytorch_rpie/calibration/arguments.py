@@ -1,26 +1,32 @@
-"""Checking the arguments of `calibrate` that need the model's family."""
+"""Checks on the arguments of `calibrate` that need the model, before any long work."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..data.alignment import warn_if_reordered
-from ..data.batches import is_whole, read_batches
-from ..data.loaders import each_row_once
-from ..errors import UnsupportedModelError
+from .. import thresholds
+from ..data.loaders import each_row_once, is_whole, read_batches
+from ..errors import UnsupportedModelError, warn
 from ..families.base import Family, Output
+from ..runtime.arguments import warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
 from .calibrator import Calibrator, Goal
-from .strata import Strata
+from .holdout import Holdout
+from .rows import Strata
 
 _MOST_STRATA = 200
 # For each level and row, the numbers that the report keeps and those that are held while it is made. The
 # objects of one level take the room of some more rows (all measured).
 _KEPT_COPIES, _WORKING_COPIES, _LEVEL_OVERHEAD = 2, 4, 64
+# Enough points for a median to a tenth of a standard deviation.
+_MOST_POINTS = 256
+# The interquartile range of the standard normal distribution.
+_NORMAL_IQR = 1.349
 
 
 def read_column(column: int | str, argument: str, family: Family, output: Output) -> int:
@@ -113,3 +119,64 @@ def whole_holdout(holdout: object, workers: Workers) -> tuple[object, ...] | Non
     if not batches:
         raise ValueError("holdout must hold some points, but the loader is empty.")
     return tuple(map(torch.cat, zip(*batches, strict=True)))
+
+
+def warn_if_off(outputs: Sequence[Output], holdouts: Sequence[Holdout] | None, holds_its_rows: bool) -> None:
+    """Warn once if predictions are grossly off centre or off scale, on the outputs' rows or on a holdout.
+
+    With `holds_its_rows` the outputs' targets are the model's own, so their spread is one that it has seen.
+    """
+    for index, output in enumerate(outputs):
+        targets, (error, sd) = output.targets, output.left_out()
+        seen = targets.std().item() if holds_its_rows else 0.0
+        rows, fault = "its calibration rows", _fault(targets, targets - error, sd, targets, seen)
+        if fault is None and holdouts is not None:
+            points, unseen = holdouts[index]
+            some = slice(None, None, -(-len(unseen) // _MOST_POINTS))
+            prediction = output.predict(points.take(some))
+            rows, fault = "the holdout", _fault(unseen[some], prediction.mean, prediction.sd, targets, seen)
+        if fault is not None:
+            which = f" of output {index}" if len(outputs) > 1 else ""
+            warn(
+                f"The model's predictions{which} on {rows} are {fault}. Give data= and holdout= in the "
+                "units in which the model predicts, without its own transforms applied. If they are, "
+                "standardise the targets and train it again."
+            )
+            return
+
+
+def _fault(targets: Tensor, mean: Tensor, sd: Tensor, training: Tensor, seen: float) -> str | None:
+    """What is wrong with predictions of `targets`, if anything.
+
+    A few gross errors among the targets must not count. Nor must their pull on a model that was fitted to
+    them, which leaves its errors centred on average and smaller than the spread of the `training` targets.
+    """
+    if len(targets) < thresholds.SPREAD_ROWS:
+        return None
+    (targets, mean, sd), training = torch.stack([targets, mean, sd]).cpu(), training.cpu()
+    error, spread, training_spread = targets - mean, targets.std().item(), training.std().item()
+    if training_spread > thresholds.DOMINATED_SPREAD * _robust_sd(training):
+        spread = max(spread, training_spread)
+    offset = min(abs(_quartiles(error)[1]), abs(error.mean().item()))
+    if offset > max(
+        thresholds.OFFSET_SCATTERS * _robust_sd(error),
+        thresholds.OFFSET_SPREADS * max(spread, training_spread),
+    ):
+        return f"off centre, by {offset / max(spread, training_spread, 1e-300):.2g} times the targets' spread"
+    varied = _robust_sd(mean)
+    if varied > thresholds.TOO_VARIED * spread > 0:
+        return f"off scale: they vary {varied / spread:.2g} times as much as the targets"
+    expected = max((mean.var() + sd.square().mean()).sqrt().item(), seen)
+    if _robust_sd(targets) > thresholds.TOO_STEADY * expected:
+        return f"off scale: the targets vary {_robust_sd(targets) / expected:.2g} times as much as it expects"
+    return None
+
+
+def _quartiles(values: Tensor) -> list[float]:
+    ordered, last = values.sort().values, len(values) - 1
+    return torch.stack([ordered[round(last * share)] for share in (0.25, 0.5, 0.75)]).tolist()
+
+
+def _robust_sd(values: Tensor) -> float:
+    low, _, high = _quartiles(values)
+    return (high - low) / _NORMAL_IQR

@@ -7,9 +7,9 @@ from torch import Tensor
 from ..errors import CalibrationError, UnsupportedModelError
 from ..families.base import Output, Points, Resampleable
 from ..prediction.band import Band, Curve, Evidence
-from ..validation.ranks import outer_share, too_few
+from ..validation.levels import outer_share, too_few
 from .calibrator import Calibrator, Goal, Solution
-from .strata import Strata, describe_strata
+from .rows import Strata, describe_strata
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..data.tables import Columns
 from ..families.base import Output
-from ..kriging.groups import Residuals
+from ..kriging.left_out import Residuals
 from ..prediction.band import Band
-from ..prediction.summary import LevelSummary, Summary
+from ..prediction.result import LevelSummary, Summary
 from ..runtime.workers import Workers
 from ..validation.leads import Order
-from ..validation.ranks import normal_quantile
-from .strata import Strata
+from ..validation.levels import normal_quantile
+from .rows import Strata
 
 
 class Goal(NamedTuple):

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..families.base import Output, Points, Prediction, Resampleable, under
-from ..files.records import Record, State
+from ..files.format import Record, State
 from ..kriging.variant import Variant
 from ..prediction.band import Band, Bounds, Curve, Evidence, FixedBand
-from .conformal.jackknife import order_statistic
+from .jackknife import order_statistic
 
 
 @dataclass(frozen=True)

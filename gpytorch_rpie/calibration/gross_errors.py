@@ -13,12 +13,12 @@ from torch import Tensor
 
 from .. import thresholds
 from ..families.base import Cleanable, Output
-from ..kriging.groups import Groups
+from ..kriging.left_out import Groups
 from ..kriging.variant import Cleaning
-from ..runtime.tensors import list_rows
+from ..runtime.arguments import list_rows
 from ..validation.schemes import LeaveOut
 from .anchors import Anchors
-from .strata import Strata
+from .rows import Strata
 
 
 class Finding(NamedTuple):

@@ -6,10 +6,10 @@ from torch import Tensor
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
 from ..prediction.result import Box
+from ..validation.levels import too_few
 from ..validation.quantiles import quantile_function, stratum_sizes
-from ..validation.ranks import too_few
 from .calibrator import Goal, Solution
-from .conformal.holdout import Holdout, holdout_scores
+from .holdout import Holdout, holdout_scores
 
 
 def check_joint(family: Family, coverages: list[float], has_holdout: bool) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import warn
-from ..runtime.tensors import as_array
+from ..runtime.arguments import as_array
 
 DAY = 86_400
 _NAMES_OF_UTC = ("UTC", "Etc/UTC", "+00:00")

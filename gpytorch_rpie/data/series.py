@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import raise_if_out_of_memory
-from ..runtime.tensors import as_array, list_rows
+from ..runtime.arguments import as_array, list_rows
 from .dates import Time, read_time, read_times
 
 # From here on, float64 gives several whole numbers one value.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from .alignment import warn_if_reordered
+from ..runtime.arguments import warn_if_reordered
 from .categories import category_codes, folded, list_categories, oddest, were_numbers
 from .dates import DAY, TimeAxis, in_days
 from .series import Series, array_or_none, holds_times, read_series

@@ -1,4 +1,4 @@
-"""A training criterion and its gradient, with one backward pass through the kernel."""
+"""A training criterion and its gradient. The gradient takes one backward pass through the kernel alone."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.botorch.relevance_pursuit import has_outlier_noise
+from ..adapter.botorch.held_data import has_outlier_noise
 from ..adapter.exact.freezing import freeze, require_room
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.priors import log_prior, require_own_priors
@@ -14,8 +14,7 @@ from ..adapter.exact.problem import Problem
 from ..adapter.requirements import is_mixture, refuse
 from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
-from ..kriging.objectives import CRITERIA
-from ..kriging.warp import Warps
+from ..kriging.variant import Warps
 from .coordinates import Coordinates
 from .moments import Gaussian, moments_of
 
@@ -23,6 +22,42 @@ from .moments import Gaussian, moments_of
 FLOOR = JITTERS[1]
 # The kernel's graph, its gradients and the factorisation, in n×n matrices for each output.
 MATRICES = 16.0
+
+# The value, its symmetric derivative in K (n, n), and its derivative in y (n,).
+Criterion = Callable[[Factor], tuple[Tensor, Tensor, Tensor]]
+
+
+def profile_likelihood(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
+    """−log p(y | θ, β̂), with derivative ½(K⁻¹ − ααᵀ)."""
+    slope = factor.inverse().addr_(factor.alpha, factor.alpha, beta=0.5, alpha=-0.5)
+    return factor.negative_log_likelihood(restricted=False), slope, factor.alpha
+
+
+def restricted_likelihood(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
+    """−log ∫ p(y | θ, β) dβ, with derivative ½(K̄ − ααᵀ)."""
+    slope = factor.precision().addr_(factor.alpha, factor.alpha, beta=0.5, alpha=-0.5)
+    return factor.negative_log_likelihood(restricted=True), slope, factor.alpha
+
+
+def log_loo_mse(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
+    """(n/2) log mean(r²) for left-out errors rᵢ = αᵢ/K̄ᵢᵢ, on the scale of a log-likelihood.
+
+    The derivatives follow from dK̄ = −K̄ dK K̄.
+    """
+    P = factor.precision()
+    r = factor.alpha / P.diagonal()
+    mse = r.square().mean()
+    weight = r / (P.diagonal() * mse)
+    in_y = P @ weight
+    in_K = torch.addr((P * (weight * r)) @ P, in_y, factor.alpha, alpha=-1)
+    return len(r) / 2 * mse.log(), (in_K + in_K.T) / 2, in_y
+
+
+CRITERIA: dict[str, Criterion] = {
+    "mle": profile_likelihood,
+    "reml": restricted_likelihood,
+    "loo_mse": log_loo_mse,
+}
 
 
 class Objective:

@@ -18,9 +18,9 @@ from ..adapter.layout import Layout
 from ..adapter.requirements import refuse
 from ..errors import FileFormatError
 from ..estimation.correction import Correction, inflated
-from ..files.records import State
+from ..files.format import State
 from ..runtime.workers import Workers
-from .extras import (
+from .abilities import (
     Adjustable,
     Cleanable,
     Correctable,

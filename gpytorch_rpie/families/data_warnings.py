@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..adapter.exact.priors import lengthscale_range, typical_lengthscales, typical_values
 from ..adapter.exact.problem import Problem
-from ..adapter.exact.scales import lengthscale_range, typical_lengthscales, typical_values
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError, warn
 from ..kriging.variant import Variant

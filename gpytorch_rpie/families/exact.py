@@ -1,22 +1,56 @@
 """Exact GPs in dense algebra: one output, a batch of independent ones, or several modelled jointly."""
 
+import copy
+
 import torch
 from gpytorch.models import ExactGP
+from torch import Tensor
 from torch.nn import Module
 
+from .. import thresholds
 from ..adapter.exact.freezing import freeze, require_room
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.multitask import StackedModel
-from ..adapter.exact.problem import Problem, read_problems, rebuild_problems
+from ..adapter.exact.problem import Problem, Rows, read_problems, rebuild_problems
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import TrendSpec
+from ..adapter.layout import Inputs, take_rows
 from ..errors import FileFormatError
-from ..files.records import State
-from .base import Family, Output, Request
+from ..estimation.correction import Correction
+from ..estimation.refits import fit_warp, refit_without, screen_warps
+from ..files.format import State
+from ..kriging.factor import Factor, posterior_covariance, within_sets
+from ..kriging.forecasts import forecast_residuals
+from ..kriging.left_out import (
+    Groups,
+    Residuals,
+    deletion_residuals,
+    invert,
+    left_out_predictions,
+    left_out_twice,
+)
+from ..kriging.spectrum import Spectrum
+from ..kriging.variant import Cleaning, Variant
+from ..runtime.memory import MODEL_ROWS
+from ..runtime.workers import Workers
+from ..validation.schemes import Future
+from .abilities import Unscalable
+from .base import (
+    Cleanable,
+    Correctable,
+    Covariances,
+    Family,
+    Joint,
+    Output,
+    Points,
+    Prediction,
+    Refittable,
+    Request,
+    Resampleable,
+    Updatable,
+)
 from .data_warnings import warn_about_repeats, warn_about_scales
-from .exact_output import ExactOutput
 from .system import System
-from .unscalable import Unscalable
 
 
 class Exact(Family, kind="exact"):
@@ -103,3 +137,190 @@ def restore_problems(
     if rows.shape != saved.shape or not torch.allclose(rows @ rows.mT, saved @ saved.mT, atol=1e-6):
         raise FileFormatError("The trend differs from the saved one. Pass the same function as trend=.")
     return problems
+
+
+class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
+    """The rows of `system`, or those of them that belong to the `members`, a mask over the model's rows.
+
+    For a model that stacks several outputs, `column` says which one this is.
+    """
+
+    def __init__(self, system: System, members: Tensor | None = None, column: int | None = None) -> None:
+        self.system, self._members, self._column = system, members, column
+        problem, frozen = system.problem, system.problem.frozen
+        self._rows = rows = slice(None) if members is None else members[problem.row_index].nonzero()[:, 0]
+        groups = problem.groups if members is None else Groups(problem.groups.labels[rows])
+        features = problem.features[rows] if column is None else problem.features[rows, :-1]
+        super().__init__(features, problem.targets[rows], groups, frozen.units[column or problem.output])
+        self.has_lengthscale, self.positions = problem.has_lengthscale, frozen.points[problem.row_index][rows]
+        if frozen.known_noise is not None:
+            self.known_noise = frozen.known_noise[problem.output]
+        if frozen.layout.tasks is not None:
+            self.task_column = frozen.layout.tasks.column
+        self.can_be_ordered = members is None
+        self.can_be_cleaned = members is None and self.task_column is None
+        if column is not None:
+            self.chunk_size = MODEL_ROWS  # every output is evaluated at each point
+            self.joint_outputs = frozen.layout.columns
+
+    @property
+    def jitter(self) -> float:
+        return self.system.jitter
+
+    def features_of(self, inputs: Inputs) -> Tensor:
+        problem = self.system.problem
+        return problem.frozen.features(inputs, problem.output)
+
+    def left_out(self) -> Residuals:
+        return self._own(self.system.residuals)
+
+    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
+        return self._predict(points, anchors, weights=False)[0]
+
+    def joint(self, points: Points, size: int) -> Joint:
+        problem, inputs, t = self.system.problem, points.inputs, self.joint_outputs
+        cross, prior, noise = (
+            part[problem.output] for part in problem.frozen.joint_prior(inputs, problem.values)
+        )
+        prior = problem.variance * within_sets(prior, size * t)
+        prior = prior + torch.diag_embed(problem.jitter * prior.diagonal(dim1=1, dim2=2))
+        if self._column is not None:  # the trend takes a row for each output at each point
+            values = torch.arange(len(cross), device=self.device)
+            inputs = (*take_rows(inputs, values // t), (values % t)[:, None])
+        basis = problem.trend.at(inputs)[problem.output]
+        return Joint(posterior_covariance(self.factor(), problem.variance * cross, prior, basis), noise)
+
+    def covariances(self, anchors: Tensor) -> Covariances:
+        S = self.covariance()[0]
+        return Covariances(S[:, self._in_system(anchors)][self._rows], S.diagonal()[self._rows].clone())
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals:
+        factor, groups, anchors = self.factor(), self.system.problem.groups, self._in_system(anchors)
+        blocks = [invert(covariance) for covariance in self.system.left_out_covariances]
+        if self._members is None:
+            return left_out_twice(factor.precision_columns(anchors), blocks, factor.alpha, groups, anchors)
+        # An anchor goes out with the other outputs of its group.
+        chosen = torch.zeros_like(groups.labels, dtype=torch.bool).index_fill(0, groups.labels[anchors], True)
+        whole = chosen[groups.labels].nonzero()[:, 0]
+        twice = left_out_twice(factor.precision_columns(whole), blocks, factor.alpha, groups, whole)
+        return Residuals(*(part[self._rows][:, torch.searchsorted(whole, anchors)] for part in twice))
+
+    def noise(self) -> Tensor:
+        problem = self.system.problem
+        return problem.frozen.train_noise(problem.values)[problem.output, self._rows]
+
+    def only(self, members: Tensor) -> "ExactOutput":
+        everyone = torch.zeros_like(self.system.problem.targets, dtype=torch.bool)
+        return ExactOutput(
+            self.system, everyone.index_fill(0, self._in_system(members.nonzero()[:, 0]), True), self._column
+        )
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        correction = self.system.corrected(seed, workers)
+        return correction._replace(residuals=self._own(correction.residuals))
+
+    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
+        system = self.system
+        whole, weights = self._predict(points, None, weights=True)
+        assert weights is not None
+        left_out = (system.problem.groups, system.left_out_covariances, system.residuals.error)
+        mean, sd = left_out_predictions(whole.mean, whole.latent + whole.noise, weights, *left_out)
+        return whole, mean[:, self._rows], sd[:, self._rows]
+
+    def variant(self, variant: Variant) -> "ExactOutput":
+        other = copy.copy(self)
+        other.system = self.system.variant(variant)
+        other.targets = other.system.problem.targets[self._rows]
+        return other
+
+    def sample(self, seed: int) -> "ExactOutput":
+        sample = self.system.sample(seed)
+        if sample is self.system or (
+            self._members is not None and self._members[sample.problem.row_index].sum() < 3
+        ):
+            return self
+        return ExactOutput(sample, self._members, self._column)
+
+    def factor(self) -> Factor:
+        return self.system.factor()
+
+    def covariance(self, lengthscale_factor: float = 1.0) -> tuple[Tensor, Tensor]:
+        return self.system.problem.system(lengthscale_factor)[:2]
+
+    def spectrum(self, lengthscale_factor: float) -> tuple[Spectrum, Tensor]:
+        problem = self.system.problem
+        S, noise, y = problem.system(lengthscale_factor)
+        return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
+
+    def obstacle_to_warp(self) -> str | None:
+        if self._members is not None or self.task_column is not None:
+            return "the outputs or tasks are modelled jointly"
+        if self.known_noise is not None and self.known_noise.max() > thresholds.NO_NOISE * self.targets.var():
+            return "the noise is given in the targets' own units"
+        return "there is no hyper-parameter to refit" if self.system.parameters.coordinates is None else None
+
+    def fit_warp(self, least_gain: float) -> Variant | None:
+        problem, coordinates = self.system.problem, self.system.parameters.coordinates
+        gain, start = screen_warps(problem, self.factor())
+        return None if coordinates is None or gain < least_gain else fit_warp(problem, coordinates, start)
+
+    def deletion_residuals(self, candidates: Tensor) -> Tensor:
+        factor, groups, rows = self.factor(), self.system.problem.groups, self._in_system(candidates)
+        blocks = [invert(covariance) for covariance in self.system.left_out_covariances]
+        diagonal = groups.join([block.diagonal(dim1=-2, dim2=-1) for block in blocks])
+        return deletion_residuals(factor.precision_columns(rows), diagonal, factor.alpha, rows)[self._rows]
+
+    def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
+        return refit_without(self.system.problem, rows, seed)
+
+    def cleaned(self, cleaning: Cleaning) -> "ExactOutput":
+        output = ExactOutput(self.system.cleaned(cleaning))
+        output.units = self.units.then_affine(cleaning.shift, cleaning.scale)
+        return output
+
+    def points_at(self, rows: Tensor) -> Points:
+        noise = torch.zeros_like(self.targets) if self.known_noise is None else self.known_noise
+        return Points(take_rows(self.system.problem.frozen.inputs, rows), self.features[rows], noise[rows])
+
+    def validate(self, scheme: Future) -> Residuals:
+        order = scheme.times.argsort(stable=True)
+        is_sorted = order.diff().eq(1).all()
+        in_order = self if is_sorted else self.on_rows(self.rows().take(order))
+        residuals = Future(scheme.times[order], scheme.lead).residuals(in_order.factor())
+        return Residuals(*(part[order.argsort()] for part in residuals))
+
+    def rows(self) -> Rows:
+        return Rows.of(self.system.problem)
+
+    def on_rows(self, rows: Rows) -> "ExactOutput":
+        output = ExactOutput(self.system.on_rows(rows))
+        output.units = self.units
+        return output
+
+    def inherit(self, earlier: "ExactOutput") -> None:
+        self.system.inherit(earlier.system)
+
+    def forecasts_of_last_row(self, origins: Tensor) -> Residuals:
+        return forecast_residuals(self.factor(), torch.full_like(origins, self.n - 1), origins)
+
+    def _own(self, residuals: Residuals) -> Residuals:
+        return Residuals(residuals.error[self._rows], residuals.sd[self._rows])
+
+    def _in_system(self, rows: Tensor) -> Tensor:
+        return rows if isinstance(self._rows, slice) else self._rows[rows]
+
+    def _predict(
+        self, points: Points, anchors: Tensor | None, weights: bool
+    ) -> tuple[Prediction, Tensor | None]:
+        factor, problem, inputs = self.factor(), self.system.problem, points.inputs
+        if self._column is not None:
+            inputs = (*inputs, torch.full_like(points.noise[:, None], self._column, dtype=torch.long))
+        prior, basis = problem.new_prior(inputs), problem.trend.at(inputs)[problem.output]
+        mean, latent, w = factor.predict(prior.cross, prior.variance, basis, weights=weights)
+        covariances = None
+        if anchors is not None:
+            every_row = len(anchors) == problem.n
+            covariances = Covariances(
+                prior.cross if every_row else prior.cross[:, self._in_system(anchors)], prior.variance
+            )
+        return Prediction(prior.mean + mean, latent, prior.noise + points.noise, covariances), w

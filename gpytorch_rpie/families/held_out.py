@@ -1,6 +1,7 @@
 """Any other GPyTorch regression model. Nothing can be left out of it, so its rows are a holdout."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from gpytorch.models import ExactGP
@@ -16,16 +17,20 @@ from ..adapter.exact.checks import NOT_POINTWISE
 from ..adapter.exact.freezing import trying
 from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
 from ..adapter.exact.trend import TrendSpec
-from ..adapter.layout import Inputs, Layout, take_rows
-from ..adapter.requirements import has_array_of_outputs, known_noise, refuse, result_like
-from ..adapter.sparse.predictive import Predictive, is_regression
-from ..adapter.sparse.rows import put_rows, rows_by_module
-from ..adapter.tasks import declared_task_column
-from ..files.records import State
-from ..kriging.groups import Residuals
-from ..kriging.joint import within_sets
-from ..runtime.chunks import MODEL_ROWS
-from ..runtime.tensors import algebra_device, as_tensor, own_autograd, require_finite, to_double
+from ..adapter.layout import Inputs, Layout, declared_task_column, take_rows
+from ..adapter.predictive import Predictive, is_regression
+from ..adapter.requirements import (
+    has_array_of_outputs,
+    known_noise,
+    refuse,
+    result_like,
+)
+from ..files.format import State
+from ..kriging.factor import within_sets
+from ..kriging.left_out import Residuals
+from ..runtime.arguments import as_tensor, require_finite
+from ..runtime.memory import MODEL_ROWS
+from ..runtime.tensors import algebra_device, own_autograd, to_double
 from .base import Family, Joint, Output, Points, Prediction, Request
 
 
@@ -147,3 +152,19 @@ class HeldOut(Family, kind="held out"):
             ours = list(predictive(few))
         require_same(saved, pair.model, ours, tolerance=0.02)  # the slack is for iterative solvers
         return cls(predictive, inputs, state["y"], state["seed"])
+
+
+def rows_by_module(model: Any) -> dict[str, list[Any]]:
+    """For the name of each exact GP inside `model`, its raw inputs and its targets."""
+    return {
+        name: [list(raw_train_inputs(part)), part.train_targets]
+        for name, part in model.named_modules()
+        if isinstance(part, ExactGP) and part.train_inputs is not None
+    }
+
+
+def put_rows(duplicate: Any, rows: dict[str, list[Any]]) -> None:
+    """The inverse of `rows_by_module`, for a private copy."""
+    for name, (inputs, targets) in rows.items():
+        part = duplicate.get_submodule(name)
+        part.train_inputs, part.train_targets = tuple(inputs), targets

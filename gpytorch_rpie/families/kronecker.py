@@ -8,15 +8,16 @@ from torch import Tensor
 from torch.nn import Module
 
 from .. import thresholds
-from ..adapter.exact.multitask import StackedModel, is_multitask, task_noise
+from ..adapter.exact.multitask import StackedModel, task_noise
 from ..adapter.exact.problem import Problem, read_problems
 from ..adapter.exact.trend import TrendSpec
+from ..adapter.requirements import is_multitask
 from ..errors import FactorisationError
 from ..estimation.correction import Correction, inflated
-from ..files.records import State
-from ..kriging.groups import Residuals
-from ..kriging.joint import within_sets
+from ..files.format import State
+from ..kriging.factor import within_sets
 from ..kriging.kronecker import KroneckerFactor
+from ..kriging.left_out import Residuals
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Joint, Points, Prediction, Request
 from .data_warnings import warn_about_repeats

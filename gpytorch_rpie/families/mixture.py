@@ -10,23 +10,21 @@ from torch.nn import Module
 
 from ..adapter.copying.parameters import Values
 from ..adapter.copying.replicas import Replica
+from ..adapter.exact.freezing import require_draws
 from ..adapter.exact.frozen import FrozenModel, NewPrior, TrainPrior
 from ..adapter.exact.problem import Problem, read_problems
 from ..adapter.exact.trend import Trend, TrendSpec
 from ..adapter.layout import Inputs, Layout
-from ..adapter.mixtures import require_draws
 from ..adapter.requirements import is_mixture, refuse
 from ..estimation.correction import Correction
-from ..files.records import State
-from ..kriging.groups import Groups, Residuals, times
-from ..kriging.joint import posterior_covariance, products_within_sets, within_sets
-from ..runtime.chunks import chunk_size
-from ..runtime.memory import require_matrices
+from ..files.format import State
+from ..kriging.factor import posterior_covariance, products_within_sets, within_sets
+from ..kriging.left_out import Groups, Residuals, times
+from ..runtime.memory import chunk_size, require_matrices
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Joint, Points, Prediction, Request, Resampleable
 from .data_warnings import warn_about_repeats
-from .exact import Exact, restore_problems, state_of
-from .exact_output import ExactOutput
+from .exact import Exact, ExactOutput, restore_problems, state_of
 from .system import System
 
 

@@ -3,33 +3,16 @@
 from collections.abc import Sequence
 
 import torch
-from gpytorch.models import IndependentModelList
 from torch import Tensor
-from torch.nn import Module, ModuleList
+from torch.nn import Module
 
-from ..adapter.copying.wrappers import unwrap
+from ..adapter.copying.wrappers import Members, members_of
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import JoinedLayout
 from ..adapter.requirements import refuse
 from ..errors import FileFormatError
-from ..files.records import State
+from ..files.format import State
 from .base import Family, Request, family_named, family_of
-
-
-class Members(Module):
-    """The private copies of a list's members."""
-
-    def __init__(self, models: Sequence[Module]) -> None:
-        super().__init__()
-        self.models = ModuleList(models)
-
-
-def members_of(model: Module) -> list[Module] | None:
-    """The members of a model list; `None` for any other model."""
-    is_list = isinstance(model, (IndependentModelList, Members)) or (
-        hasattr(model, "posterior") and isinstance(getattr(model, "models", None), ModuleList)
-    )
-    return [unwrap(member) for member in model.models] if is_list else None  # type: ignore[union-attr]
 
 
 class ModelList(Family, kind="list"):

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..adapter.botorch.outcome import Units
 from ..adapter.layout import Inputs, take_rows
 from ..errors import UnsupportedModelError
-from ..kriging.groups import Groups, Residuals
-from ..runtime.chunks import chunk_size, chunks
+from ..kriging.left_out import Groups, Residuals
+from ..runtime.memory import chunk_size, chunks
 from ..validation.schemes import LeaveOut
 
 

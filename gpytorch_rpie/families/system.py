@@ -7,17 +7,16 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..adapter.exact.other_data import Rows, on_data
-from ..adapter.exact.problem import Problem
-from ..estimation.cleaning import cleaned_problem
+from ..adapter.exact.problem import Problem, Rows, on_data
 from ..estimation.correction import Correction, FittedParameters, correct_by_newton, inflated
+from ..estimation.refits import cleaned_problem
 from ..kriging.factor import Factor
-from ..kriging.groups import Residuals, invert
+from ..kriging.left_out import Residuals, invert
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.memory import free_bytes
 from ..runtime.tensors import own_autograd
 from ..runtime.workers import Workers
-from .rolling import EarlierFactor
+from .updated import EarlierFactor
 
 # A factor is kept only while this many more n×n matrices would fit: enough to compute another.
 _SPARE_MATRICES = 4

@@ -1,4 +1,4 @@
-"""Universal kriging from one Cholesky factor."""
+"""Universal kriging from one Cholesky factor: means, variances, and covariances among new points."""
 
 import math
 from collections.abc import Sequence
@@ -136,3 +136,23 @@ class Factor:
         variance = torch.maximum(variance, 1e-16 * prior_variance + 1e-300)
         w = self._unwhiten(v + self.Q @ u).T if weights else None
         return f @ self.beta + k @ self.alpha, variance, w
+
+
+def within_sets(matrix: Tensor, size: int) -> Tensor:
+    """The diagonal blocks (..., b, q, q) of `matrix` (..., bq, bq), for q = `size`."""
+    blocks = matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
+    return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+
+
+def products_within_sets(rows: Tensor, size: int) -> Tensor:
+    """Those of `rows` · `rows`ᵀ, for `rows` (bq, r), without the whole product."""
+    sets = rows.reshape(len(rows) // size, size, rows.shape[1])
+    return sets @ sets.mT
+
+
+def posterior_covariance(factor: Factor, k: Tensor, prior: Tensor, f: Tensor) -> Tensor:
+    """The latent covariance (b, q, q), from the `prior` one, and `k` and `f` as for `Factor.predict`."""
+    size = prior.shape[-1]
+    v = solve_triangular(factor.L, k.T, upper=False)
+    u = solve_triangular(factor.R.T, f.T, upper=False) - factor.Q.T @ v
+    return prior - products_within_sets(v.T, size) + products_within_sets(u.T, size)

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .factor import cholesky
-from .groups import Residuals
-from .joint import products_within_sets
+from .factor import cholesky, products_within_sets
+from .left_out import Residuals
 
 
 class KroneckerFactor:

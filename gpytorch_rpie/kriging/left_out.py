@@ -1,10 +1,64 @@
-"""What the models that leave out one group predict elsewhere, all from one factorisation."""
+"""Leaving out rows, or groups of rows, in closed form from one factorisation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..runtime.chunks import chunk_size
-from .groups import Groups, Residuals, invert, times
+from ..runtime.memory import chunk_size
+
+
+class Residuals(NamedTuple):
+    """Left-out errors y − ŷ and their predicted standard deviations, each (..., n)."""
+
+    error: Tensor
+    sd: Tensor
+
+    @property
+    def z(self) -> Tensor:
+        return self.error / self.sd
+
+
+def invert(blocks: Tensor) -> Tensor:
+    """Invert (..., s, s) blocks, without waiting for the device."""
+    return blocks.reciprocal() if blocks.shape[-1] == 1 else torch.linalg.inv_ex(blocks).inverse
+
+
+def times(blocks: Tensor, vectors: Tensor) -> Tensor:
+    """(..., s, s) times (..., s)."""
+    return (blocks * vectors[..., None, :]).sum(-1)
+
+
+class Groups:
+    """A partition of n rows, from (n,) integer labels.
+
+    Groups of one size form a bucket, a (g, s) tensor of rows, so that they are handled in one batched
+    call. Plain leave-one-out is a single bucket with s = 1.
+    """
+
+    def __init__(self, labels: Tensor) -> None:
+        _, self.labels, counts = torch.unique(labels, return_inverse=True, return_counts=True)
+        self.count = len(counts)
+        order = torch.argsort(self.labels, stable=True)
+        sizes = counts[self.labels[order]]
+        self.buckets = [order[sizes == size].view(-1, size) for size in torch.unique(counts).tolist()]
+        self._row_order = torch.argsort(torch.cat([rows.flatten() for rows in self.buckets]))
+
+    def blocks(self, matrix: Tensor) -> list[Tensor]:
+        """The diagonal blocks of an (n, n) matrix: (g, s, s) for each bucket."""
+        return [matrix[rows[:, :, None], rows[:, None, :]] for rows in self.buckets]
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """From (..., g, s) for each bucket to (..., n) in the order of the rows."""
+        return torch.cat([part.flatten(-2) for part in parts], -1)[..., self._row_order]
+
+    def residuals(self, blocks: Sequence[Tensor], alpha: Tensor) -> Residuals:
+        """Errors (K̄_GG)⁻¹(K̄y)_G and variances diag (K̄_GG)⁻¹, from K̄'s `blocks` and `alpha` = K̄y."""
+        covariances = [invert(block) for block in blocks]
+        errors = [times(C, alpha[..., rows]) for C, rows in zip(covariances, self.buckets, strict=True)]
+        variances = [C.diagonal(dim1=-2, dim2=-1) for C in covariances]
+        return Residuals(self.join(errors), self.join(variances).sqrt())
 
 
 def left_out_predictions(
@@ -48,3 +102,25 @@ def left_out_twice(
             left = among.residuals(reduced, reduced_alpha)
             error[rows], sd[rows] = left.error[:, None].expand_as(part), left.sd[:, None].expand_as(part)
     return Residuals(error, sd)
+
+
+def deletion_residuals(columns: Tensor, diagonal: Tensor, alpha: Tensor, candidates: Tensor) -> Tensor:
+    """The left-out z (n,) when the `candidates` (c,) are deleted in turn, the one with the largest z first.
+
+    A candidate keeps the z that it had when it went, and any other row gets its z at the end. So one wrong
+    target does not make its neighbours look wrong too. `columns` (n, c) are the candidates' columns of K̄,
+    `diagonal` is its diagonal, and `alpha` is K̄y. Deleting row i turns K̄ into K̄ − K̄.ᵢK̄ᵢ./K̄ᵢᵢ.
+    """
+    diagonal, alpha = diagonal.clone(), alpha.clone()
+    roots = torch.zeros_like(columns)  # K̄ has lost roots·rootsᵀ so far
+    gone, z_when_gone = torch.zeros_like(alpha, dtype=torch.bool), torch.zeros_like(alpha)
+    for step in range(len(candidates)):
+        z = alpha * diagonal.rsqrt()
+        which = z.abs().masked_fill(gone, -1)[candidates].argmax(0, keepdim=True)
+        row = candidates[which]
+        root = (columns[:, which] - roots[:, :step] @ roots[row, :step].T)[:, 0] * diagonal[row].rsqrt()
+        roots[:, step], z_when_gone[row] = root, z[row]
+        gone.index_fill_(0, row, True)
+        alpha -= root * z[row]
+        diagonal = (diagonal - root.square()).maximum(1e-12 * diagonal).masked_fill(gone, 1)
+    return z_when_gone.where(gone, alpha * diagonal.rsqrt())

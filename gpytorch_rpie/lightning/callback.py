@@ -15,22 +15,28 @@ from torch.nn import Module
 from ..adapter.botorch.held_data import has_swapped_inputs
 from ..adapter.copying.wrappers import bare_modules
 from ..adapter.exact.trend import TrendSpec
-from ..adapter.lightning import saves_at_step, saves_by_time
-from ..adapter.sparse.variational import variational_layers
+from ..adapter.requirements import variational_layers
 from ..calibration.api import calibrate, read_method
 from ..calibration.calibrator import Calibrator
-from ..calibration.order import check_ordered_options
+from ..calibration.forecasts.order import check_ordered_options
 from ..data.types import Duration, Labels, Observations, Probabilities, Support
 from ..errors import UnsupportedModelError, needs_extra, warn
-from ..files.format import FORMAT
-from ..files.records import State
+from ..files.format import FORMAT, State
 from ..prediction.calibrated import CalibratedGP
-from ..prediction.levels import read_probabilities
 from ..prediction.support import read_support
 from ..runtime.arguments import require_count
 from ..runtime.tensors import map_tensors
+from ..validation.levels import read_probabilities
 from .checkpoints import checkpoint_entry, is_built_in, load_calibrated
-from .finding import Batches, find_likelihood, find_model, saved_module, weights_of
+from .finding import (
+    Batches,
+    find_likelihood,
+    find_model,
+    saved_module,
+    saves_at_step,
+    saves_by_time,
+    weights_of,
+)
 from .scores import Sums, batch_scores, left_out_scores, pooled
 
 # These classes come from lightning.pytorch or from pytorch_lightning.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..adapter.botorch.relevance_pursuit import fix_outlier_noise
+from ..adapter.botorch.held_data import fix_outlier_noise
 from ..adapter.copying.private_copy import copy_model, tensor_homes, to_training
-from ..adapter.copying.wrappers import attach, bare_name, unwrap
+from ..adapter.copying.wrappers import Members, attach, bare_name, members_of, unwrap
 from ..adapter.exact.multitask import freeze_copy
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Basis
@@ -21,18 +21,17 @@ from ..adapter.requirements import check_architecture, result_like
 from ..calibration.api import METHODS, calibrate, read_method
 from ..calibration.arguments import names_a_column
 from ..calibration.calibrator import Calibrator
-from ..calibration.order import read_arrivals
-from ..data.batches import is_whole
+from ..calibration.forecasts.order import read_arrivals
 from ..data.dates import in_days
+from ..data.loaders import is_whole
 from ..data.series import read_labels
 from ..data.types import Observations
 from ..errors import FileFormatError, UnsupportedModelError
-from ..families.model_list import Members, members_of
-from ..files.format import FORMAT, current, header, on_host
-from ..files.records import State, plain
+from ..files.format import FORMAT, State, current, header, on_host, plain
 from ..loading import architecture_of, from_contents
 from ..prediction.calibrated import CalibratedGP
-from ..runtime.tensors import algebra_device, as_tensor, own_autograd
+from ..runtime.arguments import as_tensor
+from ..runtime.tensors import algebra_device, own_autograd
 from .finding import find_likelihood, find_model
 
 

@@ -13,7 +13,6 @@ from torch.nn import Module
 
 from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.copying.wrappers import bare_modules
-from ..adapter.lightning import averaged_module
 from ..adapter.requirements import known_noise
 from ..data.loaders import each_row_once, start_reading
 
@@ -99,3 +98,20 @@ class Batches:
     def __iter__(self) -> Iterator[object]:
         loader = start_reading(each_row_once(self._loader))
         yield from map(self._read_batch, loader) if self._read_batch else loader
+
+
+def averaged_module(callback: Any) -> Module | None:
+    """The running average of the weights, if `callback` is a `WeightAveraging` that has begun."""
+    average = getattr(callback, "_average_model", None) if hasattr(callback, "_swap_models") else None
+    return None if average is None else average.module
+
+
+def saves_at_step(callback: Any, step: int) -> bool:
+    """Whether `callback` is a `ModelCheckpoint` that counts training steps, and is due at this one."""
+    period = getattr(callback, "_every_n_train_steps", 0)
+    return bool(period) and step % period == 0
+
+
+def saves_by_time(callback: Any) -> bool:
+    """Whether `callback` is a `ModelCheckpoint` that goes by the clock."""
+    return getattr(callback, "_train_time_interval", None) is not None

@@ -8,7 +8,7 @@ from .. import metrics
 from ..data.types import ArrayLike, InputsLike
 from ..prediction.base import Interval
 from ..prediction.calibrated import CalibratedGP
-from ..prediction.levels import tails
+from ..validation.levels import tails
 
 # For each name, the sum over points and their number, so that batches and ranks can be pooled.
 Sums = dict[str, tuple[float, int]]

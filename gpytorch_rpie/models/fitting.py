@@ -1,42 +1,44 @@
 """Training any supported model with exact algebra."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 from torch.nn import Module
 
 from ..adapter.copying.parameters import Param, Values, write_values
-from ..adapter.copying.wrappers import attach
-from ..adapter.exact.blocks import BlockModel
+from ..adapter.copying.wrappers import attach, members_of
 from ..adapter.exact.frozen import FrozenModel
-from ..adapter.exact.means import free_trend, shifted_mean
+from ..adapter.exact.priors import LEAST_LENGTHSCALE, typical_lengthscales
 from ..adapter.exact.problem import Problem, rebuild_problems
-from ..adapter.exact.scales import LEAST_LENGTHSCALE, per_output, typical_lengthscales
+from ..adapter.exact.trend import free_trend, shifted_mean
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
-from ..estimation.minimise import Minimum, evaluate, minimise
-from ..estimation.objective import FLOOR, Objective, freeze_to_estimate
-from ..estimation.options import Options
-from ..estimation.soundness import judge
-from ..estimation.starts import best_start, data_starts
-from ..estimation.vecchia_fit import fit_by_neighbours, freeze_for_vecchia
-from ..estimation.vecchia_refits import warp_by_neighbours
-from ..families.model_list import members_of
-from ..kriging.objectives import CRITERIA
-from ..kriging.warp import Warp
-from ..runtime.arguments import require_count, seeded
-from ..runtime.progress import progress_bar
-from ..runtime.tensors import own_autograd
-from .auto_warp import LEAST_GAIN, best_warp, raw_copy, set_warp
+from ..estimation.correction import FittedParameters
+from ..estimation.minimise import Minimum, minimise
+from ..estimation.objective import CRITERIA, FLOOR, Objective, freeze_to_estimate
+from ..estimation.refits import best_start, data_starts, fit_warp, screen_warps
+from ..estimation.training import (
+    _SHORTEST,
+    _TOLERANCE,
+    Options,
+    _best_first,
+    _least_lengthscales,
+    _off_the_plateau,
+    _summarise,
+    _with_floor_as_noise,
+    _with_unit_z,
+)
+from ..families.neighbours.blocks import BlockModel
+from ..families.neighbours.training import fit_by_neighbours, freeze_for_vecchia, warp_by_neighbours
+from ..kriging.variant import Variant, Warp
+from ..runtime.arguments import require_count
+from ..runtime.tensors import own_autograd, seeded
+from ..runtime.workers import progress_bar
 
-_TOLERANCE = 0.01
-# At this share of its typical value, a lengthscale still leaves a squared distance nine digits.
-_SHORTEST = 1e-3
+# A warp has two parameters, so it must gain more log-likelihood than this.
+LEAST_GAIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -212,85 +214,35 @@ def _optimise(frozen: FrozenModel, options: Options) -> _Found:
     )
 
 
-def _best_first(
-    problems: list[Problem],
-    coordinates: Coordinates,
-    runs: list[Minimum],
-    guesses: list[Tensor],
-    descend: Callable[[Tensor], Minimum],
-) -> tuple[list[Minimum], bool]:
-    """The runs in order of merit, with more if the best is doubtful, and whether the first is sound."""
-    runs = sorted(runs, key=lambda run: run.value)
-    if not any(judge(problems, coordinates.values(runs[0].point))):
-        return runs, True
-    runs += map(descend, guesses)
-    runs = sorted((run for run in runs if math.isfinite(run.value)), key=lambda run: run.value)
-    for index, run in enumerate(runs):
-        verdict = judge(problems, coordinates.values(run.point))
-        if not verdict.wild:  # a flat model is no answer if a wild one found structure
-            return [run, *runs[:index], *runs[index + 1 :]], not (index and verdict.flat)
-    return runs, False
-
-
-def _off_the_plateau(function: Objective, run: Minimum, least: Tensor) -> Tensor:
-    """The point of `run` with its very short lengthscales raised to `least`, unless that fits worse.
-
-    Along a column of labels every short lengthscale is the same model, and the shortest are lost in rounding.
-    """
-    raised = run.point.maximum(least)
-    if raised.equal(run.point):
-        return run.point
-    value = evaluate(partial(function, with_gradient=False), raised)[0]
-    return raised if value <= run.value + _TOLERANCE * min(abs(run.value), 1) else run.point
-
-
-def _least_lengthscales(coordinates: Coordinates, typical: Values, share: float) -> Tensor:
-    """The coordinates (P,) of lengthscales at a `share` of their `typical` values, and −∞ for all others."""
-    least, longer = (
-        coordinates.locate({name: factor * value for name, value in typical.items()})
-        for factor in (share, 2 * share)
+def best_warp(problem: Problem, values: Values) -> Variant | None:
+    """The likeliest warp with its hyper-parameters, if it clearly beats the plain fit at `values`."""
+    plain = problem.under(Variant(values=dict(values)), problem.jitter)
+    factor, coordinates = plain.fitted(), FittedParameters(problem).coordinates
+    if coordinates is None or len(problem.targets.unique()) < 5:
+        return None
+    start = screen_warps(plain, factor)[1]
+    warped = fit_warp(problem, coordinates, Variant(values=dict(values), warp=start.warp))
+    assert warped.warp is not None
+    loss = problem.under(warped, problem.jitter).fitted().negative_log_likelihood(restricted=False)
+    gain = (
+        factor.negative_log_likelihood(restricted=False)
+        - loss
+        + warped.warp.slope(problem.targets).log().sum()
     )
-    # A coordinate that does not rise from there is held by the model's own constraint.
-    return least.where(least < longer, -torch.inf)
+    return warped if gain > LEAST_GAIN else None
 
 
-def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple[Tensor, float]:
-    betas, losses = [], []
-    for problem in problems:
-        factor = problem.fitted(values)
-        betas.append(factor.beta)
-        if objective == "loo_mse":
-            losses.append(problem.scheme.residuals(factor).error.square().mean())
-        else:
-            losses.append(factor.negative_log_likelihood(restricted=objective == "reml") / problem.n)
-    return torch.stack(betas), torch.stack(losses).mean().item()
+def set_warp(model: Any, warp: Warp | None) -> None:
+    """Make `model` one of its raw targets under `warp`."""
+    numbers = model.outcome_transform.numbers
+    numbers.copy_(torch.zeros_like(numbers) if warp is None else numbers.new_tensor(astuple(warp)))
+    model.rewarp()
 
 
-def _with_unit_z(problems: list[Problem], params: list[Param], values: Values) -> Values:
-    """The paper's rule for the variance: multiply K by mean(z²), which changes no prediction."""
-    frozen = problems[0].frozen
-    z = torch.stack([problem.scheme.residuals(problem.fitted(values)).z for problem in problems])
-    ratios = z.square().mean(-1)
-    scaled = dict(values)
-    for param in params:
-        if param.role in ("outputscale", "noise"):
-            scaled[param.name] = values[param.name] * per_output(ratios, param)
-    # Where some part of K cannot be scaled, the squared error has already chosen the variance.
-    before, after = _variances(frozen, values), _variances(frozen, scaled)
-    return scaled if torch.allclose(after, before * ratios[:, None, None], rtol=1e-6, atol=0) else values
-
-
-def _with_floor_as_noise(frozen: FrozenModel, values: Values) -> Values:
-    """The jitter acted as noise during the search, so a learned noise takes it over."""
-    floor, result = FLOOR * _variances(frozen, values)[..., 0].mean(-1), dict(values)
-    for name, value in values.items():
-        if frozen.params[name].role == "noise":
-            result[name] = (value + per_output(floor, frozen.params[name])).minimum(
-                frozen.params[name].bounds()[1]
-            )
-    return result
-
-
-def _variances(frozen: FrozenModel, values: Values) -> Tensor:
-    prior = frozen.train_prior(values, torch.arange(3, device=frozen.device))
-    return torch.stack([prior.signal.diagonal(dim1=-2, dim2=-1), prior.noise], -1)
+def raw_copy(frozen: FrozenModel) -> Any:
+    """The module of `frozen`, trainable again and without its warp."""
+    module = frozen.module.train()
+    for param in frozen.params.values():
+        module.get_parameter(param.raw_name).requires_grad_(param.trainable)
+    set_warp(module, None)
+    return module

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,22 +12,53 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ProductKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.models import ExactGP
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator import to_dense
+from linear_operator.operators import MatmulLinearOperator, ZeroLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..adapter.botorch.outcome import FittedWarp, Log
-from ..adapter.exact.cholesky_strategy import CholeskyStrategy
 from ..adapter.exact.trend import Basis, BasisMean, call_basis
 from ..adapter.layout import Layout, named_columns
-from ..data.alignment import index_labels, warn_if_reordered
 from ..data.tables import is_table, read_frame
 from ..data.types import ArrayLike, Table
-from ..runtime.tensors import as_array, as_tensor, list_rows, on_cpu, require_finite
+from ..runtime.arguments import (
+    as_array,
+    as_tensor,
+    index_labels,
+    list_rows,
+    require_finite,
+    warn_if_reordered,
+)
+from ..runtime.tensors import on_cpu
 from .kernels import ExchangeableKernel, continuous_kernel, log_scale
 from .slips import warn_if_kernel_needs_raw_inputs, warn_if_period_is_standardised, warn_if_target_is_an_input
 
 _TRENDS = ("none", "constant", "linear")
 # The least estimated noise, as a share of the targets' variance.
 _LEAST_NOISE = 1e-8
+
+
+class CholeskyStrategy(DefaultPredictionStrategy):
+    """GPyTorch's own turns to iterative solvers above 800 points, whose tolerances ignore units."""
+
+    @cached_property
+    def _root(self) -> Tensor:
+        root = psd_safe_cholesky(self.lik_train_train_covar.to_dense())
+        return root.detach() if settings.detach_test_caches.on() else root
+
+    @property
+    def mean_cache(self) -> Tensor:
+        centred = self.train_labels - self.train_prior_dist.mean
+        centred = centred.detach() if settings.detach_test_caches.on() else centred
+        return torch.cholesky_solve(centred[..., None], self._root)[..., 0]
+
+    def exact_predictive_covar(self, test_test_covar: Any, test_train_covar: Any) -> Any:
+        if settings.skip_posterior_variances.on():
+            return ZeroLinearOperator(*test_test_covar.size())
+        white = torch.linalg.solve_triangular(self._root, to_dense(test_train_covar).mT, upper=False)
+        return MatmulLinearOperator(white.mT, -white) + test_test_covar
 
 
 class _Normal(MultivariateNormal):

@@ -8,12 +8,11 @@ import scipy.stats
 import torch
 
 from .. import metrics
-from ..data.alignment import warn_if_reordered
 from ..data.series import holds_times
 from ..data.tables import is_frame
 from ..data.types import ArrayLike, Labels, Table
-from ..runtime.tensors import as_tensor
-from ..validation.ranks import normal_quantile
+from ..runtime.arguments import as_tensor, warn_if_reordered
+from ..validation.levels import normal_quantile
 from .drawing import along, draw_observations, finish, given_or_new, to_array, to_places
 
 if TYPE_CHECKING:

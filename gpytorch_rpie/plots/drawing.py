@@ -8,7 +8,7 @@ import torch
 from ..data.dates import TimeAxis
 from ..data.series import holds_times, read_series
 from ..errors import needs_extra
-from ..runtime.tensors import as_tensor
+from ..runtime.arguments import as_tensor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

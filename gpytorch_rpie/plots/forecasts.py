@@ -9,7 +9,7 @@ import torch
 from ..data.dates import DAY
 from ..data.tables import is_frame
 from ..data.types import ArrayLike, InputsLike
-from ..prediction.backtest import Backtest
+from ..prediction.result import Backtest
 from ..runtime.arguments import require_count
 from .drawing import along, finish, given_or_new, to_array, to_places
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..families.base import Output, Points
-from ..files.records import Record
-from ..runtime.bisection import bisect
+from ..files.format import Record
+from ..runtime.tensors import bisect
+from ..validation.levels import normal_scores
 from ..validation.quantiles import Multipliers, knots
-from ..validation.ranks import normal_scores
 
 # The asinh of the largest normal score that is ever looked at, about 2·10⁸.
 _WIDEST = 20.0

@@ -10,17 +10,15 @@ import torch
 from torch import Tensor
 
 from ..adapter.copying.replicas import without_priors
-from ..data.alignment import warn_if_reordered
 from ..data.types import ArrayLike, InputsLike, Probabilities
 from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
-from ..files.format import from_bytes, header, on_host, to_bytes, write
-from ..files.records import Record, State
-from ..runtime.arguments import require_count
+from ..files.format import Record, State, from_bytes, header, on_host, to_bytes, write
+from ..runtime.arguments import require_count, warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
-from .copula import generator_for
-from .levels import read_probabilities, tails
+from ..validation.levels import read_probabilities, tails
+from .draws import generator_for
 from .points import read_bare_points, read_points
 
 _STATE_KEY = "contents"

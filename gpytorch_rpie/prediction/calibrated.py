@@ -12,24 +12,20 @@ from torch import Tensor
 from ..data.types import ArrayLike, InputsLike
 from ..errors import warn
 from ..families.base import Family, Points
-from ..files.records import Record
-from ..runtime.chunks import column_chunks
-from ..runtime.progress import tracked
+from ..files.format import Record
+from ..runtime.memory import column_chunks
 from ..runtime.tensors import own_autograd
-from ..validation.ranks import normal_scores, outer_share, too_few
+from ..runtime.workers import tracked
+from ..validation.levels import normal_scores, outer_share, position, require_position, too_few
 from .band import Band, Curve, score_of
 from .base import Interval, Predictor
-from .copula import Copula, sources_of, standard_normal
-from .density import QuantileMargins, log_probability
-from .learning import LearningBand, describe_updates
-from .levels import position, require_position
+from .draws import Copula, Sets, sources_of, standard_normal
 from .outside import Tally, advice_for_left_out
 from .points import read_bare_points, read_points
 from .report import Report
-from .result import Calibration
-from .sets import Sets
-from .support import clamp, in_support, round_inwards
-from .updating import take_in
+from .result import Calibration, describe_updates
+from .support import QuantileMargins, clamp, in_support, log_probability, round_inwards
+from .updating import LearningBand, take_in
 
 
 class _Block(NamedTuple):

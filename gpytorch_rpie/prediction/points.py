@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..data.alignment import warn_if_reordered
 from ..families.base import Family, Output, Points
+from ..runtime.arguments import warn_if_reordered
 
 
 def read_points(

@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 
 from ..data.tables import Columns
-from ..validation.ranks import normal_quantile
-from .backtest import Backtest
-from .levels import position, require_position
-from .summary import Summary
+from ..validation.levels import normal_quantile, position, require_position
+from .result import Backtest, Summary
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,23 @@
 """Taking new rows into a calibration: each is scored, and then learned from."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..adapter.exact.other_data import Rows
-from ..data.alignment import warn_if_reordered
+from .. import thresholds
+from ..adapter.exact.problem import Rows
 from ..errors import UnsupportedModelError
 from ..families.base import Family, Output, Points, Updatable
 from ..families.updated import Updated, updatable
-from ..runtime.progress import tracked
-from ..runtime.tensors import require_finite
-from ..validation.ranks import normal_scores
+from ..runtime.arguments import require_finite, warn_if_reordered
+from ..runtime.workers import tracked
+from ..validation.levels import normal_scores, share_between, watched_levels
 from .band import Band
-from .learning import LearningBand, Monitor, is_beyond_range, lies_within
-from .levels import share_between, watched_levels
 from .points import add_noise, read_bare_points
-from .result import Calibration
-from .summary import Summary
+from .result import Backtest, Calibration, Monitor, Summary
 from .support import in_support, require_inside
 
 
@@ -29,6 +27,55 @@ class Update(NamedTuple):
     family: Family
     result: Calibration
     cautions: list[str]
+
+
+class Lesson(NamedTuple):
+    """What came of one new row.
+
+    Attributes:
+        band: The band that has seen it.
+        missed: Whether it lay outside the interval as that was first calibrated, if there was one.
+        caution: What to warn of, if anything.
+    """
+
+    band: "LearningBand"
+    missed: bool | None
+    caution: str | None = None
+
+
+class LearningBand(Band):
+    """A band for ordered rows. It changes with each new one, where any other band stays as it is."""
+
+    backtest: Backtest
+    window: int | None
+    holds_rows_back: bool
+
+    @abstractmethod
+    def sequence(self, features: Tensor) -> list[int]:
+        """The order in which to take new rows with these `features` (m, d). Raises if one is too old."""
+
+    @abstractmethod
+    def after(self, before: Updatable, after: Updatable) -> Lesson:
+        """Learn from the last row of `after`, which is the output `before` with one new row."""
+
+    @abstractmethod
+    def set_aside(self, output: Updatable) -> list[int]:
+        """The positions of those rows of `output` that the bounds do not rest on."""
+
+
+def is_beyond_range(value: Tensor, targets: Tensor) -> bool:
+    """Whether `value` is much further from the median of the `targets` (n,) than any of them is."""
+    median = targets.sort().values[len(targets) // 2]
+    return bool((value - median).abs() > thresholds.BEYOND_RANGE * (targets - median).abs().max())
+
+
+def lies_within(values: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
+    """1 where `values` lie between the bounds, 0 where not, and NaN where either is. `None` is no bound."""
+    inside = torch.ones_like(values)
+    for margin in (None if lower is None else values - lower, None if upper is None else upper - values):
+        if margin is not None:
+            inside = inside * (margin >= 0).double().masked_fill(margin.isnan(), torch.nan)
+    return inside
 
 
 class _Stream(NamedTuple):

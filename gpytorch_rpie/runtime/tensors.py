@@ -1,74 +1,18 @@
-"""Getting tensors into float64 on the right device, and checking their values."""
+"""Tools for tensors on any device: float64, autograd, random state, nested results and bisection."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import warn
+from .arguments import require_count
 
-
-def as_array(values: Any) -> np.ndarray:
-    """`np.asarray`, but a missing value stays missing and a whole number keeps its digits."""
-    if hasattr(type(values), "column_names"):  # a pyarrow table
-        return np.column_stack([as_array(column) for column in values.columns])
-    if hasattr(getattr(values, "type", None), "index_type"):
-        # pyarrow would give the null of a dictionary column as its last category.
-        values = values.cast(values.type.value_type)
-    is_list = isinstance(values, (list, tuple))
-    if is_list and any(isinstance(item, np.ma.MaskedArray) for item in values):
-        values = [as_array(item)[()] for item in values]
-    array = np.asarray(values)
-    kind = array.dtype.kind
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        array = array.astype(array.dtype if kind in "fmM" else object)
-        array[values.mask] = None
-    # From a list, NumPy makes text of a NaN beside text, and floats of whole numbers beyond int64.
-    elif is_list and (kind == "U" or (kind == "f" and all(isinstance(item, int) for item in values))):
-        return np.array(values, dtype=object)
-    return array.astype(object) if kind == "T" else array
-
-
-def as_tensor(value: object, name: str) -> Tensor:
-    """A tensor from a tensor, array, data frame, list or number. Python floats stay float64."""
-    if isinstance(value, Tensor):
-        return value
-    try:
-        # The copy accepts read-only arrays and negative strides.
-        array = np.array(as_array(value), order="C")
-        # Bool and nullable columns beside floats come as objects.
-        if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
-            missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
-            array = np.where(np.reshape(missing, array.shape), np.nan, array).astype(float)
-        return torch.from_numpy(array)
-    except (TypeError, ValueError) as error:
-        if complaint := _about_text(value):
-            raise TypeError(f"{name} must be a tensor or an array of numbers, {complaint}") from None
-        raise TypeError(
-            f"{name} must be a tensor or an array of numbers, got {type(value).__name__} ({error}). "
-            "Convert text to numbers, or give a data frame to KrigingGP, and give every row the same length."
-        ) from error
-
-
-def _about_text(value: Any) -> str | None:
-    """The end of a message, if `value` is a name, or one column with some text in it."""
-    if isinstance(value, str):
-        return f"got the text {value!r}. Pass the values themselves, such as table[{value!r}]."
-    is_column = isinstance(value, (list, tuple)) or len(getattr(value, "shape", ())) == 1
-    texts = [(row, item) for row, item in enumerate(value if is_column else ()) if isinstance(item, str)]
-    if not texts:
-        return None
-    # One word in a column makes a reader keep all of its numbers as text, so show that word.
-    row, text = min(texts, key=lambda pair: any(map(str.isdigit, pair[1])))
-    return (
-        f"but holds text, such as {str(text)!r} in row {row}, counted from 0. Convert it to numbers, or read "
-        "the file with na_values= and decimal=."
-    )
+# Enough to exhaust the 53 bits of a float64.
+_HALVINGS = 56
 
 
 def to_double(tensor: Tensor, device: torch.device) -> Tensor:
@@ -138,20 +82,17 @@ def map_tensors(function: Callable[[Any], Any], tree: Any, leaf: type = Tensor) 
     return tree
 
 
-def list_rows(mask: Tensor) -> str:
-    """The positions where the 1-D `mask` is set, for a message."""
-    rows = mask.nonzero().flatten().tolist()
-    more = f" and {len(rows) - 10} more" if len(rows) > 10 else ""
-    return ("row " if len(rows) == 1 else "rows ") + ", ".join(map(str, rows[:10])) + more
+def seeded(seed: int) -> torch.Generator:
+    """A private generator on the CPU, so that a seed gives the same numbers for every device."""
+    require_count(seed, "seed", 0)
+    return torch.Generator().manual_seed(int(seed))
 
 
-def require_finite(tensor: Tensor, name: str, row_dim: int) -> None:
-    """Raise a `ValueError` that lists the rows with a NaN or an infinity."""
-    if math.isfinite(tensor.detach().sum().item()):  # a quick proof that all are finite
-        return
-    bad = ~torch.isfinite(tensor)
-    if bad.any():
-        rows = bad.movedim(row_dim, 0).reshape(tensor.shape[row_dim], -1).any(1)
-        raise ValueError(
-            f"{name} must be finite, got NaN or infinite values in {list_rows(rows)}. Drop or impute them."
-        )
+@torch.no_grad()
+def bisect(is_before: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Narrow each bracket [low, high] around the point at which `is_before` turns from true to false."""
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        before = is_before(middle)
+        low, high = middle.where(before, low), high.where(before, middle)
+    return low, high

@@ -1,7 +1,8 @@
-"""Dividing independent pieces of work among the ranks of a process group."""
+"""Running long work: showing its progress, and dividing its pieces among the ranks of a process group."""
 
 import builtins
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -14,7 +15,30 @@ from tqdm import tqdm
 from .. import errors
 from .tensors import map_tensors
 
+_PATIENCE_SECONDS = 2.0
+
 Item = TypeVar("Item")
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None = None) -> tqdm:
+    """A bar that `True` forces, `False` hides, and `None` shows only to a person, once the work is long."""
+    if progress is None:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return tqdm(desc=description, total=total, disable=not watched, delay=_PATIENCE_SECONDS, leave=False)
+    return tqdm(desc=description, total=total, disable=not progress)
+
+
+def tracked(items: Sequence[Item], description: str) -> Iterator[Item]:
+    """`items`, under a bar that shows only to a person, once the work is long."""
+    if len(items) < 2:
+        yield from items
+        return
+    with progress_bar(None, description, len(items)) as bar:
+        for item in items:
+            yield item
+            bar.update()
+
+
 Result = TypeVar("Result")
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..files.records import Record
+from ..files.format import Record
 
 # The share of a step by which rounding may have moved a time.
 _ROUNDING = 0.01

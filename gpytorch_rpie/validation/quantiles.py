@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..files.records import Record
-from .ranks import normal_quantile
+from ..files.format import Record
+from .levels import normal_quantile
 
 # For normal residuals: the mean of |z|, and n times the variance of the logarithm of its estimate.
 _MEAN_SIZE, _LOG_SIZE_VARIANCE = math.sqrt(2 / math.pi), math.pi / 2 - 1

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..kriging.factor import Factor
 from ..kriging.forecasts import forecast_residuals
-from ..kriging.groups import Groups, Residuals
-from ..runtime.arguments import seeded
+from ..kriging.left_out import Groups, Residuals
+from ..runtime.tensors import seeded
 
 # The usual number for cross-validation (Kohavi, 1995).
 FOLDS = 10

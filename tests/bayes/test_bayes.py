@@ -13,8 +13,8 @@ from reference import Kriging
 from zoo import GP, bounds, data, matern, state
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.bayes.mixture import mixture_quantile
 from gpytorch_rpie.bayes.potential import Potential
+from gpytorch_rpie.bayes.predictor import mixture_quantile
 from gpytorch_rpie.errors import FactorisationError
 from gpytorch_rpie.kriging import factor
 

@@ -7,7 +7,7 @@ from reference import BASES, Kriging
 from zoo import data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.calibration.published.roots import smallest_root
+from gpytorch_rpie.calibration.published.search import smallest_root
 
 CASES = {
     "nugget": ({"n": 40}, {"noise": 0.02}, "constant"),

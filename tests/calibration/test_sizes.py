@@ -8,9 +8,9 @@ from zoo import Largest, bounds, data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie.errors import NotEnoughMemoryError
-from gpytorch_rpie.kriging.neighbours import Neighbourhoods
-from gpytorch_rpie.prediction.levels import read_levels
+from gpytorch_rpie.families.neighbours.algebra import Neighbourhoods
 from gpytorch_rpie.runtime import memory
+from gpytorch_rpie.validation.levels import read_levels
 
 X, Y = data(100)
 

@@ -7,8 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from zoo import bounds, data, matern
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.data.batches import read_batches
-from gpytorch_rpie.data.loaders import each_row_once
+from gpytorch_rpie.data.loaders import each_row_once, read_batches
 
 X, Y = data(61, seed=1)
 ROWS = TensorDataset(X, Y)

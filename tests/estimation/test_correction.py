@@ -10,13 +10,12 @@ from zoo import ALONE, GP, data, matern, output_of
 import gpytorch_rpie as rpie
 from gpytorch_rpie import thresholds
 from gpytorch_rpie.calibration.calibrator import Goal
-from gpytorch_rpie.calibration.plus.correction import corrected_residuals
+from gpytorch_rpie.calibration.private_model import corrected_residuals
 from gpytorch_rpie.estimation import moments
-from gpytorch_rpie.estimation.newton import newton_step
+from gpytorch_rpie.estimation.correction import newton_step
 from gpytorch_rpie.estimation.objective import Objective
-from gpytorch_rpie.estimation.warping import screen_warps
-from gpytorch_rpie.kriging.variant import Variant
-from gpytorch_rpie.kriging.warp import Warps
+from gpytorch_rpie.estimation.refits import screen_warps
+from gpytorch_rpie.kriging.variant import Variant, Warps
 
 
 def stepped(output):

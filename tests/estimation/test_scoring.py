@@ -5,7 +5,7 @@ import math
 import torch
 
 from gpytorch_rpie.errors import FactorisationError
-from gpytorch_rpie.estimation.scoring import minimise_by_scoring
+from gpytorch_rpie.families.neighbours.descent import minimise_by_scoring
 
 
 def minimum_of(loss, information, start, iterations=50):

@@ -10,12 +10,11 @@ from torch.distributions import MultivariateNormal
 from zoo import GP, data, matern, state
 
 import gpytorch_rpie as rpie
-from gpytorch_rpie.adapter.exact.block_freezing import freeze_for_blocks
-from gpytorch_rpie.adapter.exact.blocks import BlockModel
-from gpytorch_rpie.estimation import vecchia_descent
 from gpytorch_rpie.estimation.coordinates import Coordinates
-from gpytorch_rpie.estimation.vecchia import Conditioning, Vecchia, random_order
-from gpytorch_rpie.kriging.warp import Warps
+from gpytorch_rpie.families.neighbours import descent
+from gpytorch_rpie.families.neighbours.blocks import BlockModel, freeze_for_blocks
+from gpytorch_rpie.families.neighbours.vecchia import Conditioning, Vecchia, random_order
+from gpytorch_rpie.kriging.variant import Warps
 
 
 def likelihood_of(model, **options):
@@ -82,9 +81,9 @@ def test_the_gradient_is_that_of_the_value(kind):
 def test_steps_on_a_sample_reach_the_optimum_of_all_terms_in_any_order_of_the_rows(monkeypatch):
     x, y = data(1500)
     losses, shuffle = [], torch.randperm(1500)
-    monkeypatch.setattr(vecchia_descent, "_MIDDLE", 0.6)
+    monkeypatch.setattr(descent, "_MIDDLE", 0.6)
     for terms, rows in ((1500, slice(None)), (500, slice(None)), (500, shuffle)):
-        monkeypatch.setattr(vecchia_descent, "_TERMS", terms)
+        monkeypatch.setattr(descent, "_TERMS", terms)
         result = rpie.fit(model := matern(x[rows], y[rows]), num_neighbors=6)
         assert result.converged and model.likelihood.noise.item() == pytest.approx(0.04, rel=0.15)
         losses.append(1500 * result.loss)

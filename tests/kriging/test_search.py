@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from gpytorch_rpie.kriging.search import ABSENT, Search, tie_ranks
+from gpytorch_rpie.families.neighbours.search import ABSENT, Search, tie_ranks
 
 
 def designs(name):

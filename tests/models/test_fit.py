@@ -23,7 +23,7 @@ from gpytorch_rpie.errors import FactorisationError
 from gpytorch_rpie.estimation.coordinates import Coordinates
 from gpytorch_rpie.estimation.minimise import minimise
 from gpytorch_rpie.estimation.objective import Objective
-from gpytorch_rpie.estimation.soundness import judge
+from gpytorch_rpie.estimation.training import judge
 from gpytorch_rpie.models.kernels import KERNELS
 
 X, Y = data(50)

@@ -13,7 +13,7 @@ from zoo import QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics, plots
-from gpytorch_rpie.kriging.warp import Warps
+from gpytorch_rpie.kriging.variant import Warps
 
 LEVELS = np.linspace(0.03, 0.97, 20).tolist()
 

@@ -12,8 +12,8 @@ from zoo import PLAIN, QUICK, bounds, data, matern, series, series_model
 import gpytorch_rpie as rpie
 from gpytorch_rpie import thresholds
 from gpytorch_rpie.kriging import factor
-from gpytorch_rpie.kriging.rolling import with_rows, without_first_row
-from gpytorch_rpie.prediction.learning import Monitor
+from gpytorch_rpie.kriging.forecasts import with_rows, without_first_row
+from gpytorch_rpie.prediction.result import Monitor
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_rpie.RPIEWarning")
 

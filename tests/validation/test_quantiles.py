@@ -3,8 +3,8 @@ import pytest
 import scipy.stats
 import torch
 
+from gpytorch_rpie.validation.levels import normal_scores
 from gpytorch_rpie.validation.quantiles import quantile_function, stratified_quantiles, stratum_sizes
-from gpytorch_rpie.validation.ranks import normal_scores
 
 SCORES = torch.special.ndtri(torch.tensor([[0.05, 0.3, 0.5, 0.9]], dtype=torch.float64))
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...errors import UnsupportedModelError
-from ...kriging.warp import Warp
+from ...kriging.variant import Warp
 from ...runtime.tensors import has_float64
 
 _TRANSFORMS = ("Standardize", "StratifiedStandardize", "Log", "Bilog", "Power")

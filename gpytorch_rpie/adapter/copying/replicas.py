@@ -4,9 +4,12 @@ Every evaluation runs on such a replica. Whatever it swaps, caches or leaves hal
 replica, so evaluations need no lock and no clean-up.
 """
 
+import copy
+import copyreg
 import types
 from collections import OrderedDict
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import torch
@@ -130,3 +133,28 @@ def without_priors(root: Module) -> Module:
             }
         )
     return replica  # type: ignore[no-any-return]
+
+
+class Mixin:
+    """Behaviour that `mix_in` puts ahead of a module's class. A deep copy keeps it, and a pickle does not."""
+
+    rpie_base: type
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Mixin":
+        memo[id(self)] = duplicate = object.__new__(type(self))
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return copyreg._reconstructor, (self.rpie_base, object, None), vars(self)  # type: ignore[attr-defined]
+
+
+def mix_in(module: Any, mixin: type) -> None:
+    """Give `module` the methods of `mixin`. Python looks `__call__` up on the class, so that must change."""
+    if not isinstance(module, mixin):
+        module.__class__ = _subclass(mixin, module.__class__)
+
+
+@cache
+def _subclass(mixin: type, base: type) -> type:
+    return type(base.__name__, (mixin, base), {"__module__": base.__module__, "rpie_base": base})

@@ -1,11 +1,12 @@
-"""Seeing through the modules that torch wraps a model in, and holding a model with its likelihood."""
+"""Modules around a model: torch's wrappers, a model with its likelihood, and a list of models."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from gpytorch.likelihoods import Likelihood, LikelihoodList
-from torch.nn import DataParallel, Module
+from gpytorch.models import IndependentModelList
+from torch.nn import DataParallel, Module, ModuleList
 from torch.nn.parallel import DistributedDataParallel
 
 
@@ -74,3 +75,19 @@ def paired(model: Any) -> WithLikelihood:
         if isinstance(model, WithLikelihood)
         else WithLikelihood(model, getattr(model, "likelihood", None))
     )
+
+
+class Members(Module):
+    """The private copies of a list's members."""
+
+    def __init__(self, models: Sequence[Module]) -> None:
+        super().__init__()
+        self.models = ModuleList(models)
+
+
+def members_of(model: Module) -> list[Module] | None:
+    """The members of a model list; `None` for any other model."""
+    is_list = isinstance(model, (IndependentModelList, Members)) or (
+        hasattr(model, "posterior") and isinstance(getattr(model, "models", None), ModuleList)
+    )
+    return [unwrap(member) for member in model.models] if is_list else None  # type: ignore[union-attr]

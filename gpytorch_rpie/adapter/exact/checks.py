@@ -17,7 +17,7 @@ from ..layout import take_rows
 from ..requirements import is_botorch, known_noise, refuse
 from .frozen import FrozenModel, call_prior, encode
 from .multitask import StackedModel
-from .scales import LEAST_LENGTHSCALE, lengthscale_range
+from .priors import LEAST_LENGTHSCALE, lengthscale_range
 
 _POINTS = 8
 _CHOLESKY_SIZE = 256

@@ -4,19 +4,21 @@ import re
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
+from gpytorch.models import ExactGP
 
 from ...errors import raise_if_out_of_memory
 from ...runtime.memory import require_matrices
-from ...runtime.tensors import algebra_device, private_random_state
-from ..botorch.relevance_pursuit import fix_outlier_noise
+from ...runtime.tensors import algebra_device, private_random_state, to_double
+from ..botorch.held_data import fix_outlier_noise, raw_train_inputs
 from ..copying.private_copy import copy_model, to_training
-from ..requirements import check_architecture, check_data, known_noise, refuse
+from ..copying.wrappers import paired
+from ..requirements import check_architecture, check_data, check_likelihood, is_multitask, known_noise, refuse
 from .checks import check_multitask, check_pointwise, check_posterior, check_restored_inputs
-from .frozen import FrozenModel
-from .multitask import StackedModel, freeze_copy, is_multitask
+from .frozen import FrozenModel, call_prior, encode
+from .multitask import StackedModel, freeze_copy
 
 
 def freeze(
@@ -97,3 +99,42 @@ def _drop_missing_rows(module: Any) -> None:
         module.likelihood.noise_covar.noise = noise[..., observed]
     module.train_inputs = tuple(x[..., observed, :] for x in module.train_inputs)
     module.train_targets, module.rpie_observed = targets[..., observed], observed
+
+
+def require_draws(model: Any, allow_missing: bool) -> None:
+    """Raise unless the batch of the user's `model` can be draws of one model with one output."""
+    if not isinstance(model, ExactGP):
+        name = type(paired(model).model).__name__
+        raise ValueError(f"mixture=True needs an ExactGP that holds draws, got a {name}. Leave mixture out.")
+    check_data(model, allow_missing)
+    device = algebra_device(model.train_targets.device)
+    with trying(model, device):
+        duplicate = copy_model(model, device).eval()
+        few = tuple(to_double(x.reshape(-1, x.shape[-1])[:3], device) for x in raw_train_inputs(model))
+        prior = call_prior(duplicate, encode(duplicate, few))
+    if not prior.batch_shape:
+        raise_without_draws(model)
+    _require_shared_data(model, len(prior.event_shape))
+    check_likelihood(model)
+    if len(prior.event_shape) > 1:
+        refuse(model, "it is a mixture with several outputs.")
+
+
+def raise_without_draws(model: Any) -> NoReturn:
+    """Raise the error for a model that has no batch."""
+    raise ValueError(
+        "mixture=True needs a mean or a kernel that holds a batch of draws, as after pyro_load_from_samples, "
+        f"but this {type(model).__name__} has no batch. Leave mixture out."
+    )
+
+
+def _require_shared_data(model: Any, target_dimensions: int) -> None:
+    inputs = [(x, 2) for x in model.train_inputs]
+    for tensor, dimensions in (*inputs, (model.train_targets, target_dimensions), (known_noise(model), 1)):
+        if tensor is not None and tensor.ndim > dimensions:
+            members = tensor.flatten(0, -1 - dimensions).nan_to_num()
+            if not torch.all(members == members[0]):
+                raise ValueError(
+                    "mixture=True needs draws of one model, but the members of this batch have different "
+                    "training data. Leave mixture out, and each gets bounds of its own."
+                )

@@ -12,13 +12,12 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ...errors import raise_if_out_of_memory
-from ...runtime.chunks import chunk_size, chunks
+from ...runtime.memory import chunk_size, chunks
 from ..botorch.outcome import Units, read_units
 from ..copying.parameters import Values, find_params, substitute
 from ..copying.replicas import Replica, Replicas
-from ..layout import Inputs, Layout, named_columns, take_rows
+from ..layout import Inputs, Layout, find_tasks, index_kernels, is_hadamard, named_columns, take_rows
 from ..requirements import is_botorch, known_noise
-from ..tasks import find_tasks, index_kernels, is_hadamard
 from .fast_kernels import last_rows, use_fast_matern
 
 Key = TypeVar("Key")

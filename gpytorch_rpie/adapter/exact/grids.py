@@ -15,19 +15,13 @@ from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import ToeplitzLinearOperator
 from torch import Tensor
 
-from ...runtime.chunks import MODEL_ROWS, chunks
+from ...runtime.memory import MODEL_ROWS, chunks
 from ..copying.private_copy import copy_model
-from ..copying.replicas import Replicas
-from ..copying.subclasses import Mixin, mix_in
+from ..copying.replicas import Mixin, Replicas, mix_in
 from ..layout import take_rows
-from ..requirements import refuse
+from ..requirements import grid_kernels, refuse
 from .checks import differ
 from .frozen import call_prior, diagonal
-
-
-def grid_kernels(model: Any) -> list[Any]:
-    """The grid kernels of a model, those of SKI included."""
-    return [module for module in model.modules() if isinstance(module, GridKernel)]
 
 
 def entrywise_copy(model: Any, device: torch.device) -> Any:

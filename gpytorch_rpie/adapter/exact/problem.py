@@ -1,23 +1,24 @@
-"""One output of a frozen model, as a kriging problem."""
+"""One output of a frozen model as a kriging problem, on its own rows or on others."""
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...data.series import read_labels
 from ...errors import FactorisationError
+from ...files.format import Record
 from ...kriging.factor import JITTERS, Factor
-from ...kriging.groups import Groups
-from ...kriging.variant import Variant
-from ...kriging.warp import Warp
-from ...runtime.tensors import require_finite
+from ...kriging.left_out import Groups
+from ...kriging.variant import Variant, Warp
+from ...runtime.arguments import require_finite
 from ...validation.schemes import LeaveOut
 from ..copying.parameters import Values
 from ..copying.replicas import Replica
-from ..layout import Inputs
-from .frozen import FrozenModel, NewPrior, TrainPrior
+from ..layout import Inputs, take_rows
+from .frozen import FrozenModel, NewPrior, TrainPrior, stack_rows
 from .trend import Trend, TrendSpec
 
 _FEWEST_POINTS = 10
@@ -149,3 +150,60 @@ def rebuild_problems(
     """One problem an output, from arguments that are known to be good."""
     basis, partition = Trend(frozen, trend), Groups(frozen.points if labels is None else labels)
     return [Problem(frozen, basis, partition, output, jitter) for output, jitter in enumerate(jitters)]
+
+
+@dataclass(frozen=True)
+class Rows(Record, kind="rows"):
+    """n observed rows of one output, in the model's units.
+
+    Attributes:
+        inputs: The model's inputs, each (..., n, d).
+        targets: (n,), before any warp.
+        noise: The known noise variances (n,), or zeros.
+        positions: The number (n,) of each row. Training rows come first, then new ones as they arrived.
+    """
+
+    inputs: list[Tensor]
+    targets: Tensor
+    noise: Tensor
+    positions: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Rows":
+        """The rows of a `problem` that has all of its model's."""
+        frozen, targets = problem.frozen, problem.frozen.targets[problem.output]
+        noise = (
+            torch.zeros_like(targets) if frozen.known_noise is None else frozen.known_noise[problem.output]
+        )
+        return cls(list(frozen.inputs), targets, noise, frozen.points)
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def take(self, rows: Tensor | slice) -> "Rows":
+        """Some of the rows."""
+        inputs = list(take_rows(tuple(self.inputs), rows))
+        return Rows(inputs, self.targets[rows], self.noise[rows], self.positions[rows])
+
+    def followed_by(self, later: "Rows") -> "Rows":
+        """These rows, then the `later` ones."""
+        return Rows(
+            list(map(stack_rows, self.inputs, later.inputs)),
+            torch.cat([self.targets, later.targets]),
+            torch.cat([self.noise, later.noise]),
+            torch.cat([self.positions, later.positions]),
+        )
+
+
+def on_data(problem: Problem, rows: Rows, F: Tensor, labels: Tensor) -> Problem:
+    """`problem` with its hyper-parameters, on n other `rows`. Unlike `Problem.on`, it can predict.
+
+    `F` (n, p) is the trend's basis at the rows, and `labels` (n,) name their groups.
+    """
+    other, targets = copy.copy(problem), rows.targets
+    other.frozen = problem.frozen.on_rows(tuple(rows.inputs), targets, rows.noise, rows.positions)
+    other.n, other.F, other.groups = len(rows), F, Groups(labels)
+    other.targets = targets if problem.warp is None else problem.warp(targets)
+    other.features = other.frozen.train_features(problem.output)
+    other.scheme = LeaveOut(other.groups, other.features, other.targets)
+    return other

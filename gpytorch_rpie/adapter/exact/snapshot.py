@@ -9,11 +9,10 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ...errors import FileFormatError, UnsupportedModelError, raise_if_out_of_memory
-from ...files.records import State
+from ...files.format import State
 from ...runtime.tensors import private_random_state
-from ..botorch.relevance_pursuit import fix_outlier_noise
-from ..copying.draws import declare_batches, holds_draws_of
-from ..copying.private_copy import copy_model, tensor_homes
+from ..botorch.held_data import fix_outlier_noise
+from ..copying.private_copy import copy_model, declare_batches, holds_draws_of, tensor_homes
 from ..copying.wrappers import WithLikelihood
 from ..layout import take_rows
 from ..requirements import check_architecture

@@ -12,7 +12,7 @@ from ...kriging.stationary import Correlations
 from ..copying.parameters import Param
 from .frozen import FrozenModel
 from .multitask import StackedModel
-from .scales import kernel_inputs
+from .priors import kernel_inputs
 
 _CHECKED_ROWS = 12
 _ROLES = ("outputscale", "noise", "mean")

@@ -1,4 +1,4 @@
-"""The part of the mean that is estimated again in each fold."""
+"""The trend: the part of the mean that is estimated in closed form, and again in each fold."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,18 +7,20 @@ import torch
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
-from ...kriging.groups import Groups
-from ...runtime.tensors import as_tensor, list_rows, require_finite
+from ...kriging.left_out import Groups
+from ...runtime.arguments import as_tensor, list_rows, require_finite
+from ..copying.parameters import Param, Values
 from ..layout import Inputs, take_rows
 from .frozen import FrozenModel
 from .multitask import StackedModel
-
-Basis = Callable[..., object]
-TrendSpec = str | Basis
+from .priors import priors_on
 
 _NAMES = ("auto", "none", "constant", "linear")
 _RANK_TOLERANCE = 1e-11
 _FULL_LEVERAGE = 1 - 1e-9
+
+Basis = Callable[..., object]
+TrendSpec = str | Basis
 
 
 class BasisMean(Mean):
@@ -137,3 +139,39 @@ class Trend:
             return call_basis(function, inputs)
         each = zip(*(frozen.flatten(x, 2) for x in inputs), strict=True)
         return torch.stack([call_basis(function, x) for x in each]).unflatten(0, frozen.batch_shape)
+
+
+def free_trend(frozen: FrozenModel) -> tuple[Trend, list[Param]]:
+    """The model's trend and the parameters that it replaces; no trend unless they are wholly free."""
+    try:
+        trend = Trend(frozen, "auto")
+    except ValueError:  # the data do not determine it, as with one-hot columns
+        return Trend(frozen, "none"), []
+    params = [param for param in frozen.params.values() if param.role == "mean"]
+    free = all(s.trainable and s.constraint is None and not priors_on(frozen, s) for s in params)
+    one_each = sum(param.value.numel() for param in params) == trend.F.shape[-1] * frozen.outputs
+    warped = trend.kind == "linear" and any(name.startswith("input_transform") for name in frozen.params)
+    if free and one_each and not warped and _adds_to_prior(frozen, trend, params):
+        return trend, params
+    return Trend(frozen, "none"), []
+
+
+def shifted_mean(trend: Trend, params: list[Param], beta: Tensor) -> Values:
+    """The values of `params` that add Fβ to the prior mean, for `beta` (B, p)."""
+    coefficients, values, start = trend.coefficients(beta), {}, 0
+    for param in sorted(params, key=lambda param: not param.name.endswith("bias")):
+        count = param.value.numel() // len(beta)
+        values[param.name] = param.value + coefficients[:, start : start + count].reshape(param.value.shape)
+        start += count
+    return values
+
+
+def _adds_to_prior(frozen: FrozenModel, trend: Trend, params: list[Param]) -> bool:
+    """Whether `forward` uses the mean module as it is, without scaling it."""
+    beta = trend.F.new_ones(frozen.outputs, trend.F.shape[-1]) * frozen.targets.std()
+    rows = frozen.targets.new_tensor([0, frozen.n - 1]).long()
+    change = (
+        frozen.train_prior(shifted_mean(trend, params, beta), rows).mean - frozen.train_prior({}, rows).mean
+    )
+    expected = (trend.F[:, rows] @ beta[..., None])[..., 0]
+    return bool(((change - expected).abs() <= 1e-6 * frozen.targets.std()).all())

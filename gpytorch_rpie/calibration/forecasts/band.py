@@ -8,16 +8,16 @@ from torch import Tensor
 
 from ... import thresholds
 from ...families.base import Output, Points, Updatable
-from ...prediction.backtest import Backtest
 from ...prediction.band import Curve, Evidence
-from ...prediction.learning import LearningBand, Lesson, lies_within
-from ...runtime.chunks import chunk_size, chunks
-from ...runtime.tensors import list_rows
+from ...prediction.result import Backtest
+from ...prediction.updating import LearningBand, Lesson, lies_within
+from ...runtime.arguments import list_rows
+from ...runtime.memory import chunk_size, chunks
 from ...validation.quantiles import Multipliers
 from ..plus.band import floored
-from ..strata import Strata
+from ..private_model import PrivateModel
+from ..rows import Strata
 from .gross_rows import judge_last_row
-from .model import PrivateModel
 from .tracker import Tracker
 
 

@@ -1,4 +1,4 @@
-"""What the report says of a forecast band. Nothing here changes a bound."""
+"""The forecasts of the rows that calibrate a band, and what the report says of them."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,18 +7,52 @@ import torch
 from torch import Tensor
 
 from ... import thresholds
-from ...families.base import Forecastable
-from ...kriging.groups import Residuals
-from ...prediction.summary import LevelSummary, Summary
+from ...families.base import Cleanable, Forecastable
+from ...kriging.left_out import Residuals
+from ...prediction.result import LevelSummary, Summary
 from ...validation.leads import Order
+from ...validation.levels import normal_scores, outer_share, too_few
 from ...validation.quantiles import Multipliers
-from ...validation.ranks import normal_scores, outer_share, too_few
 from ...validation.schemes import Future
 from ..calibrator import Goal, describe_level
-from ..strata import describe_strata
+from ..private_model import PrivateModel
+from ..rows import describe_strata
 from .band import ForecastBand
-from .errors import PastForecasts
-from .model import PrivateModel
+
+
+class PastForecasts(NamedTuple):
+    """Each of n rows, forecast at each of K leads by the private model and in its units.
+
+    Attributes:
+        mean: (n, K), NaN where the past is too short.
+        sd: (n, K). It is NaN for a row that is set aside too.
+        z: (n, K). It is ±∞ for a row that is set aside.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    z: Tensor
+
+
+def past_forecasts(
+    output: Forecastable, model: PrivateModel, order: Order, inflation: float
+) -> PastForecasts:
+    """Validate every row of `output` from the earlier rows that `model` keeps. `inflation` multiplies z."""
+    private, is_dropped = model.of(output), model.is_dropped(output)
+    by_lead = [private.validate(Future(order.times[~is_dropped], edge)) for edge in order.leads.edges[:-1]]
+    kept = Residuals(*(torch.stack(part, 1) for part in zip(*by_lead, strict=True)))
+    mean, sd, z = kept.sd.new_full((3, output.n, len(order.leads)), torch.nan)
+    mean[~is_dropped], sd[~is_dropped], z[~is_dropped] = (
+        private.targets[:, None] - kept.error,
+        kept.sd,
+        kept.z,
+    )
+    if model.cleaning is not None:
+        assert isinstance(output, Cleanable)
+        rows = model.cleaning.dropped
+        centre = private.mean(model.points(output.points_at(rows)))
+        z[rows] = ((model.from_model(output.targets[rows]) - centre) * torch.inf)[:, None]
+    return PastForecasts(mean, sd, inflation * z)
 
 
 class Findings(NamedTuple):

@@ -9,21 +9,18 @@ from ... import thresholds
 from ...errors import CalibrationError
 from ...families.base import Forecastable, Output, Rescalable
 from ...kriging.variant import Variant
-from ...prediction.backtest import Backtest
-from ...prediction.levels import position, share_between
+from ...prediction.result import Backtest
 from ...validation.leads import Order
+from ...validation.levels import position, share_between
 from ...validation.quantiles import quantiles_by_lead
 from ..calibrator import Calibrator, Goal, Solution
-from ..plus.correction import corrected_residuals
 from ..plus.method import RPIEPlus, Scale
-from ..plus.selection import select_model
+from ..private_model import PrivateModel, corrected_residuals, select_model
 from .band import ForecastBand, covered_by, strata_of
-from .description import Findings, describe_forecasts
-from .errors import past_forecasts
+from .description import Findings, describe_forecasts, past_forecasts
 from .gross_rows import Screened, screen_ordered_rows
-from .model import PrivateModel
-from .scale import ScaleHistory
-from .tracker import Origin, Tracker, tracked_scores
+from .order import in_sequence
+from .tracker import Origin, ScaleHistory, Tracker, tracked_scores
 
 _MANY_PARAMETERS = (
     "The model has many trained parameters for its rows, so the bounds may be too narrow at first. Use a "
@@ -158,12 +155,6 @@ class Forecasting(Calibrator):
         return Backtest(
             share_between(*self.watched), order.column, order.leads.values, times, covered
         ).latest()
-
-
-def in_sequence(output: Output, order: Order, seed: int) -> Tensor:
-    """The rows (n,) in the order of time. A seeded shuffle breaks ties, not the table's order."""
-    shuffled = output.scheme.shuffle(seed).argsort(stable=True)
-    return shuffled[order.times[shuffled].argsort(stable=True)]
 
 
 def _usual_variances(output: Output, model: PrivateModel, sd: Tensor) -> tuple[Tensor, float]:

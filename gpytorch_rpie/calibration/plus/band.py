@@ -1,17 +1,19 @@
 """The band of the default method."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...families.base import Output, Points, Prediction, under
-from ...files.records import Record
+from ...families.base import Correction, Output, Points, Prediction, under
+from ...files.format import Record
+from ...kriging.left_out import Residuals
 from ...kriging.variant import Variant
 from ...prediction.band import Band, Curve, Evidence
 from ...validation.quantiles import Multipliers
 from ..novelty import Novelty, NoveltyCheck
-from ..strata import Strata
+from ..rows import Strata
 from .local_width import LocalWidth
 
 # A floor fades in over this range of normal scores around the median, which keeps quantiles continuous. So
@@ -101,3 +103,25 @@ class PlusBand(Band, kind="plus"):
             )
 
         return Curve(at, outside)
+
+
+class Stages(NamedTuple):
+    """The results of the stages, from which a band and its report are made.
+
+    Attributes:
+        chosen: The model that the bounds come from.
+        correction: Its corrected left-out residuals.
+        residuals: The same, with each standard deviation multiplied by the local width.
+        loss_ratio: The left-out loss of a warped model over that of the user's, or 1.
+        finite_sample: Whether quantiles allow for the number of residuals.
+        searched: Whether other λ could be tried.
+        notes: What each stage has to say.
+    """
+
+    chosen: ChosenModel
+    correction: Correction
+    residuals: Residuals
+    loss_ratio: float
+    finite_sample: bool
+    searched: bool
+    notes: list[str | None]

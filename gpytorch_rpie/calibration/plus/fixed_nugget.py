@@ -8,17 +8,16 @@ from torch import Tensor
 
 from ...errors import CalibrationError, FactorisationError, UnsupportedModelError
 from ...families.base import Output, Points, Rescalable, under
-from ...kriging.groups import Residuals
+from ...kriging.left_out import Residuals
 from ...kriging.variant import Variant
 from ...metrics import pinball
 from ...prediction.band import Bounds, Evidence, FixedBand
-from ...prediction.summary import LevelSummary
-from ...validation.ranks import normal_quantile, normal_scores, outer_share
+from ...prediction.result import LevelSummary
+from ...validation.levels import normal_quantile, normal_scores, outer_share
 from ..calibrator import Calibrator, Goal, Solution, describe_level
-from ..published.roots import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
-from .band import ChosenModel, floored
+from ..published.search import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
+from .band import ChosenModel, Stages, floored
 from .description import describe_stages
-from .stages import Stages
 
 _LENGTHSCALE_FACTORS = (1.0, 0.25, 0.5, 2.0, 4.0)
 # The width of the ramp that smooths the coverage, as in the paper.

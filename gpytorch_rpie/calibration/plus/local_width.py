@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ... import thresholds
 from ...families.base import Covariances, Output, Prediction
-from ...files.records import Record
+from ...files.format import Record
 from ...kriging.factor import cholesky
-from ...kriging.groups import Groups, Residuals, invert
-from ...runtime.chunks import chunk_size
+from ...kriging.left_out import Groups, Residuals, invert
+from ...runtime.memory import chunk_size
 from ...validation.quantiles import stratum_sizes
 from ..anchors import Anchors
 from ..calibrator import Goal

@@ -4,21 +4,18 @@ from dataclasses import dataclass
 
 from ... import thresholds
 from ...families.base import Cleanable, Output, Rescalable, under
-from ...kriging.groups import Residuals
+from ...kriging.left_out import Residuals
+from ...validation.levels import normal_scores, outer_share, too_few
 from ...validation.quantiles import stratified_quantiles
-from ...validation.ranks import normal_scores, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
 from ..gross_errors import caution_about, caution_about_kept
 from ..novelty import fit_novelty_check
-from .band import ChosenModel, PlusBand
-from .correction import corrected_residuals, uncorrected
-from .description import describe_band
+from ..private_model import corrected_residuals, select_model, uncorrected
+from .band import ChosenModel, PlusBand, Stages
+from .description import clean_goal, describe_all_rows, describe_band, kept_residuals
 from .fixed_nugget import FixedNugget
 from .local_width import choose_width, constant_width
-from .outlier_report import clean_goal, describe_all_rows, kept_residuals
 from .outliers import CleanedBand, set_errors_aside
-from .selection import select_model
-from .stages import Stages
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ... import thresholds
 from ...families.base import Output, Prediction
-from ...files.records import Record
-from ...kriging.groups import Residuals
+from ...files.format import Record
+from ...kriging.left_out import Residuals
 from ..anchors import Anchors
 
 # This share of the mean |z| is added to every size, so that exact ties have a logarithm. Saved bands depend

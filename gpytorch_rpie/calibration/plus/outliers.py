@@ -9,11 +9,11 @@ from torch import Tensor
 from ... import thresholds
 from ...errors import FactorisationError
 from ...families.base import Cleanable, Output, Points
-from ...files.records import Record
+from ...files.format import Record
 from ...kriging.stationary import squared_distances
 from ...kriging.variant import Cleaning
 from ...prediction.band import Band, Curve, Evidence
-from ...runtime.chunks import chunk_size
+from ...runtime.memory import chunk_size
 from ...validation.quantiles import Multipliers
 from ..anchors import Anchors
 from ..calibrator import Goal

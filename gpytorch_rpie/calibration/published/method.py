@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import torch
 
 from ...errors import CalibrationError, FactorisationError
-from ...families.base import Output, Rescalable
-from ...kriging.groups import Residuals
+from ...families.base import Output, Points, Rescalable, under
+from ...kriging.left_out import Residuals
 from ...kriging.variant import Variant
 from ...metrics import pinball_loss
-from ...prediction.summary import LevelSummary, Summary
-from ...validation.ranks import normal_quantile, outer_share, too_few
+from ...prediction.band import Bounds, Evidence, FixedBand
+from ...prediction.result import LevelSummary, Summary
+from ...validation.levels import normal_quantile, outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
-from ..novelty import describe_design, fit_novelty_check
-from .band import ModelBand
-from .lengthscale_search import LengthscaleSearch
-from .roots import smoothed_coverage, variance_at
+from ..novelty import NoveltyCheck, describe_design, fit_novelty_check
+from .search import LengthscaleSearch, smoothed_coverage, variance_at
 
 # The ratios to the fitted model's left-out pinball loss and error that draw a warning.
 _WORSE_LOSS, _WORSE_ERROR = 1.25, 1.5
@@ -154,3 +153,22 @@ class RPIE(Calibrator):
         else:
             cause = "no variance reaches that coverage before the covariance matrix becomes singular"
         return f'RPIE has no solution at level {level:g}: {cause}. Use method="rpie+", which always has one.'
+
+
+@dataclass(frozen=True)
+class ModelBand(FixedBand, kind="models"):
+    """Each level's bound is that quantile of its own model."""
+
+    models: list[Variant]
+    novelty: NoveltyCheck
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.novelty.evidence
+
+    def bounds(self, output: Output, points: Points) -> Bounds:
+        fitted, columns = output.predict(points), []
+        for level, model in zip(self.levels, self.models, strict=True):
+            prediction = fitted if model.is_fitted else under(output, model).predict(points)
+            columns.append(prediction.mean + normal_quantile(level) * prediction.sd)
+        return Bounds(torch.stack(columns, -1), fitted.sd, self.novelty.at(points.features, fitted).outside)

@@ -1,1 +1,0 @@
-"""Sparse, variational and deep GPs."""

@@ -1,1 +1,0 @@
-"""The conformal methods: jackknife+, and the holdout."""

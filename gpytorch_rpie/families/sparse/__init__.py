@@ -1,0 +1,1 @@
+"""Sparse and variational GPs, as linear models on features, from one pass over their rows."""
