@@ -1,11 +1,12 @@
 """Everything that keeps the import paths and the pickles of earlier releases working.
 
-Nothing else in the package knows an old name. This module imports nothing heavy until it is used.
+This module imports nothing heavy until it is used.
 """
 
 import sys
 from collections import namedtuple
 from importlib import import_module
+from inspect import getattr_static
 from types import ModuleType
 from typing import Any
 
@@ -74,6 +75,17 @@ def old_name(module_name: str, name: str) -> Any:
     if module not in _MOVED or name.startswith("__"):
         raise AttributeError(f"module {module_name!r} has no attribute {name!r}")
     return getattr(_ours(_MOVED[module]), name)
+
+
+def old_obstacle(output: Any, ability: type) -> str | None:
+    """The obstacle that an output names by overriding one of the three attributes of release 0.3."""
+    for kind in ability.__mro__:
+        for name in vars(kind).keys() & {"can_be_cleaned", "can_be_ordered", "obstacle_to_warp"}:
+            if getattr_static(output, name) is not vars(kind)[name]:
+                answer = getattr(output, name)
+                if reason := answer() if callable(answer) else None if answer else kind.lacking:  # type: ignore[attr-defined]
+                    return str(reason)
+    return None
 
 
 def _ours(name: str) -> Any:

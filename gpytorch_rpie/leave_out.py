@@ -9,7 +9,7 @@ from torch.nn import Module
 from .adapter.copying.wrappers import attach
 from .adapter.exact.trend import TrendSpec
 from .adapter.requirements import result_like
-from .calibration.forecasts.order import check_ordered_options, read_orders
+from .calibration.forecasts.order import check_ordered_options, order_needs, read_orders
 from .data.types import Labels, Observations
 from .families.base import Family, Forecastable, Request
 from .families.data_warnings import warn_about_jitter, warn_about_repeats
@@ -91,7 +91,10 @@ def loo(
     check_ordered_options(order, None, None, groups=groups)
     with own_autograd(), Workers(None, progress_bar(progress, "Leaving out")) as workers:
         request = Request("Leave-one-out", lambda n: 3.0, trend, groups, data, workers=workers)
-        family = read_model(model, request._replace(num_neighbors=num_neighbors, mixture=mixture))
+        needs = tuple(order_needs(order, None))
+        family = read_model(
+            model, request._replace(num_neighbors=num_neighbors, mixture=mixture, needs=needs)
+        )
         each = _left_out(family) if order is None else _from_the_past(family, order)
         affine, columns = all(output.units.is_affine for output in family.outputs), []
         for output, residuals in zip(family.outputs, each, strict=True):

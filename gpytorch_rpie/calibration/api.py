@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 from torch.distributed import ProcessGroup
 from torch.nn import Module
@@ -12,30 +13,36 @@ from ..adapter.exact.trend import TrendSpec
 from ..adapter.requirements import result_like
 from ..data.types import Duration, Labels, Observations, Probabilities, Support
 from ..errors import warn
-from ..families.base import Family, Output, Request
+from ..families.base import Family, Need, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
 from ..families.registry import read_model
 from ..prediction.calibrated import CalibratedGP
-from ..prediction.result import Calibration
-from ..prediction.support import read_support, require_inside
+from ..prediction.result import Calibration, Summary
+from ..prediction.support import Limits, read_support, require_inside
 from ..runtime.arguments import require_count
 from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers, progress_bar
 from ..validation.leads import Order
 from ..validation.levels import read_levels, watched_levels
-from .arguments import read_strata, require_extras, require_room_for_levels, warn_if_off, whole_holdout
-from .by_stratum import solve_by_stratum
+from .arguments import read_strata, require_room_for_levels, warn_if_off, whole_holdout
+from .by_stratum import solve_by_stratum, strata_need
 from .calibrator import Calibrator, Goal, Solution
 from .forecasts.method import Forecasting
 from .forecasts.order import (
     check_ordered_options,
     keep_latest,
+    order_needs,
     read_orders,
     sort_rows,
     warn_if_arrival_is_time,
 )
 from .gross_errors import caution_about, find_gross_errors, screened_residuals
-from .holdout import conformalise, described_on_holdout, holdout_calibrator, read_holdout
+from .holdout import (
+    Holdout,
+    conformalise_each,
+    holdout_calibrator,
+    read_holdout,
+)
 from .jackknife import JackknifePlus
 from .joint import check_joint, fit_box
 from .plus.method import RPIEPlus, Scale
@@ -127,85 +134,133 @@ def calibrate(
         model = attach(model, likelihood)
         like = result_like(model)
         workers.use(like.device)
-        (levels, coverages), limits = read_levels(coverage, quantiles), read_support(support)
-        calibrator, points = read_method(method), whole_holdout(holdout, workers)
-        require_count(seed, "seed", 0)
         check_ordered_options(order, horizon, window, groups=groups, holdout=holdout, joint=joint)
-        name = calibrator.name
-        if order is not None:
-            calibrator = Forecasting.of(calibrator, watched_levels(levels, coverages))
-        request = Request(
-            f'Calibration by "{name}"',
-            calibrator.matrices,
-            trend,
-            groups,
-            data,
-            points,
-            int(seed),
-            workers,
-            rows=min(
-                max(thresholds.STREAMED_ROWS, round(thresholds.TAIL_ROWS / min(levels[0], 1 - levels[-1]))),
-                thresholds.MOST_STREAMED_ROWS,
-            ),
-            dense=calibrator.needs is not Output,
-            whole_points=True,
-            check_targets=partial(require_inside, support=limits, name="The targets"),
-            num_neighbors=num_neighbors,
-            mixture=mixture,
+        require_count(seed, "seed", 0)
+        levels, coverages = read_levels(coverage, quantiles)
+        plan = _Plan(
+            read_method(method), levels, coverages, read_support(support), joint, strata, order, window
         )
+        points = whole_holdout(holdout, workers)
+        request = plan.request(trend=trend, groups=groups, data=data, holdout=points, seed=int(seed))
+        request = request._replace(workers=workers, num_neighbors=num_neighbors, mixture=mixture)
+
         family = read_model(model, request)
-        family.layout.require_common_inputs()
-        if family.is_held_out:
-            calibrator = holdout_calibrator(calibrator, request)
-            name = calibrator.name
-        require_extras(calibrator, family)
+        plan = plan.for_family(family, request)
         unseen = None if points is None else read_holdout(points, family, levels)
-        for output in family.outputs:
-            require_inside(output.units.to_user(output.targets), limits, "The targets")
-        for output, held_out in zip(family.outputs, unseen or (), strict=False):
-            require_inside(output.units.to_user(held_out.targets), limits, "The holdout's targets")
-        if joint:
-            check_joint(family, coverages, unseen is not None)
-        _require_same_everywhere(workers, family, (levels, calibrator.name, vars(calibrator), seed))
-        orders: Sequence[Order | None] = [None] * len(family.outputs)
-        if order is None:
-            family.warn_about_data()
-            warn_about_groups(family.outputs[0])
-        else:
-            as_given = read_orders(order, horizon, window, family)
-            warn_if_arrival_is_time(as_given[0], family.outputs[0].features, family.layout.table_of(0))
-            family, orders = sort_rows(family, as_given, int(seed))
+        _check_targets(family, unseen, plan)
+        _require_same_everywhere(workers, family, (levels, plan.method.name, vars(plan.method), seed))
+        family, orders = _arrange_rows(family, plan, horizon, int(seed))
         warn_if_off(family.outputs, unseen, holds_its_rows=data is None and not family.is_held_out)
+
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
-        goals = [
-            goal._replace(
-                strata=read_strata(strata, family, output), order=rows, columns=family.layout.table_of(index)
-            )
-            for index, (output, rows) in enumerate(zip(family.outputs, orders, strict=True))
-        ]
-        require_room_for_levels(family.outputs, goals)
-        solutions = _solve_each(calibrator, family.outputs, goals)
+        goals = _goals(family, goal, strata, orders)
+        solutions = _solve_each(plan.calibrator(), family.outputs, goals)
         box = fit_box(family, solutions, unseen, goals, coverages) if joint else None
         if unseen is not None:
-            solutions = [
-                conformalise(*each) for each in zip(family.outputs, solutions, unseen, goals, strict=True)
-            ]
-        if unseen is not None and family.is_held_out:
-            solutions = [
-                described_on_holdout(*each, levels)
-                for each in zip(family.outputs, solutions, unseen, strict=True)
-            ]
+            solutions = conformalise_each(family, solutions, unseen, goals)
         if window is not None:
             family, solutions = keep_latest(family, solutions, window)
+
         bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
-        result = Calibration(name, levels, coverages, bands, summaries, limits, box)
+        result = Calibration(plan.method.name, levels, coverages, bands, summaries, plan.support, box)
         calibrated = CalibratedGP(family, result, like)
     calibrated._warn_if_too_coarse()
+    _warn_of_doubts(family, summaries, has_holdout=unseen is not None)
+    return calibrated
+
+
+class _Plan(NamedTuple):
+    """The arguments of `calibrate` that say what is wanted, as far as they are checked without the model."""
+
+    method: Calibrator
+    levels: list[float]
+    coverages: list[float]
+    support: Limits
+    joint: bool
+    strata: int | str | None
+    order: object
+    window: int | None
+
+    def calibrator(self) -> Calibrator:
+        """The method, in its form for ordered rows if there is an order."""
+        if self.order is None:
+            return self.method
+        return Forecasting.of(self.method, watched_levels(self.levels, self.coverages))
+
+    def needs(self) -> tuple[Need, ...]:
+        """The abilities that the options ask of each output."""
+        method, needs = self.method, order_needs(self.order, self.window)
+        if isinstance(method, RPIEPlus) and method.needs is not Output:
+            needs.append(Need(method.needs, "free_nugget=False", "Use free_nugget=True."))
+        elif method.needs is not Output:
+            needs.append(Need(method.needs, f'method="{method.name}"', 'Use method="rpie+" or "scale".'))
+        if self.strata is not None and not method.stratifies:
+            needs.append(strata_need(method))
+        return tuple(needs)
+
+    def request(self, **arguments: Any) -> Request:
+        """The request to the model's family, with those further `arguments`."""
+        tail_rows = round(thresholds.TAIL_ROWS / min(self.levels[0], 1 - self.levels[-1]))
+        return Request(
+            f'Calibration by "{self.method.name}"',
+            self.calibrator().matrices,
+            rows=min(max(thresholds.STREAMED_ROWS, tail_rows), thresholds.MOST_STREAMED_ROWS),
+            dense=bool(self.needs()),
+            whole_points=True,
+            check_targets=partial(require_inside, support=self.support, name="The targets"),
+            needs=self.needs(),
+            **arguments,
+        )
+
+    def for_family(self, family: Family, request: Request) -> "_Plan":
+        """The plan that `family` can carry out. Raises if it cannot meet a need."""
+        family.layout.require_common_inputs()
+        plan = self._replace(method=holdout_calibrator(self.method, request)) if family.is_held_out else self
+        for need in plan.needs():
+            need.require(family.outputs)
+        return plan
+
+
+def _check_targets(family: Family, unseen: list[Holdout] | None, plan: _Plan) -> None:
+    """Raise unless all targets lie in the support and, for a joint box, form whole points."""
+    for output in family.outputs:
+        require_inside(output.units.to_user(output.targets), plan.support, "The targets")
+    for output, held_out in zip(family.outputs, unseen or (), strict=False):
+        require_inside(output.units.to_user(held_out.targets), plan.support, "The holdout's targets")
+    if plan.joint:
+        check_joint(family, plan.coverages, unseen is not None)
+
+
+def _arrange_rows(
+    family: Family, plan: _Plan, horizon: object, seed: int
+) -> tuple[Family, Sequence[Order | None]]:
+    """The family with its rows in any order that was given, and each output's order. It warns of the rows."""
+    if plan.order is None:
+        family.warn_about_data()
+        warn_about_groups(family.outputs[0])
+        return family, [None] * len(family.outputs)
+    orders = read_orders(plan.order, horizon, plan.window, family)
+    warn_if_arrival_is_time(orders[0], family.outputs[0].features, family.layout.table_of(0))
+    return sort_rows(family, orders, seed)
+
+
+def _goals(family: Family, goal: Goal, strata: object, orders: Sequence[Order | None]) -> list[Goal]:
+    """`goal` for each output, with its own strata, order and column names."""
+    goals = [
+        goal._replace(
+            strata=read_strata(strata, family, output), order=order, columns=family.layout.table_of(index)
+        )
+        for index, (output, order) in enumerate(zip(family.outputs, orders, strict=True))
+    ]
+    require_room_for_levels(family.outputs, goals)
+    return goals
+
+
+def _warn_of_doubts(family: Family, summaries: list[Summary], has_holdout: bool) -> None:
     warn_about_jitter(max(output.jitter for output in family.outputs))
     cautions = [line for summary in summaries for line in summary.cautions]
-    for caution in dict.fromkeys([*(family.cautions if unseen is None else ()), *cautions]):
+    for caution in dict.fromkeys([*(() if has_holdout else family.cautions), *cautions]):
         warn(caution)
-    return calibrated
 
 
 def _solve_each(calibrator: Calibrator, outputs: list[Output], goals: list[Goal]) -> list[Solution]:

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from .. import thresholds
 from ..data.loaders import each_row_once, is_whole, read_batches
-from ..errors import UnsupportedModelError, warn
+from ..errors import warn
 from ..families.base import Family, Output
 from ..runtime.arguments import warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
-from .calibrator import Calibrator, Goal
+from .calibrator import Goal
 from .holdout import Holdout
 from .rows import Strata
 
@@ -83,15 +83,6 @@ def require_room_for_levels(outputs: list[Output], goals: list[Goal]) -> None:
         f"Calibrating {count:,} levels on {max(output.n for output in outputs):,} rows",
         'Pass fewer in coverage= and quantiles=. With method="rpie+", quantile() gives any other level too.',
     )
-
-
-def require_extras(calibrator: Calibrator, family: Family) -> None:
-    """Raise unless the method can work on every output."""
-    if not all(isinstance(output, calibrator.needs) for output in family.outputs):
-        raise UnsupportedModelError(
-            f'method="{calibrator.name}" needs a dense exact GP with a diagonal noise, or its left-out '
-            f'models, and this {family.kind} model does not offer them. Use method="rpie+" or "scale".'
-        )
 
 
 def whole_holdout(holdout: object, workers: Workers) -> tuple[object, ...] | None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..errors import CalibrationError, UnsupportedModelError
-from ..families.base import Output, Points, Resampleable
+from ..errors import CalibrationError
+from ..families.base import Need, Output, Points, Resampleable
 from ..prediction.band import Band, Curve, Evidence
 from ..validation.levels import outer_share, too_few
 from .calibrator import Calibrator, Goal, Solution
@@ -55,13 +55,16 @@ class StratumBands(Band, kind="by stratum"):
         return Curve(at, outside, lambda scores: at(scores, smooth=True))
 
 
+def strata_need(calibrator: Calibrator) -> Need:
+    """What a method that knows no strata needs of an output, to be run on each stratum."""
+    return Need(Resampleable, f'Covering strata by method="{calibrator.name}"', 'Use method="rpie+".')
+
+
 def solve_by_stratum(calibrator: Calibrator, output: Output, goal: Goal) -> Solution:
     """The solution in which each stratum with enough rows for the levels has its own band."""
     strata, goal = goal.strata, goal._replace(strata=None)
-    if strata is None or not isinstance(output, Resampleable):
-        raise UnsupportedModelError(
-            f'method="{calibrator.name}" cannot cover strata of this model. Use "rpie+".'
-        )
+    strata_need(calibrator).require([output])
+    assert strata is not None and isinstance(output, Resampleable)
     pooled, rows = calibrator.solve(output, goal), strata.of(output.features)
     bands: list[Band | None] = []
     excess, cautions = (

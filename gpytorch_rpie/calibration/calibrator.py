@@ -51,11 +51,11 @@ class Calibrator(ABC):
 
     Attributes:
         name: What the report calls the method.
-        needs: The extra that an output must have.
+        needs: The ability that an output must have.
     """
 
     name: ClassVar[str]
-    needs: ClassVar[type] = Output
+    needs: ClassVar[type[Output]] = Output
 
     @property
     def stratifies(self) -> bool:

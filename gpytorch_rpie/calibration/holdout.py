@@ -120,6 +120,19 @@ def holdout_scores(output: Output, band: Band, holdout: Holdout) -> tuple[Tensor
     return torch.cat(scores), outside
 
 
+def conformalise_each(
+    family: Family, solutions: list[Solution], holdouts: list[Holdout], goals: list[Goal]
+) -> list[Solution]:
+    """Each output's solution after the conformal step on its holdout."""
+    results = []
+    for output, solution, holdout, goal in zip(family.outputs, solutions, holdouts, goals, strict=True):
+        moved = conformalise(output, solution, holdout, goal)
+        results.append(
+            described_on_holdout(output, moved, holdout, goal.levels) if family.is_held_out else moved
+        )
+    return results
+
+
 def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goal) -> Solution:
     """Move each bound to its split-conformal rank, so that it holds with at least its level."""
     band, summary = solution.band, solution.summary
@@ -186,7 +199,7 @@ class OwnDistribution(Calibrator):
 
 def holdout_calibrator(asked: Calibrator, request: Request) -> Calibrator:
     """The calibrator that runs in place of the `asked` one. It says which options then have no effect."""
-    if asked.needs is not Output:
+    if asked.needs is not Output and not isinstance(asked, RPIEPlus):
         raise UnsupportedModelError(
             f'{_ONLY_HOLDOUT}, and method="{asked.name}" cannot run. Leave method out.'
         )

@@ -21,6 +21,7 @@ from ..families.base import (
     Updatable,
     Warpable,
     inflated,
+    offers,
     under,
 )
 from ..files.format import Record
@@ -154,10 +155,8 @@ def _loss(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Te
 
 def choose_warp(output: Output, goal: Goal, corrected: bool) -> Choice:
     """Screen the warps by their likelihood, refit with the best, and compare its left-out loss."""
-    if not isinstance(output, Warpable):
-        return Choice(note="No warp: this kind of model cannot be refitted.")
-    if obstacle := output.obstacle_to_warp():
-        return Choice(note=f"No warp: {obstacle}.")
+    if not offers(output, Warpable):
+        return Choice(note=f"No warp: {output.obstacle(Warpable)}.")
     if min(output.groups.count, len(output.targets.unique())) < thresholds.WARP_VALUES:
         return Choice(
             note=f"No warp: it needs {thresholds.WARP_VALUES} groups, and as many different targets."
@@ -176,7 +175,7 @@ def choose_rescaling(output: Output, goal: Goal) -> Choice:
 
     A trained model is at the top already, which seven factorisations show.
     """
-    if not isinstance(output, Rescalable):
+    if not offers(output, Rescalable):
         return Choice()
     sample = output.sample(goal.seed)
     note = None if output.has_lengthscale else "The kernel has no lengthscale, so λ = 1."

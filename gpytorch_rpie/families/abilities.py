@@ -1,11 +1,15 @@
-"""What an output can do beyond predicting, and views of an output that can do less."""
+"""What an output can do beyond predicting, and views that show only a part of an output.
+
+Each ability is a base class. `output.obstacle(ability)` is the one way to ask whether an output has it.
+"""
 
 from abc import abstractmethod
-from typing import TypeVar
+from functools import cached_property
+from typing import TypeGuard, TypeVar
 
-import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..adapter.exact.problem import Rows
 from ..adapter.layout import Inputs
 from ..estimation.correction import Correction
@@ -15,7 +19,7 @@ from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.workers import Workers
 from ..validation.schemes import Future
-from .output import Covariances, Joint, Output, Points, Prediction
+from .output import Joint, Output, Points, Prediction
 
 Self = TypeVar("Self", bound="Output")
 
@@ -31,40 +35,15 @@ class Correctable(Output):
 class Resampleable(Output):
     """An output that knows what each left-out model predicts at new points."""
 
+    lacking = "this kind of model does not give the predictions of its left-out models"
+
     @abstractmethod
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
         """The whole model's prediction, then the means and the sds (m, n) without each row's group."""
 
     def only(self, members: Tensor) -> "Resampleable":
         """The output with only the rows where `members` (n,) is set left to calibrate on."""
-        return Subset(self, members)
-
-
-class Subset(Resampleable):
-    """The rows of `whole` where `members` (n,) is set. Predictions still use all of them."""
-
-    def __init__(self, whole: Resampleable, members: Tensor) -> None:
-        self._whole, self._rows = whole, members.nonzero()[:, 0]
-        groups = Groups(whole.groups.labels[self._rows])
-        super().__init__(whole.features[self._rows], whole.targets[self._rows], groups, whole.units)
-        self.joint_outputs, self.knows_positions = whole.joint_outputs, whole.knows_positions
-        self.positions = whole.positions[self._rows]
-
-    def left_out(self) -> Residuals:
-        return Residuals(*(part[self._rows] for part in self._whole.left_out()))
-
-    def noise(self) -> Tensor:
-        return self._whole.noise()[self._rows]
-
-    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
-        return self._whole.predict(points, None if anchors is None else self._rows[anchors])
-
-    def joint(self, points: Points, size: int) -> Joint:
-        return self._whole.joint(points, size)
-
-    def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
-        whole, mean, sd = self._whole.left_out_models(points)
-        return whole, mean[:, self._rows], sd[:, self._rows]
+        return Subset(self, members.nonzero()[:, 0])
 
 
 class Adjustable(Output):
@@ -82,6 +61,7 @@ class Adjustable(Output):
 class Rescalable(Adjustable):
     """An output with a dense covariance K = vS(λ) + N, whose λ and v can change."""
 
+    lacking = "it needs the dense algebra of an exact GP"
     has_lengthscale: bool
 
     @abstractmethod
@@ -100,13 +80,27 @@ class Rescalable(Adjustable):
 class Warpable(Adjustable):
     """An output that can be fitted again, to warped targets."""
 
-    @abstractmethod
+    lacking = "this kind of model cannot be refitted"
+
     def obstacle_to_warp(self) -> str | None:
-        """Why this one cannot, if so."""
+        """The earlier spelling of `obstacle(Warpable)`."""
+        return self.obstacle(Warpable)
 
     @abstractmethod
     def fit_warp(self, least_gain: float) -> Variant | None:
         """The best warp with its refit, unless a screen promises less log-likelihood than `least_gain`."""
+
+
+def why_not_to_warp(output: Output, has_parameters: bool) -> str | None:
+    """The obstacle to a warp, if any, for an output of an exact GP that `has_parameters` to refit or not."""
+    if output.joint_outputs > 1 or output.task_column is not None:
+        return "the outputs or tasks are modelled jointly"
+    if (
+        output.known_noise is not None
+        and output.known_noise.max() > thresholds.NO_NOISE * output.targets.var()
+    ):
+        return "the noise is given in the targets' own units"
+    return None if has_parameters else "there is no hyper-parameter to refit"
 
 
 class Refittable(Rescalable, Warpable):
@@ -114,9 +108,14 @@ class Refittable(Rescalable, Warpable):
 
 
 class Cleanable(Output):
-    """An output that can be fitted again without some of its rows, unless `can_be_cleaned` says otherwise."""
+    """An output that can be fitted again without some of its rows."""
 
-    can_be_cleaned = True
+    lacking = "this kind of model cannot be refitted without them"
+
+    @cached_property
+    def can_be_cleaned(self) -> bool:
+        """The earlier spelling of `not obstacle(Cleanable)`."""
+        return not self.obstacle(Cleanable)
 
     def deletion_residuals(self, candidates: Tensor) -> Tensor:
         """The left-out z (n,), each free of those of the `candidates` that are larger, if that is cheap."""
@@ -136,9 +135,14 @@ class Cleanable(Output):
 
 
 class Forecastable(Output):
-    """An output whose rows can be predicted from the earlier ones alone, unless `can_be_ordered` says no."""
+    """An output whose rows can be predicted from the earlier ones alone."""
 
-    can_be_ordered = True
+    lacking = "this kind of model cannot predict each row from the earlier rows"
+
+    @cached_property
+    def can_be_ordered(self) -> bool:
+        """The earlier spelling of `not obstacle(Forecastable)`."""
+        return not self.obstacle(Forecastable)
 
     @abstractmethod
     def validate(self, scheme: Future) -> Residuals:
@@ -146,7 +150,9 @@ class Forecastable(Output):
 
 
 class Updatable(Forecastable):
-    """An output that can take in new rows at the same hyper-parameters, where it `can_be_ordered`."""
+    """An output that can take in new rows at the same hyper-parameters."""
+
+    lacking = "it needs a dense exact GP with one output, or a list or a batch of them"
 
     @abstractmethod
     def rows(self) -> Rows:
@@ -170,66 +176,49 @@ def under(output: Output, variant: Variant) -> Output:
     return output if variant.is_fitted else output.variant(variant)  # type: ignore[attr-defined,no-any-return]
 
 
-class Unscalable(Resampleable, Correctable):
-    """An exact output whose K is not vS + N, so that neither λ nor v may change.
+def offers(output: Output, ability: type[Self]) -> TypeGuard[Self]:
+    """Whether nothing keeps `output` from the `ability`."""
+    return output.obstacle(ability) is None
 
-    `own_noise` (n,) is noise that was fitted to each row alone. A new point has none, so it is no part of a
-    left-out variance.
-    """
 
-    def __init__(self, whole: Output, own_noise: Tensor | None = None) -> None:
-        assert isinstance(whole, Resampleable) and isinstance(whole, Correctable)
-        super().__init__(whole.features, whole.targets, whole.groups, whole.units)
-        self._whole, self._row_noise = (
-            whole,
-            torch.zeros_like(whole.targets) if own_noise is None else own_noise,
+class View(Output):
+    """Some `rows` of the output `whole`, to calibrate on. Predictions still use all of its rows."""
+
+    def __init__(self, whole: Output, rows: Tensor) -> None:
+        self.whole, self._rows = whole, rows
+        super().__init__(
+            whole.features[rows], whole.targets[rows], Groups(whole.groups.labels[rows]), whole.units
         )
-        self.known_noise = None if whole.known_noise is None else whole.known_noise - self._row_noise
-        self.positions, self.task_column = whole.positions, whole.task_column
-        self.chunk_size, self.is_robust = whole.chunk_size, own_noise is not None
-        self.joint_outputs = whole.joint_outputs
+        self.positions, self.chunk_size = whole.positions[rows], whole.chunk_size
+        self.known_noise = None if whole.known_noise is None else whole.known_noise[rows]
+        self.task_column, self.joint_outputs = whole.task_column, whole.joint_outputs
+        self.knows_positions, self.is_robust = whole.knows_positions, whole.is_robust
 
     @property
     def jitter(self) -> float:
-        return self._whole.jitter
+        return self.whole.jitter
 
     def features_of(self, inputs: Inputs) -> Tensor:
-        return self._whole.features_of(inputs)
-
-    def variant(self, variant: Variant) -> Output:
-        """This output at other values of the model's own parameters."""
-        return Unscalable(under(self._whole, variant), self._row_noise)
+        return self.whole.features_of(inputs)
 
     def left_out(self) -> Residuals:
-        return _less(self._whole.left_out(), self._row_noise)
-
-    def left_out_twice(self, anchors: Tensor) -> Residuals | None:
-        twice = self._whole.left_out_twice(anchors)
-        return twice and _less(twice, self._row_noise[anchors])
+        return Residuals(*(part[self._rows] for part in self.whole.left_out()))
 
     def noise(self) -> Tensor:
-        return self._whole.noise() - self._row_noise
-
-    def covariances(self, anchors: Tensor) -> Covariances | None:
-        return self._whole.covariances(anchors)
+        return self.whole.noise()[self._rows]
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
-        return self._whole.predict(points, anchors)
+        return self.whole.predict(points, None if anchors is None else self._rows[anchors])
 
     def joint(self, points: Points, size: int) -> Joint:
-        return self._whole.joint(points, size)
+        return self.whole.joint(points, size)
+
+
+class Subset(View, Resampleable):
+    """A view of an output that has left-out models."""
+
+    whole: Resampleable
 
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
-        return self._whole.left_out_models(points)
-
-    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
-        correction = self._whole.corrected(seed, workers)
-        error, sd = correction.residuals
-        return correction._replace(
-            residuals=Residuals(error, sd * self.left_out().sd / self._whole.left_out().sd)
-        )
-
-
-def _less(residuals: Residuals, variance: Tensor) -> Residuals:
-    whole = residuals.sd.square()
-    return Residuals(residuals.error, (whole - variance).maximum(1e-12 * whole).sqrt())
+        whole, mean, sd = self.whole.left_out_models(points)
+        return whole, mean[:, self._rows], sd[:, self._rows]

@@ -1,7 +1,7 @@
 """The first seam: all that a calibrator or a predictor may ask of a model.
 
-A `Family` reads one kind of model, and shows it as a list of `Output`s, which may have extras. This module
-defines the family, and offers the whole seam under one import.
+A `Family` reads one kind of model, and shows it as a list of `Output`s, which may have further abilities.
+This module defines the family, and offers the whole seam under one import.
 """
 
 import math
@@ -15,8 +15,7 @@ from torch.nn import Module
 
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
-from ..adapter.requirements import refuse
-from ..errors import FileFormatError
+from ..errors import FileFormatError, UnsupportedModelError
 from ..estimation.correction import Correction, inflated
 from ..files.format import State
 from ..runtime.workers import Workers
@@ -30,8 +29,11 @@ from .abilities import (
     Rescalable,
     Subset,
     Updatable,
+    View,
     Warpable,
+    offers,
     under,
+    why_not_to_warp,
 )
 from .output import Covariances, Joint, Output, Points, Prediction
 
@@ -44,6 +46,7 @@ __all__ = [
     "Family",
     "Forecastable",
     "Joint",
+    "Need",
     "Output",
     "Points",
     "Prediction",
@@ -53,12 +56,30 @@ __all__ = [
     "Rescalable",
     "Subset",
     "Updatable",
+    "View",
     "Warpable",
     "family_named",
-    "family_of",
     "inflated",
+    "offers",
     "under",
+    "why_not_to_warp",
 ]
+
+
+class Need(NamedTuple):
+    """The `ability` that an `option` needs of every output, and the `remedy` where an output lacks it."""
+
+    ability: type[Output]
+    option: str
+    remedy: str
+
+    def require(self, outputs: Sequence[Output]) -> None:
+        """Raise `UnsupportedModelError` with the obstacle of the first output that has an obstacle."""
+        for output in outputs:
+            if obstacle := output.obstacle(self.ability):
+                raise UnsupportedModelError(
+                    f"{self.option} cannot work with this model: {obstacle}. {self.remedy}"
+                )
 
 
 class Request(NamedTuple):
@@ -69,12 +90,13 @@ class Request(NamedTuple):
         matrices: How many n×n matrices it holds for a dense output with n rows.
         workers: The ranks among which `data` is sharded, and the progress bar.
         rows: The most rows that a streaming family should keep.
-        dense: Whether the work needs the extras of dense algebra.
+        dense: Whether there are any `needs`.
         whole_points: Whether rows of several tasks at one input go out together.
         allow_missing: Whether NaN targets are missing values, whatever GPyTorch's policy is now.
         check_targets: What a streaming family must call on all targets, in the user's units.
         num_neighbors: How many nearest rows each prediction should use, if not all.
         mixture: Whether the model's first batch dimension holds draws of one model.
+        needs: What the work asks of each output. Where several families can read the model, they decide.
     """
 
     purpose: str
@@ -92,6 +114,11 @@ class Request(NamedTuple):
     check_targets: Callable[[Tensor], None] = lambda y: None
     num_neighbors: int | None = None
     mixture: bool = False
+    needs: tuple[Need, ...] = ()
+
+    def is_met_by(self, kind: type[Output]) -> bool:
+        """Whether outputs of that `kind` have every ability that is needed."""
+        return all(issubclass(kind, need.ability) for need in self.needs)
 
     def matrices_of(self, n: int, outputs: int) -> float:
         """The same for several outputs, which keep two factors each and take turns for the rest."""
@@ -129,14 +156,14 @@ class Family(ABC):
         self.device = outputs[0].device
 
     @classmethod
-    @abstractmethod
     def accepts(cls, model: Module, request: Request) -> bool:
-        """Whether `model` is of this kind."""
+        """Whether `model` is of this kind. The package's own families leave that to `registry`."""
+        return False
 
     @classmethod
-    @abstractmethod
     def read(cls, model: Module, request: Request) -> "Family":
         """Check and copy `model`, which is not changed."""
+        raise NotImplementedError(f"{cls.__name__} accepts a model, so it must define read().")
 
     @abstractmethod
     def state(self) -> State:
@@ -173,14 +200,6 @@ class Family(ABC):
 
     def warn_about_model(self) -> None:  # noqa: B027
         """Give those of these warnings that also hold when each row is predicted from its past."""
-
-
-def family_of(model: Module, request: Request) -> type[Family]:
-    """The latest family that accepts `model`."""
-    for family in reversed(Family.kinds.values()):
-        if family.accepts(model, request):
-            return family
-    refuse(model, "it is neither an ExactGP nor a variational GP with a Gaussian likelihood.")
 
 
 def family_named(kind: str) -> type[Family]:

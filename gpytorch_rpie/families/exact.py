@@ -3,17 +3,15 @@
 import copy
 
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from .. import thresholds
 from ..adapter.exact.freezing import freeze, require_room
 from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.multitask import StackedModel
 from ..adapter.exact.problem import Problem, Rows, read_problems, rebuild_problems
 from ..adapter.exact.snapshot import restore, snapshot
-from ..adapter.exact.trend import TrendSpec
+from ..adapter.exact.trend import Trend, TrendSpec
 from ..adapter.layout import Inputs, take_rows
 from ..errors import FileFormatError
 from ..estimation.correction import Correction
@@ -34,12 +32,12 @@ from ..kriging.variant import Cleaning, Variant
 from ..runtime.memory import MODEL_ROWS
 from ..runtime.workers import Workers
 from ..validation.schemes import Future
-from .abilities import Unscalable
 from .base import (
     Cleanable,
     Correctable,
     Covariances,
     Family,
+    Forecastable,
     Joint,
     Output,
     Points,
@@ -47,7 +45,11 @@ from .base import (
     Refittable,
     Request,
     Resampleable,
+    Rescalable,
+    Subset,
     Updatable,
+    Warpable,
+    why_not_to_warp,
 )
 from .data_warnings import warn_about_repeats, warn_about_scales
 from .system import System
@@ -65,22 +67,14 @@ class Exact(Family, kind="exact"):
     def _outputs(self) -> list[Output]:
         frozen = self.frozen
         if isinstance(frozen, StackedModel):
-            outputs = [ExactOutput(self.systems[0], frozen.row_outputs == j, j) for j in range(frozen.width)]
-            return [Unscalable(output) if frozen.has_correlated_noise else output for output in outputs]
+            return [ExactOutput(self.systems[0], frozen.row_outputs == j, j) for j in range(frozen.width)]
         outputs = [ExactOutput(system) for system in self.systems]
         if not hasattr(frozen.module, "rpie_outlier_noise"):
             return list(outputs)
-        robust = [
-            Unscalable(*pair)
-            for pair in zip(outputs, frozen.flatten(frozen.module.rpie_outlier_noise), strict=True)
+        pairs = zip(outputs, frozen.flatten(frozen.module.rpie_outlier_noise), strict=True)
+        return [
+            RobustOutput(output, noise, bool(frozen.module.rpie_noise_was_known)) for output, noise in pairs
         ]
-        for output in robust if not frozen.module.rpie_noise_was_known else ():
-            output.known_noise = None
-        return list(robust)
-
-    @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        return isinstance(model, ExactGP)
 
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:
@@ -100,7 +94,10 @@ class Exact(Family, kind="exact"):
         return cls(read_problems(frozen, request.trend, request.groups, request.whole_points), settled=False)
 
     def state(self) -> State:
-        return state_of(self.systems[0].problem, [system.jitter for system in self.systems])
+        problem = self.systems[0].problem
+        return state_of(
+            self.frozen, problem.trend, problem.groups, [system.jitter for system in self.systems]
+        )
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
@@ -114,28 +111,41 @@ class Exact(Family, kind="exact"):
         warn_about_scales(self.systems[0])
 
 
-def state_of(problem: Problem, jitters: list[float]) -> State:
-    """The state of a frozen model with the trend and the groups of `problem`."""
+def state_of(frozen: FrozenModel, trend: Trend, groups: Groups, jitters: list[float]) -> State:
+    """The state of a frozen model. A few rows of the trend's basis will tell if another function is given."""
     return {
-        "model": snapshot(problem.frozen),
-        "trend": None if callable(problem.trend.spec) else problem.trend.spec,
-        "trend_rows": problem.trend.F[:, :8],
-        "groups": problem.groups.labels,
+        "model": snapshot(frozen),
+        "trend": None if callable(trend.spec) else trend.spec,
+        "trend_rows": trend.F[:, :8],
+        "groups": groups.labels,
         "jitter": jitters,
     }
+
+
+def saved_trend(state: State, given: TrendSpec | None) -> TrendSpec:
+    """The `trend` argument of a saved state. A function has to be `given` again."""
+    if not (spec := state["trend"] or given):
+        raise FileFormatError("This calibration used a trend function. Pass the same function as trend=.")
+    return spec
+
+
+def require_same_trend(state: State, trend: Trend) -> None:
+    """Raise unless `trend` spans what the saved trend did."""
+    rows, saved = trend.F[:, :8], state["trend_rows"]
+    tolerance = 1e-6 / trend.F.shape[1]
+    if rows.shape[1:] != saved.shape[-2:] or not torch.allclose(
+        rows @ rows.mT, saved @ saved.mT, atol=tolerance
+    ):
+        raise FileFormatError("The trend differs from the saved trend. Pass the same function as trend=.")
 
 
 def restore_problems(
     state: State, model: Module, trend: TrendSpec | None, device: torch.device
 ) -> list[Problem]:
-    """The inverse of `state_of`."""
-    frozen, spec = restore(state["model"], model, device), state["trend"] or trend
-    if spec is None:
-        raise FileFormatError("This calibration used a trend function. Pass the same one as trend=.")
-    problems = rebuild_problems(frozen, spec, state["groups"], state["jitter"])
-    rows, saved = problems[0].trend.F[:, :8], state["trend_rows"]
-    if rows.shape != saved.shape or not torch.allclose(rows @ rows.mT, saved @ saved.mT, atol=1e-6):
-        raise FileFormatError("The trend differs from the saved one. Pass the same function as trend=.")
+    """The inverse of `state_of`, for dense algebra."""
+    frozen = restore(state["model"], model, device)
+    problems = rebuild_problems(frozen, saved_trend(state, trend), state["groups"], state["jitter"])
+    require_same_trend(state, problems[0].trend)
     return problems
 
 
@@ -157,8 +167,6 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
             self.known_noise = frozen.known_noise[problem.output]
         if frozen.layout.tasks is not None:
             self.task_column = frozen.layout.tasks.column
-        self.can_be_ordered = members is None
-        self.can_be_cleaned = members is None and self.task_column is None
         if column is not None:
             self.chunk_size = MODEL_ROWS  # every output is evaluated at each point
             self.joint_outputs = frozen.layout.columns
@@ -166,6 +174,22 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
     @property
     def jitter(self) -> float:
         return self.system.jitter
+
+    def obstacle(self, ability: type[Output]) -> str | None:
+        frozen = self.system.problem.frozen
+        if (
+            issubclass(ability, Rescalable)
+            and isinstance(frozen, StackedModel)
+            and frozen.has_correlated_noise
+        ):
+            return "the outputs' noise is correlated, and it needs a diagonal noise"
+        if self._members is not None and issubclass(ability, (Warpable, Cleanable, Forecastable)):
+            return "the outputs or tasks are modelled jointly"
+        if issubclass(ability, Cleanable) and self.task_column is not None:
+            return "the outputs or tasks are modelled jointly"
+        if issubclass(ability, Warpable):
+            return why_not_to_warp(self, self.system.parameters.coordinates is not None)
+        return super().obstacle(ability)
 
     def features_of(self, inputs: Inputs) -> Tensor:
         problem = self.system.problem
@@ -252,13 +276,6 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
         S, noise, y = problem.system(lengthscale_factor)
         return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
 
-    def obstacle_to_warp(self) -> str | None:
-        if self._members is not None or self.task_column is not None:
-            return "the outputs or tasks are modelled jointly"
-        if self.known_noise is not None and self.known_noise.max() > thresholds.NO_NOISE * self.targets.var():
-            return "the noise is given in the targets' own units"
-        return "there is no hyper-parameter to refit" if self.system.parameters.coordinates is None else None
-
     def fit_warp(self, least_gain: float) -> Variant | None:
         problem, coordinates = self.system.problem, self.system.parameters.coordinates
         gain, start = screen_warps(problem, self.factor())
@@ -324,3 +341,43 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
                 prior.cross if every_row else prior.cross[:, self._in_system(anchors)], prior.variance
             )
         return Prediction(prior.mean + mean, latent, prior.noise + points.noise, covariances), w
+
+
+class RobustOutput(Subset, Correctable):
+    """An output of relevance pursuit, which fitted an `outlier_noise` (n,) to each row alone.
+
+    A new point has no such noise, so it is no part of a left-out variance, and K is not vS + N.
+    """
+
+    whole: ExactOutput
+
+    def __init__(self, whole: ExactOutput, outlier_noise: Tensor, noise_was_known: bool) -> None:
+        super().__init__(whole, torch.arange(whole.n, device=whole.device))
+        self._outlier_noise, self.is_robust = outlier_noise, True
+        has_noise = noise_was_known and whole.known_noise is not None
+        self.known_noise = whole.known_noise - outlier_noise if has_noise else None  # type: ignore[operator]
+
+    def left_out(self) -> Residuals:
+        return _less(self.whole.left_out(), self._outlier_noise)
+
+    def left_out_twice(self, anchors: Tensor) -> Residuals | None:
+        twice = self.whole.left_out_twice(anchors)
+        return twice and _less(twice, self._outlier_noise[anchors])
+
+    def noise(self) -> Tensor:
+        return self.whole.noise() - self._outlier_noise
+
+    def covariances(self, anchors: Tensor) -> Covariances:
+        return self.whole.covariances(anchors)
+
+    def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
+        correction = self.whole.corrected(seed, workers)
+        error, sd = correction.residuals
+        return correction._replace(
+            residuals=Residuals(error, sd * self.left_out().sd / self.whole.left_out().sd)
+        )
+
+
+def _less(residuals: Residuals, variance: Tensor) -> Residuals:
+    whole = residuals.sd.square()
+    return Residuals(residuals.error, (whole - variance).maximum(1e-12 * whole).sqrt())

@@ -12,10 +12,10 @@ from ..adapter.batch_dependence import require_pointwise
 from ..adapter.botorch.held_data import raw_train_inputs
 from ..adapter.botorch.outcome import Units, read_units
 from ..adapter.copying.private_copy import copy_model
-from ..adapter.copying.wrappers import paired, require_likelihood
+from ..adapter.copying.wrappers import WithLikelihood, paired, require_likelihood
 from ..adapter.exact.checks import NOT_POINTWISE
 from ..adapter.exact.freezing import trying
-from ..adapter.exact.snapshot import matching, module_state, require_same, restore_module
+from ..adapter.exact.snapshot import module_state, restore_checked
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Inputs, Layout, declared_task_column, take_rows
 from ..adapter.predictive import Predictive, is_regression
@@ -32,6 +32,9 @@ from ..runtime.arguments import as_tensor, require_finite
 from ..runtime.memory import MODEL_ROWS
 from ..runtime.tensors import algebra_device, own_autograd, to_double
 from .base import Family, Joint, Output, Points, Prediction, Request
+
+# The share by which two calls to an iterative solver may differ.
+_SLACK = 0.02
 
 
 class HeldOutOutput(Output):
@@ -58,6 +61,12 @@ class HeldOutOutput(Output):
         mean, latent, noise = map(torch.cat, zip(*parts, strict=True))
         return Prediction(mean, latent, noise)
 
+    def obstacle(self, ability: type[Output]) -> str | None:
+        return (
+            super().obstacle(ability)
+            and "no row can be left out of it, so its bounds rest on the holdout alone"
+        )
+
     def left_out(self) -> Residuals:
         return Residuals(self.targets - self._at_rows.mean, self._at_rows.sd)
 
@@ -80,7 +89,7 @@ def _has_all_columns(model: Module, inputs: Inputs) -> bool:
 
 
 class HeldOut(Family, kind="held out"):
-    """The fallback for a model that its family refuses, where there is a holdout. It accepts no model."""
+    """The fallback for a model that its family refuses, where there is a holdout."""
 
     is_held_out = True
 
@@ -97,10 +106,6 @@ class HeldOut(Family, kind="held out"):
         self.notes = [
             "No row is left out: the residuals are the holdout's, under the model's own distribution."
         ]
-
-    @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        return False
 
     @classmethod
     def can_read(cls, model: Module) -> bool:
@@ -125,8 +130,7 @@ class HeldOut(Family, kind="held out"):
             require_pointwise(duplicate.model, few)
             predictive = Predictive(duplicate, request.seed, few, request.mixture)
             together, alone = predictive(few), predictive(take_rows(few, slice(1, 3)))
-            # The slack is for iterative solvers.
-            if not ((together[0][1:3] - alone[0]).abs() <= 0.02 * (alone[1] + alone[2]).sqrt()).all():
+            if not ((together[0][1:3] - alone[0]).abs() <= _SLACK * (alone[1] + alone[2]).sqrt()).all():
                 refuse(pair.model, NOT_POINTWISE)
         return cls(
             predictive, inputs, as_tensor(y, "The holdout's y").detach().to(device).double(), request.seed
@@ -134,23 +138,21 @@ class HeldOut(Family, kind="held out"):
 
     def state(self) -> State:
         pair = self._predictive.pair
+        model = module_state(pair, list(self._predictive(take_rows(self._inputs, slice(4)))))
+        model["draws"] = self._predictive.is_mixture
         data = rows_by_module(pair)
-        model = module_state(pair) | {
-            "fingerprint": list(self._predictive(take_rows(self._inputs, slice(4))))
-        }
-        if self._predictive.is_mixture:
-            model["draws"] = True
         return {"model": model, "data": data, "inputs": list(self._inputs), "y": self._y, "seed": self._seed}
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
         pair, saved, inputs = require_likelihood(model), state["model"], tuple(state["inputs"])
-        module, few = restore_module(saved, pair, device), take_rows(inputs, slice(4))
-        with matching(saved, pair.model):
+        few = take_rows(inputs, slice(4))
+
+        def build(module: WithLikelihood) -> Predictive:
             put_rows(module, state["data"])
-            predictive = Predictive(module, state["seed"], few, saved.get("draws", False))
-            ours = list(predictive(few))
-        require_same(saved, pair.model, ours, tolerance=0.02)  # the slack is for iterative solvers
+            return Predictive(module, state["seed"], few, saved.get("draws", False))
+
+        predictive = restore_checked(saved, pair, device, build, lambda built: list(built(few)), _SLACK)
         return cls(predictive, inputs, state["y"], state["seed"])
 
 

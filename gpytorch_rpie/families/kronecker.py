@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
@@ -11,7 +10,6 @@ from .. import thresholds
 from ..adapter.exact.multitask import StackedModel, task_noise
 from ..adapter.exact.problem import Problem, read_problems
 from ..adapter.exact.trend import TrendSpec
-from ..adapter.requirements import is_multitask
 from ..errors import FactorisationError
 from ..estimation.correction import Correction, inflated
 from ..files.format import State
@@ -46,11 +44,6 @@ class Kronecker(Family, kind="kronecker"):
         return System(self.problem, settled=True)
 
     @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        plain = request.groups is None and request.trend in ("auto", "none") and not request.dense
-        return isinstance(model, ExactGP) and is_multitask(model) and plain
-
-    @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         frozen = Exact.freeze(model, request)
         factors = (
@@ -68,7 +61,7 @@ class Kronecker(Family, kind="kronecker"):
         return Exact.of(frozen, request)
 
     def state(self) -> State:
-        return state_of(self.problem, [0.0])
+        return state_of(self.frozen, self.problem.trend, self.problem.groups, [0.0])
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
@@ -167,10 +166,6 @@ class Mixture(Family, kind="mixture"):
         super().__init__(frozen.module, layout, [MixtureOutput(members, frozen, problems[0].trend)])
 
     @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        return request.mixture or (isinstance(model, ExactGP) and is_mixture(model))
-
-    @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         if not is_mixture(model):
             require_draws(model, request.allow_missing)
@@ -182,7 +177,10 @@ class Mixture(Family, kind="mixture"):
         return cls(read_problems(frozen, trend, request.groups, request.whole_points), settled=False)
 
     def state(self) -> State:
-        state = state_of(self._problem, [system.jitter for system in self._systems])
+        problem = self._problem
+        state = state_of(
+            problem.frozen, problem.trend, problem.groups, [system.jitter for system in self._systems]
+        )
         return state | {"model": state["model"] | {"draws": True}}
 
     @classmethod

@@ -12,7 +12,7 @@ from ..adapter.layout import JoinedLayout
 from ..adapter.requirements import refuse
 from ..errors import FileFormatError
 from ..files.format import State
-from .base import Family, Request, family_named, family_of
+from .base import Family, Request, family_named
 
 
 class ModelList(Family, kind="list"):
@@ -30,30 +30,20 @@ class ModelList(Family, kind="list"):
         self.cautions = [caution for member in members for caution in member.cautions]
         super().__init__(architecture, JoinedLayout([member.layout for member in members]), outputs)
 
-    @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        return members_of(model) is not None
-
-    @classmethod
-    def read(cls, model: Module, request: Request) -> Family:
-        models, groups = members_of(model) or [], request.groups
-        # One set of labels serves all members, and a list of sets gives each its own.
-        each = (
+    @staticmethod
+    def requests(count: int, request: Request) -> list[Request]:
+        """The request for each of `count` members. A list of sets of labels gives each its own groups."""
+        groups = request.groups
+        is_for_each = (
             isinstance(groups, (list, tuple))
-            and len(groups) == len(models)
+            and len(groups) == count
             and all(
                 labels is None or (hasattr(labels, "__len__") and not isinstance(labels, str))
                 for labels in groups
             )
         )
-        labels = list(groups) if each and isinstance(groups, (list, tuple)) else [groups] * len(models)
-        requests = [request._replace(groups=member_labels, allow_missing=True) for member_labels in labels]
-        return cls(
-            [
-                family_of(member, asked).read(member, asked)
-                for member, asked in zip(models, requests, strict=True)
-            ]
-        )
+        each = groups if is_for_each and isinstance(groups, (list, tuple)) else [groups] * count
+        return [request._replace(groups=labels, allow_missing=True) for labels in each]
 
     def state(self) -> State:
         return {"members": [{"family": member.kind, **member.state()} for member in self.members]}

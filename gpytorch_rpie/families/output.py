@@ -5,11 +5,12 @@ predicted at new inputs. Everything here is in float64, and in the model's own u
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._compat import old_obstacle
 from ..adapter.botorch.outcome import Units
 from ..adapter.layout import Inputs, take_rows
 from ..errors import UnsupportedModelError
@@ -81,9 +82,11 @@ class Output(ABC):
         task_column: The column of `features` that names each row's task, if any.
         is_robust: Whether the model itself withstands gross errors in its targets.
         chunk_size: How many new points to predict at once.
-        joint_outputs: How many outputs in a row of the family depend on each other, this one among them.
+        joint_outputs: How many consecutive outputs of the family depend on each other, this output included.
+        lacking: For a subclass that stands for an ability, the reason to give where an output lacks it.
     """
 
+    lacking: ClassVar[str] = "this kind of model does not offer it"
     joint_outputs = 1
     known_noise: Tensor | None = None
     task_column: int | None = None
@@ -107,6 +110,13 @@ class Output(ABC):
     @abstractmethod
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         """The prediction at new points, with their covariances with the rows `anchors` if it has a kernel."""
+
+    def obstacle(self, ability: "type[Output]") -> str | None:
+        """Why this output lacks an `ability`, such as `Warpable`, in words for users; `None` if it has it.
+
+        An output has the abilities that it derives from, unless it overrides this method to name exceptions.
+        """
+        return old_obstacle(self, ability) if isinstance(self, ability) else ability.lacking
 
     def joint(self, points: Points, size: int) -> Joint:
         """The posterior covariances of all `joint_outputs`, within each run of `size` of the `points`.

@@ -14,7 +14,7 @@ from ..errors import FactorisationError
 from ..files.format import State, revive
 from ..kriging.factor import Factor
 from ..kriging.forecasts import with_rows, without_first_row
-from .base import Family, Output, Request, Updatable, family_named
+from .base import Family, Output, Updatable, family_named, offers
 
 # Dropping one row from a factor costs about as much as factorising this many more.
 _ROWS_A_DROP = 100
@@ -32,14 +32,6 @@ class Updated(Family, kind="updated"):
     def as_calibrated(self) -> Family:
         return self._base
 
-    @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        return False
-
-    @classmethod
-    def read(cls, model: Module, request: Request) -> Family:
-        raise TypeError("An updated family is made from another family, and not from a model.")
-
     def state(self) -> State:
         rows = [output.rows().state() for output in self._updated]
         return {**self._base.state(), "base": self._base.kind, "held_rows": rows}
@@ -53,7 +45,7 @@ class Updated(Family, kind="updated"):
 
 def updatable(outputs: Sequence[Output]) -> list[Updatable] | None:
     """The `outputs`, if every one of them can take in new rows."""
-    able = [output for output in outputs if isinstance(output, Updatable) and output.can_be_ordered]
+    able = [output for output in outputs if offers(output, Updatable)]
     return able if len(able) == len(outputs) else None
 
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -10,8 +10,8 @@ from torch import Tensor
 from .. import thresholds
 from ..adapter.exact.problem import Rows
 from ..errors import UnsupportedModelError
-from ..families.base import Family, Output, Points, Updatable
-from ..families.updated import Updated, updatable
+from ..families.base import Family, Need, Output, Points, Updatable
+from ..families.updated import Updated
 from ..runtime.arguments import require_finite, warn_if_reordered
 from ..runtime.workers import tracked
 from ..validation.levels import normal_scores, share_between, watched_levels
@@ -121,19 +121,15 @@ def take_in(family: Family, result: Calibration, x: object, y: object, noise: ob
 
 
 def _require_updatable(family: Family, result: Calibration) -> list[Updatable]:
-    outputs = updatable(family.outputs)
-    if outputs is None:
-        raise UnsupportedModelError(
-            "update() needs a dense exact GP with one output, or a list or a batch of such GPs, and this "
-            f"{family.as_calibrated.kind} model is none. Give the model the new rows, and call calibrate "
-            "again."
-        )
+    Need(Updatable, "update()", "Give the model the new rows, and call calibrate again.").require(
+        family.outputs
+    )
     if result.method == "jackknife+":
         raise UnsupportedModelError(
             'update() cannot bring the n left-out models of "jackknife+" up to date. Calibrate with '
             'method="rpie+", or give the model the new rows and call calibrate again.'
         )
-    return outputs
+    return cast(list[Updatable], family.outputs)
 
 
 def _one_row(

@@ -8,7 +8,7 @@ import copy
 import copyreg
 import types
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -158,3 +158,16 @@ def mix_in(module: Any, mixin: type) -> None:
 @cache
 def _subclass(mixin: type, base: type) -> type:
     return type(base.__name__, (mixin, base), {"__module__": base.__module__, "rpie_base": base})
+
+
+def listen(kernel: Any, record: Callable[[Any], object]) -> None:
+    """Make a kernel of a throwaway copy `record` its first input at each evaluation.
+
+    Kernels call each other's forward directly, past any hook, so the forward itself is wrapped.
+    """
+
+    def listening(x1: Any, *arguments: Any, **options: Any) -> Any:
+        record(x1)
+        return forward(x1, *arguments, **options)
+
+    forward, vars(kernel)["forward"] = kernel.forward, listening

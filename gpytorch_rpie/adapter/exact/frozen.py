@@ -15,7 +15,7 @@ from ...errors import raise_if_out_of_memory
 from ...runtime.memory import chunk_size, chunks
 from ..botorch.outcome import Units, read_units
 from ..copying.parameters import Values, find_params, substitute
-from ..copying.replicas import Replica, Replicas
+from ..copying.replicas import Replica, Replicas, listen
 from ..layout import Inputs, Layout, find_tasks, index_kernels, is_hadamard, named_columns, take_rows
 from ..requirements import is_botorch, known_noise
 from .fast_kernels import last_rows, use_fast_matern
@@ -148,19 +148,12 @@ class FrozenModel:
         """What each of `kernels` sees of some rows, after any transform, network and choice of columns."""
         seen: dict[Key, Tensor] = {}
 
-        def record(
-            key: Key, forward: Callable[..., object], x1: Tensor, *args: object, **kwargs: object
-        ) -> object:
-            seen[key] = x1
-            return forward(x1, *args, **kwargs)
-
-        def listen(replica: Replica) -> None:
-            # Kernels call each other's forward directly, past any hook.
+        def prepare(replica: Replica) -> None:
             for key, kernel in kernels.items():
-                vars(replica[kernel])["forward"] = partial(record, key, replica[kernel].forward)
+                listen(replica[kernel], partial(seen.__setitem__, key))
 
         if kernels:
-            diagonal(self.lazy_prior(rows, listen).lazy_covariance_matrix)
+            diagonal(self.lazy_prior(rows, prepare).lazy_covariance_matrix)
         return seen
 
     def flatten(self, tensor: Tensor, event_dims: int = 1) -> Tensor:

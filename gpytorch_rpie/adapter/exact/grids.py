@@ -4,7 +4,7 @@ GPyTorch evaluates them through structured matrices, and a product of them throu
 by entry they are exact, so the model can be read like any other exact GP.
 """
 
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...runtime.memory import MODEL_ROWS, chunks
 from ..copying.private_copy import copy_model
-from ..copying.replicas import Mixin, Replicas, mix_in
+from ..copying.replicas import Mixin, Replicas, listen, mix_in
 from ..layout import take_rows
 from ..requirements import grid_kernels, refuse
 from .checks import differ
@@ -33,7 +33,7 @@ def entrywise_copy(model: Any, device: torch.device) -> Any:
         seen = _inputs_of_grids(copy_model(duplicate, device).eval())
         for kernel, inputs in zip(grid_kernels(duplicate), seen, strict=True):
             if kernel in unfixed and inputs:
-                lay_grid(kernel, torch.cat(inputs))
+                lay_grid(kernel, torch.cat([x.detach().reshape(-1, kernel.num_dims) for x in inputs]))
     for kernel in grid_kernels(duplicate):
         _require_same_entries(duplicate, Replicas(kernel).make().root)
     return duplicate
@@ -64,14 +64,9 @@ def lay_grid(kernel: Any, inputs: Tensor) -> None:
 
 def _inputs_of_grids(probe: Any) -> list[list[Tensor]]:
     """For each grid kernel of a throwaway copy, all that it sees of the training inputs."""
-
-    def record(kernel: Any, inputs: list[Tensor], x1: Tensor, *arguments: object, **options: object) -> Any:
-        inputs.append(x1.detach().reshape(-1, kernel.num_dims))
-        return type(kernel).forward(kernel, x1, *arguments, **options)
-
     seen: list[list[Tensor]] = [[] for _ in grid_kernels(probe)]
     for kernel, inputs in zip(grid_kernels(probe), seen, strict=True):
-        vars(kernel)["forward"] = partial(record, kernel, inputs)
+        listen(kernel, inputs.append)
     with torch.no_grad():
         for rows in chunks(probe.train_inputs[0].shape[-2], MODEL_ROWS):
             diagonal(call_prior(probe, take_rows(probe.train_inputs, rows)).lazy_covariance_matrix)

@@ -1,8 +1,7 @@
 """A model's data and parameters as plain tensors, and putting them back into its architecture."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from gpytorch.models import ExactGP
@@ -13,20 +12,25 @@ from ...files.format import State
 from ...runtime.tensors import private_random_state
 from ..botorch.held_data import fix_outlier_noise
 from ..copying.private_copy import copy_model, declare_batches, holds_draws_of, tensor_homes
-from ..copying.wrappers import WithLikelihood
+from ..copying.wrappers import paired
 from ..layout import take_rows
 from ..requirements import check_architecture
 from .frozen import FrozenModel
 from .grids import make_entrywise
 from .multitask import StackedModel, freeze_copy
 
+Built = TypeVar("Built")
 
-def module_state(module: Any) -> State:
-    """The tensors of a private copy, without its training data."""
+
+def _class_name(model: Any) -> str:
+    return type(paired(model).model).__name__
+
+
+def module_state(module: Any, fingerprint: list[Tensor]) -> State:
+    """The tensors of a private copy without its training data, and the `fingerprint` that will check them."""
     return {
-        "class": type(
-            getattr(module, "model", module) if isinstance(module, WithLikelihood) else module
-        ).__name__,
+        "class": _class_name(module),
+        "fingerprint": fingerprint,
         "parameters": {name: list(parameter.shape) for name, parameter in module.named_parameters()},
         "tensors": {name: store[key] for name, (store, key) in tensor_homes(module).items()},
         "jitters": {
@@ -38,7 +42,7 @@ def module_state(module: Any) -> State:
 def snapshot(frozen: FrozenModel) -> State:
     """Everything that `restore` needs besides the code of the model."""
     module = frozen.module
-    return module_state(module) | {
+    return module_state(module, fingerprint(frozen)) | {
         "recipe": getattr(module, "rpie_recipe", None),
         "columns": getattr(module, "rpie_columns", None),
         "categories": getattr(module, "rpie_categories", None),
@@ -46,11 +50,10 @@ def snapshot(frozen: FrozenModel) -> State:
         "trainable": [param.raw_name for param in frozen.params.values() if param.trainable],
         "inputs": list(frozen.point_inputs if isinstance(frozen, StackedModel) else frozen.inputs),
         "targets": module.train_targets,
-        "fingerprint": fingerprint(frozen),
     }
 
 
-def restore_module(saved: State, model: Any, device: torch.device) -> Any:
+def _restore_module(saved: State, model: Any, device: torch.device) -> Any:
     """A copy of `model` on `device` that holds the tensors of `module_state`. `model` is not changed."""
     module, tensors = (
         copy_model(model, device),
@@ -73,7 +76,7 @@ def restore_module(saved: State, model: Any, device: torch.device) -> Any:
         if ours != theirs and not (saved.get("draws") and holds_draws_of(ours, theirs))
     )
     if odd:
-        mismatch(saved, model, f"these parameters are missing, extra or of another shape: {', '.join(odd)}")
+        _mismatch(saved, model, f"these parameters are missing, extra or of another shape: {', '.join(odd)}")
     homes, owners = tensor_homes(module), dict(module.named_modules(remove_duplicate=False))
     for name, tensor in tensors.items():
         owner, _, key = name.rpartition(".")
@@ -89,44 +92,46 @@ def restore_module(saved: State, model: Any, device: torch.device) -> Any:
     return module
 
 
-def restore(saved: State, model: Any, device: torch.device) -> FrozenModel:
-    """A copy of `model` on `device` that holds the saved data and parameters. `model` is not changed."""
-    if not isinstance(model, ExactGP):
-        mismatch(saved, model, "it is no ExactGP")
-    module = restore_module(saved, model, device)
-    make_entrywise(module)
-    check_architecture(module)
-    for name, parameter in module.named_parameters():
-        parameter.requires_grad_(name in saved["trainable"])
-    module.rpie_columns, module.rpie_categories = saved["columns"], saved.get("categories")
-    module.rpie_times = saved.get("times")
-    module.train_inputs = tuple(x.to(device, copy=True) for x in saved["inputs"])
-    module.train_targets = saved["targets"].to(device, copy=True)
-    with matching(saved, model):
-        frozen = freeze_copy(module)
-        ours = fingerprint(frozen)
-    require_same(saved, model, ours)
-    return frozen
-
-
-@contextmanager
-def matching(saved: State, model: Any) -> Iterator[None]:
-    """A block in which a model that cannot take the saved state is one of another architecture."""
+def restore_checked(
+    saved: State,
+    model: Any,
+    device: torch.device,
+    build: Callable[[Any], Built],
+    fingerprint_of: Callable[[Built], list[Tensor]],
+    tolerance: float = 1e-6,
+) -> Built:
+    """What `build` makes of a copy of `model` with the `saved` tensors, if that has the saved fingerprint."""
+    module = _restore_module(saved, model, device)
     try:
-        yield
-    except FileFormatError:
-        raise
+        built = build(module)
+        ours = fingerprint_of(built)
     except (RuntimeError, TypeError, IndexError, ValueError, UnsupportedModelError) as error:
         raise_if_out_of_memory(error)
-        mismatch(saved, model, f"it cannot take the saved data ({type(error).__name__}: {error})")
-
-
-def require_same(saved: State, model: Any, ours: list[Tensor], tolerance: float = 1e-6) -> None:
-    """Raise unless `ours` is the saved fingerprint."""
+        _mismatch(saved, model, f"it cannot take the saved data ({type(error).__name__}: {error})")
     for part, theirs in zip(ours, saved["fingerprint"], strict=True):
         theirs = theirs.to(part.device)
         if part.shape != theirs.shape or not ((part - theirs).abs() <= tolerance * theirs.abs().max()).all():
-            mismatch(saved, model, "with the saved parameters its mean, kernel, noise or transform differs")
+            _mismatch(saved, model, "with the saved parameters its mean, kernel, noise or transform differs")
+    return built
+
+
+def restore(saved: State, model: Any, device: torch.device) -> FrozenModel:
+    """A copy of the exact GP `model` on `device`, with the saved data and parameters."""
+
+    def build(module: Any) -> FrozenModel:
+        make_entrywise(module)
+        check_architecture(module)
+        for name, parameter in module.named_parameters():
+            parameter.requires_grad_(name in saved["trainable"])
+        module.rpie_columns, module.rpie_categories = saved["columns"], saved.get("categories")
+        module.rpie_times = saved.get("times")
+        module.train_inputs = tuple(x.to(device, copy=True) for x in saved["inputs"])
+        module.train_targets = saved["targets"].to(device, copy=True)
+        return freeze_copy(module)
+
+    if not isinstance(model, ExactGP):
+        _mismatch(saved, model, "it is no ExactGP")
+    return restore_checked(saved, model, device, build, fingerprint)
 
 
 def fingerprint(frozen: FrozenModel) -> list[Tensor]:
@@ -141,9 +146,9 @@ def fingerprint(frozen: FrozenModel) -> list[Tensor]:
     return [few.mean, few.noise, new.cross.sum(-1), torch.stack(targets)]
 
 
-def mismatch(saved: State, model: Any, reason: str) -> NoReturn:
+def _mismatch(saved: State, model: Any, reason: str) -> NoReturn:
     """Raise the error for a model that is not the saved one."""
     raise FileFormatError(
-        f"The file holds a {saved['class']}, and the given {type(model).__name__} has another architecture: "
+        f"The file holds a {saved['class']}, and the given {_class_name(model)} has another architecture: "
         f"{reason}. Build the model as it was built for training."
     )

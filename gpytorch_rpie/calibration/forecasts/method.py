@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ... import thresholds
 from ...errors import CalibrationError
-from ...families.base import Forecastable, Output, Rescalable
+from ...families.base import Forecastable, Output, Rescalable, offers
 from ...kriging.variant import Variant
 from ...prediction.result import Backtest
 from ...validation.leads import Order
@@ -112,7 +112,7 @@ class Forecasting(Calibrator):
         parts = {
             "correction": kind,
             "free_nugget": True,
-            "search": options.search and isinstance(cleaned, Rescalable),
+            "search": options.search and offers(cleaned, Rescalable),
             "local_width": options.local_width,
             "warp": model.variant.warp is not None,
         }

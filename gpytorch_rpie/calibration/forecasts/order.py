@@ -13,8 +13,8 @@ from torch import Tensor
 from ...data.dates import TimeAxis
 from ...data.series import read_labels, read_series
 from ...data.tables import Columns
-from ...errors import UnsupportedModelError, warn
-from ...families.base import Family, Forecastable, Output
+from ...errors import warn
+from ...families.base import Family, Forecastable, Need, Output, Updatable
 from ...families.data_warnings import warn_about_repeats
 from ...families.updated import Updated, updatable
 from ...runtime.arguments import require_count, require_finite
@@ -49,19 +49,25 @@ def check_ordered_options(order: Any, horizon: Any, window: Any, **others: Any) 
             raise ValueError(f"{name}= does not go with order=. {remedies[name]}")
 
 
+def order_needs(order: Any, window: int | None) -> list[Need]:
+    """What `order` and `window` need of each output."""
+    needs = []
+    if order is not None:
+        remedy = (
+            "Use an exact GP, with num_neighbors= if it is large. Or leave order out, and pass the latest "
+            "rows as holdout= after training without them."
+        )
+        needs.append(Need(Forecastable, "order=", remedy))
+    if window is not None:
+        remedy = "Leave window out, or build a dense model with one output from the latest rows."
+        needs.append(Need(Updatable, "window=, which keeps the cost of update() fixed,", remedy))
+    return needs
+
+
 def read_orders(order: Any, horizon: Any, window: int | None, family: Family) -> list[Order]:
     """The order of each output's rows."""
-    if not all(isinstance(output, Forecastable) and output.can_be_ordered for output in family.outputs):
-        raise UnsupportedModelError(
-            "order= needs an exact GP with one output, or a list or a batch of such GPs, and this "
-            f"{family.kind} model is none. Use one, with num_neighbors= if it is large. Or leave order out, "
-            "and pass the latest rows as holdout= after training without them."
-        )
-    if window is not None and updatable(family.outputs) is None:
-        raise UnsupportedModelError(
-            f"window= keeps the cost of update() fixed, and this {family.kind} model has no update(). Leave "
-            "window out, or build a model of the latest rows and leave num_neighbors out."
-        )
+    for need in order_needs(order, window):
+        need.require(family.outputs)
     if names_a_column(order):
         return [_by_column(order, horizon, window, family, index) for index in range(len(family.outputs))]
     arrivals, orders = read_arrivals(order), []

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...errors import CalibrationError, FactorisationError, UnsupportedModelError
+from ...errors import CalibrationError, FactorisationError
 from ...families.base import Output, Points, Rescalable, under
 from ...kriging.left_out import Residuals
 from ...kriging.variant import Variant
@@ -58,8 +58,7 @@ class FixedNugget(Calibrator):
         return 7.0
 
     def solve(self, output: Output, goal: Goal) -> Solution:
-        if not isinstance(output, Rescalable):
-            raise UnsupportedModelError("free_nugget=False needs a dense exact GP. Use free_nugget=True.")
+        assert isinstance(output, Rescalable)
         stages = self.run_stages(output, goal)
         models, bounds = _solve_variances(output, stages.residuals, goal, self.search, stages.finite_sample)
         summary = describe_stages(output, stages, goal, bounds)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ... import thresholds
-from ...families.base import Cleanable, Output, Rescalable, under
+from ...families.base import Cleanable, Output, Rescalable, offers, under
 from ...kriging.left_out import Residuals
 from ...validation.levels import normal_scores, outer_share, too_few
 from ...validation.quantiles import stratified_quantiles
@@ -56,6 +56,10 @@ class RPIEPlus(Calibrator):
     @property
     def stratifies(self) -> bool:
         return self.free_nugget
+
+    @property
+    def needs(self) -> type[Output]:  # type: ignore[override]
+        return Output if self.free_nugget else Rescalable
 
     @property
     def sees_to_gross_errors(self) -> bool:
@@ -115,7 +119,7 @@ class RPIEPlus(Calibrator):
             Residuals(correction.residuals.error, correction.residuals.sd * width.factors),
             loss_ratio=loss_ratio,
             finite_sample=self.correction,
-            searched=self.search and isinstance(output, Rescalable),
+            searched=self.search and offers(output, Rescalable),
             notes=[*notes, correction.note, width.note],
         )
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ... import thresholds
 from ...errors import FactorisationError
-from ...families.base import Cleanable, Output, Points
+from ...families.base import Cleanable, Output, Points, offers
 from ...files.format import Record
 from ...kriging.stationary import squared_distances
 from ...kriging.variant import Cleaning
@@ -65,7 +65,7 @@ class Screening(NamedTuple):
 def set_errors_aside(output: Output, goal: Goal, clusters_are_real: bool = True) -> Screening:
     """Find the gross errors, refit without them, and judge every row again, until the set is stable."""
     z = screened_residuals(output)
-    if not isinstance(output, Cleanable) or not output.can_be_cleaned:
+    if not offers(output, Cleanable):
         return Screening(find_gross_errors(output, z, goal.strata))
     found = find_gross_errors(output, z, goal.strata, True, clusters_are_real)
     for round_number in range(1, _MOST_ROUNDS + 1):

@@ -1,7 +1,6 @@
 """The prior of a frozen model on many small sets of points at once. Nothing of size n×n is made."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from torch import Tensor
 from ...adapter.botorch.held_data import has_outlier_noise
 from ...adapter.copying.parameters import Values
 from ...adapter.copying.private_copy import copy_model
-from ...adapter.copying.replicas import Replica
+from ...adapter.copying.replicas import Replica, listen
 from ...adapter.exact.freezing import freeze, trying
 from ...adapter.exact.frozen import FrozenModel, call_prior, diagonal, encode
 from ...adapter.layout import Inputs, is_hadamard, take_rows
@@ -93,16 +92,14 @@ class BlockModel:
         """The encoded `inputs` (m, d), the prior mean (m,) there, and what each leaf sees of them."""
         seen: dict[Any, list[Tensor]] = {}
 
-        def record(leaf: Any, forward: Callable[..., object], x: Tensor, *args: Any, **kwargs: Any) -> object:
+        def record(leaf: Any, x: Tensor) -> None:
             seen.setdefault(leaf, []).append(x.reshape(-1, x.shape[-1]))
-            return forward(x, *args, **kwargs)
 
-        def listen(replica: Replica) -> None:
-            # Kernels call each other's forward directly, past any hook.
+        def prepare(replica: Replica) -> None:
             for leaf in self.leaves:
-                vars(replica[leaf])["forward"] = partial(record, leaf, replica[leaf].forward)
+                listen(replica[leaf], partial(record, leaf))
 
-        model = self.frozen.replica(values, listen).root
+        model = self.frozen.replica(values, prepare).root
         inputs = encode(model, inputs, training)
         prior = self.frozen.call(model, inputs)
         diagonal(prior.lazy_covariance_matrix)
@@ -292,21 +289,16 @@ def require_block_room(frozen: FrozenModel, count: int, blocks: int, purpose: st
 
 def _require_lazy(duplicate: Any) -> None:
     """A `forward` that evaluates its kernel at once would do so on all pairs when it is given all rows."""
-
-    def evaluated(name: str, forward: Callable[..., object], *arguments: object, **options: object) -> object:
-        names.append(name)
-        return forward(*arguments, **options)
-
-    names: list[str] = []
+    seen: dict[str, Tensor] = {}
     for kernel in (part for part in duplicate.modules() if isinstance(part, Kernel)):
-        vars(kernel)["forward"] = partial(evaluated, type(kernel).__name__, kernel.forward)
+        listen(kernel, partial(seen.__setitem__, type(kernel).__name__))
     inputs = tuple(x[:, None] if x.ndim == 1 else x for x in duplicate.train_inputs)
     with torch.no_grad():
         call_prior(duplicate.eval(), encode(duplicate, take_rows(inputs, slice(3)), training=True))
-    if names:
+    if seen:
         refuse(
             duplicate,
-            f"its forward evaluates its {names[0]} on all pairs of rows, which num_neighbors is meant to "
-            "avoid. Combine the kernels themselves, as in k1 * k2 with active_dims, and return the result "
-            "of one call as it is.",
+            f"its forward evaluates its {next(iter(seen))} on all pairs of rows, which num_neighbors is "
+            "meant to avoid. Combine the kernels themselves, as in k1 * k2 with active_dims, and return the "
+            "result of one call as it is.",
         )

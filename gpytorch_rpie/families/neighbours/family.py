@@ -8,13 +8,12 @@ from torch import Tensor
 from torch.nn import Module
 
 from ... import thresholds
-from ...adapter.copying.wrappers import members_of
 from ...adapter.exact.frozen import FrozenModel
 from ...adapter.exact.problem import read_groups, rebuild_problems
-from ...adapter.exact.snapshot import restore, snapshot
+from ...adapter.exact.snapshot import restore
 from ...adapter.exact.trend import Trend, TrendSpec
 from ...adapter.layout import Inputs, take_rows
-from ...errors import FileFormatError, UnsupportedModelError
+from ...errors import UnsupportedModelError
 from ...estimation.correction import margin
 from ...files.format import State
 from ...kriging.left_out import Groups, Residuals
@@ -31,12 +30,19 @@ from ..base import (
     Family,
     Forecastable,
     Joint,
+    Output,
     Points,
     Prediction,
     Request,
+    Resampleable,
+    Rescalable,
+    Updatable,
+    View,
     Warpable,
+    why_not_to_warp,
 )
 from ..data_warnings import PROBED_ROWS, warn_about_repeats, warn_about_scales
+from ..exact import require_same_trend, saved_trend, state_of
 from ..system import System
 from .blocks import BlockModel, freeze_for_blocks, require_block_room
 from .metric import is_of_tasks, is_unknown
@@ -65,10 +71,6 @@ class Neighbours(Family, kind="neighbours"):
         super().__init__(frozen.module, frozen.layout, [self.output])
 
     @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        return request.num_neighbors is not None and members_of(model) is None
-
-    @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         require_count(request.num_neighbors, "num_neighbors", 1)
         count = int(request.num_neighbors or 0)
@@ -81,11 +83,6 @@ class Neighbours(Family, kind="neighbours"):
             raise UnsupportedModelError(
                 "num_neighbors is for one model, not for a mixture. Leave one of the two out."
             )
-        if request.dense:
-            raise UnsupportedModelError(
-                f'{request.purpose} needs dense algebra, which num_neighbors replaces. Use method="rpie+" or '
-                '"scale", or leave num_neighbors out.'
-            )
         frozen = freeze_for_blocks(model, request.purpose, request.allow_missing)
         require_block_room(frozen, count, 1, request.purpose)
         # Only a list's members allow missing targets, and the ranks divide those among them, not their rows.
@@ -94,30 +91,20 @@ class Neighbours(Family, kind="neighbours"):
 
     def state(self) -> State:
         system = self.output.system
-        return {
-            "model": snapshot(system.model.frozen),
+        return state_of(system.model.frozen, system.trend, self.output.groups, []) | {
             "neighbours": self._count,
             "trend": None if callable(self.trend) else self.trend,
-            "trend_rows": system.trend.F[0, :8],
-            "groups": self.output.groups.labels,
             "jitter": self.output.jitter,
         }
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        frozen, spec = restore(state["model"], model, device), state["trend"] or trend
-        if spec is None:
-            raise FileFormatError("This calibration used a trend function. Pass the same one as trend=.")
-        blocks, saved = BlockModel(frozen), state["trend_rows"]
-        if spec == "auto" and saved.shape[1] > _local_trend(blocks, spec, state["neighbours"]).F.shape[-1]:
-            spec = "constant"  # what earlier releases took under a kernel of tasks
+        blocks, spec = BlockModel(restore(state["model"], model, device)), saved_trend(state, trend)
+        if spec == "auto" and state["trend_rows"].shape[-1] and any(map(is_of_tasks, blocks.leaves)):
+            spec = "auto" if state["neighbours"] >= blocks.frozen.n - 1 else "constant"  # as in release 0.3
         family = cls(blocks, state["neighbours"], spec, Groups(state["groups"]))
         family.output.most_jitter = state["jitter"]
-        rows = family.output.system.trend.F[0, :8]
-        if rows.shape != saved.shape or not torch.allclose(
-            rows @ rows.T, saved @ saved.T, atol=1e-6 / frozen.n
-        ):
-            raise FileFormatError("The trend differs from the saved one. Pass the same function as trend=.")
+        require_same_trend(state, family.output.system.trend)
         return family
 
     def warn_about_data(self) -> None:
@@ -255,12 +242,12 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
             return self
         return _Sample(self, self.scheme.sample(thresholds.NEIGHBOUR_SAMPLE_ROWS, seed), seed)
 
-    def obstacle_to_warp(self) -> str | None:
-        if self.task_column is not None:
-            return "the outputs or tasks are modelled jointly"
-        if self.known_noise is not None and self.known_noise.max() > thresholds.NO_NOISE * self.targets.var():
-            return "the noise is given in the targets' own units"
-        return None if refitted_params(self.system.model) else "there is no hyper-parameter to refit"
+    def obstacle(self, ability: type[Output]) -> str | None:
+        if issubclass(ability, (Rescalable, Resampleable, Updatable)):
+            return "it needs dense algebra, which num_neighbors= replaces"
+        if issubclass(ability, Warpable):
+            return why_not_to_warp(self, bool(refitted_params(self.system.model)))
+        return super().obstacle(ability)
 
     def fit_warp(self, least_gain: float, seed: int = 0) -> Variant | None:
         return warp_by_neighbours(
@@ -299,28 +286,24 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         return Points(take_rows(model.frozen.inputs, rows), self.features[rows], model.known_noise[rows])
 
 
-class _Sample(Warpable):
-    """Some `rows` of `whole`, for cheap trials. They are still predicted from all rows."""
+class _Sample(View, Warpable):
+    """A view for cheap trials, which predicts only its own rows."""
+
+    whole: NeighbourOutput
 
     def __init__(self, whole: NeighbourOutput, rows: Tensor, seed: int) -> None:
-        super().__init__(whole.features[rows], whole.targets[rows], None, whole.units)
-        self._whole, self._rows, self._seed = whole, rows, seed
+        super().__init__(whole, rows)
+        self._seed = seed
 
     def left_out(self) -> Residuals:
-        local = self._whole.left_out_rows(self._rows)
-        return self._whole.system.residuals(local.mean, local.latent, self._rows)
-
-    def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
-        return self._whole.predict(points)
+        local = self.whole.left_out_rows(self._rows)
+        return self.whole.system.residuals(local.mean, local.latent, self._rows)
 
     def variant(self, variant: Variant) -> "_Sample":
-        return _Sample(self._whole.variant(variant), self._rows, self._seed)
+        return _Sample(self.whole.variant(variant), self._rows, self._seed)
 
     def sample(self, seed: int) -> "_Sample":
         return self
 
-    def obstacle_to_warp(self) -> str | None:
-        return self._whole.obstacle_to_warp()
-
     def fit_warp(self, least_gain: float) -> Variant | None:
-        return self._whole.fit_warp(least_gain, self._seed)
+        return self.whole.fit_warp(least_gain, self._seed)

@@ -18,9 +18,9 @@ from torch.nn import Module
 from ... import thresholds
 from ...adapter.copying.private_copy import copy_model
 from ...adapter.copying.replicas import Replicas
-from ...adapter.copying.wrappers import WithLikelihood, members_of, require_likelihood
+from ...adapter.copying.wrappers import WithLikelihood, require_likelihood
 from ...adapter.exact.freezing import trying
-from ...adapter.exact.snapshot import matching, module_state, require_same, restore_module
+from ...adapter.exact.snapshot import module_state, restore_checked
 from ...adapter.exact.trend import TrendSpec
 from ...adapter.requirements import has_nearest_inducing, refuse, result_like
 from ...data.loaders import each_row_once, is_pair, read_batches
@@ -141,11 +141,6 @@ class NearestInducing(Family, kind="nearest inducing"):
         self.notes = [f"The bounds come from kriging on the {self.output.system.count:,} nearest rows."]
 
     @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        is_for_others = request.mixture or request.num_neighbors is not None or members_of(model) is not None
-        return has_nearest_inducing(model) and not is_for_others
-
-    @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         pair, device = require_likelihood(model), algebra_device(result_like(model).device)
         with trying(pair.model, device):
@@ -154,9 +149,7 @@ class NearestInducing(Family, kind="nearest inducing"):
         require_data(pair.model, request)
         x, y = _all_rows(request, private.inducing_points)
         count = max(private.count, thresholds.VNNGP_NEIGHBOURS)
-        rows = Neighbours.read(
-            private.prior_on(x, y), request._replace(data=None, num_neighbors=count, dense=False)
-        )
+        rows = Neighbours.read(private.prior_on(x, y), request._replace(data=None, num_neighbors=count))
         assert isinstance(rows, Neighbours)
         family = cls(private, rows, request.workers)
         family.output.knows_positions = is_pair(request.data) and (
@@ -166,17 +159,15 @@ class NearestInducing(Family, kind="nearest inducing"):
         return family
 
     def state(self) -> State:
-        model = module_state(self._model.pair) | {"fingerprint": _fingerprint(self._model)}
-        return {"model": model, "rows": self._rows.state()}
+        return {
+            "model": module_state(self._model.pair, _fingerprint(self._model)),
+            "rows": self._rows.state(),
+        }
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        pair, saved, rows = require_likelihood(model), state["model"], state["rows"]
-        module = restore_module(saved, pair, device)
-        with matching(saved, pair.model):
-            private = NearestInducingModel(module)
-            ours = _fingerprint(private)
-        require_same(saved, pair.model, ours)
+        pair, rows = require_likelihood(model), state["rows"]
+        private = restore_checked(state["model"], pair, device, NearestInducingModel, _fingerprint)
         prior = private.prior_on(rows["model"]["inputs"][0].to(device), rows["model"]["targets"].to(device))
         neighbours = Neighbours.restore(rows, prior, trend, device)
         assert isinstance(neighbours, Neighbours)

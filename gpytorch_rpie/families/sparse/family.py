@@ -12,10 +12,10 @@ from ... import thresholds
 from ...adapter.botorch.outcome import Units
 from ...adapter.copying.wrappers import require_likelihood
 from ...adapter.exact.freezing import trying
-from ...adapter.exact.snapshot import matching, module_state, require_same, restore_module
+from ...adapter.exact.snapshot import module_state, restore_checked
 from ...adapter.exact.trend import TrendSpec
 from ...adapter.layout import Layout
-from ...adapter.requirements import approximate_kernels, known_noise, result_like, variational_layers
+from ...adapter.requirements import known_noise, result_like
 from ...data.loaders import each_row_once
 from ...errors import FactorisationError
 from ...estimation.correction import Correction
@@ -211,11 +211,6 @@ class Sparse(Family, kind="sparse"):
         self.cautions = cautions_on(features, summed.size)
 
     @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        is_variational = bool(variational_layers(model)) and not isinstance(model, ExactGP)
-        return (is_variational or bool(approximate_kernels(model))) and not request.mixture
-
-    @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         pair, device = require_likelihood(model), algebra_device(result_like(model).device)
         data, noise, inputs = each_row_once(request.data), None, None
@@ -236,18 +231,16 @@ class Sparse(Family, kind="sparse"):
         return cls(features, summed)
 
     def state(self) -> State:
-        model = module_state(self._map.pair) | {"fingerprint": _fingerprint(self._map, self._summed.sample)}
+        model = module_state(self._map.pair, _fingerprint(self._summed.sample, self._map))
         return {"model": model, **self._summed.state()}
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        pair, saved, summed = require_likelihood(model), state["model"], Summed.restore(state)
-        module = restore_module(saved, copy_without_rows(pair, device), device)
-        with matching(saved, pair.model):
-            features = feature_map(module, summed.sample.x, all_rows=False)
-            ours = _fingerprint(features, summed.sample)
-        require_same(saved, pair.model, ours)
-        return cls(features, summed)
+        pair, summed = copy_without_rows(require_likelihood(model), device), Summed.restore(state)
+        build = partial(feature_map, inputs=summed.sample.x, all_rows=False)
+        return cls(
+            restore_checked(state["model"], pair, device, build, partial(_fingerprint, summed.sample)), summed
+        )
 
 
 def _add(features: FeatureMap, total: Tensor, rows: DataRows) -> None:
@@ -258,7 +251,7 @@ def _add(features: FeatureMap, total: Tensor, rows: DataRows) -> None:
     total[-1].addmv_(phi.T, (rows.y - mean) * root)
 
 
-def _fingerprint(features: FeatureMap, sample: DataRows) -> list[Tensor]:
+def _fingerprint(sample: DataRows, features: FeatureMap) -> list[Tensor]:
     """The features themselves, because the saved sums are in their basis."""
     phi, mean, rest = features(sample.x[:4])
     (units,) = units_of(features)

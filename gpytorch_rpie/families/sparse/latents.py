@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn import Module
 
 from ...adapter.botorch.outcome import Units
-from ...adapter.copying.wrappers import members_of, require_likelihood
+from ...adapter.copying.wrappers import WithLikelihood, require_likelihood
 from ...adapter.exact.freezing import trying
-from ...adapter.exact.snapshot import matching, module_state, require_same, restore_module
+from ...adapter.exact.snapshot import module_state, restore_checked
 from ...adapter.exact.trend import TrendSpec
 from ...adapter.layout import Layout
 from ...adapter.requirements import mixes_latents, refuse, result_like
@@ -146,10 +146,6 @@ class MixedLatents(Family, kind="latents"):
         self.notes, self.cautions = notes_on(summed, True), cautions_on(latents, summed.size)
 
     @classmethod
-    def accepts(cls, model: Module, request: Request) -> bool:
-        return mixes_latents(model) and members_of(model) is None and not request.mixture
-
-    @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         pair, device = require_likelihood(model), algebra_device(result_like(model).device)
         with trying(pair.model, device):
@@ -161,23 +157,20 @@ class MixedLatents(Family, kind="latents"):
         return cls(latents, sum_rows(pair.model, latents, data, request, partial(_add, latents), total))
 
     def state(self) -> State:
-        fingerprint = _fingerprint(self._latents, self._summed.sample)
-        return {
-            "model": module_state(self._latents.pair) | {"fingerprint": fingerprint},
-            **self._summed.state(),
-        }
+        model = module_state(self._latents.pair, _fingerprint(self._summed.sample, self._latents))
+        return {"model": model, **self._summed.state()}
 
     @classmethod
     def restore(cls, state: State, model: Module, trend: TrendSpec | None, device: torch.device) -> Family:
-        pair, saved, summed = require_likelihood(model), state["model"], Summed.restore(state)
-        module = restore_module(saved, copy_without_rows(pair, device), device)
-        with matching(saved, pair.model):
+        def build(module: WithLikelihood) -> Latents:
             if not mixes_latents(module):
-                refuse(pair.model, "it has one output.")
-            latents = Latents(module)
-            ours = _fingerprint(latents, summed.sample)
-        require_same(saved, pair.model, ours)
-        return cls(latents, summed)
+                refuse(module.model, "it has one output.")
+            return Latents(module)
+
+        pair, summed = copy_without_rows(require_likelihood(model), device), Summed.restore(state)
+        return cls(
+            restore_checked(state["model"], pair, device, build, partial(_fingerprint, summed.sample)), summed
+        )
 
 
 def _add(latents: Latents, total: Tensor, rows: DataRows) -> None:
@@ -192,7 +185,7 @@ def _add(latents: Latents, total: Tensor, rows: DataRows) -> None:
     total[:, -1] += (pulls[:, None] @ phi).view(blocks, -1)
 
 
-def _fingerprint(latents: Latents, sample: DataRows) -> list[Tensor]:
+def _fingerprint(sample: DataRows, latents: Latents) -> list[Tensor]:
     phi, _, rest = latents(sample.x[:4])
     targets = [units.to_user(y) for units, y in zip(units_of(latents), sample.y[:4].T, strict=True)]
     return [phi, rest + phi.square().sum(-1), latents.mean(sample.x[:4]), latents.noise, torch.stack(targets)]
