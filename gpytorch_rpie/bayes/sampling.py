@@ -20,7 +20,7 @@ from ..errors import warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.minimise import minimise
 from ..estimation.objective import FLOOR, Objective, freeze_to_estimate
-from ..estimation.refits import best_start, data_starts
+from ..estimation.search import best_start, data_starts
 from ..families.base import Family
 from ..families.exact import Exact
 from ..families.model_list import ModelList

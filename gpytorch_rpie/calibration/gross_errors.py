@@ -17,7 +17,7 @@ from ..kriging.left_out import Groups
 from ..kriging.variant import Cleaning
 from ..runtime.arguments import list_rows
 from ..validation.schemes import LeaveOut
-from .anchors import Anchors
+from ..validation.widths import Anchors
 from .rows import Strata
 
 

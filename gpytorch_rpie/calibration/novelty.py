@@ -12,7 +12,7 @@ from ..families.base import Output, Prediction
 from ..files.format import Record
 from ..prediction.band import Evidence
 from ..runtime.memory import chunk_size
-from .anchors import Anchors
+from ..validation.widths import Anchors
 from .calibrator import Goal
 
 # A squared distance below this is rounding: the two rows have the same input.

@@ -30,12 +30,17 @@ from ..metrics import pinball
 from ..validation.levels import normal_scores
 from ..validation.quantiles import empirical_quantiles
 from .calibrator import Goal
+from .gross_errors import Finding, find_gross_errors, screened_residuals
+from .plus.band import SetAside
 
 # The ends of the 50%, 80% and 90% intervals. The choice serves every level, so that a bound does not depend
 # on which others were asked for.
 _LEVELS = [0.05, 0.1, 0.25, 0.75, 0.9, 0.95]
 # Doubling λ, or quadrupling v, or both: a longer lengthscale and a larger variance go together.
 _MOVES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1))
+# Each round refits once. The second confirms the first, and a third is needed only for errors of very
+# different sizes, so this is a guard against a cycle.
+_MOST_ROUNDS = 4
 
 AnyOutput = TypeVar("AnyOutput", bound=Output)
 
@@ -219,3 +224,47 @@ def select_model(output: Output, goal: Goal, *, warp: bool, search: bool, correc
     rescaled = choose_rescaling(output, goal) if search and not warped.model else Choice()
     model = warped.model or rescaled.model or Variant()
     return Selection(model, warped.loss_ratio, [warped.note, rescaled.note])
+
+
+class Screening(NamedTuple):
+    """What was `found`, and what was `set_aside` for it, if anything."""
+
+    found: Finding
+    set_aside: SetAside | None = None
+
+
+def set_errors_aside(output: Output, goal: Goal, clusters_are_real: bool = True) -> Screening:
+    """Find the gross errors, refit without them, and judge every row again, until the set is stable."""
+    z = screened_residuals(output)
+    if not offers(output, Cleanable):
+        return Screening(find_gross_errors(output, z, goal.strata))
+    found = find_gross_errors(output, z, goal.strata, True, clusters_are_real)
+    for round_number in range(1, _MOST_ROUNDS + 1):
+        if not len(found.rows):
+            break
+        try:
+            cleaning = output.refit_without(found.rows, goal.seed)
+            z = _residuals_after(output, cleaning)
+        except FactorisationError:
+            break
+        again = find_gross_errors(output, z, goal.strata, False, clusters_are_real)
+        if again.rows.equal(found.rows) or round_number == _MOST_ROUNDS:
+            below, above = ((side * z[found.rows] > 0).sum().item() / output.n for side in (-1, 1))
+            in_doubt = found.may_be_real or again.may_be_real
+            return Screening(found._replace(kept=again.kept), SetAside(cleaning, below, above, in_doubt))
+        found = again
+    return Screening(found)
+
+
+def _residuals_after(output: Cleanable, cleaning: Cleaning) -> Tensor:
+    """Each row's z (n,) under the private model: left out if it was kept, and else as a new point."""
+    cleaned, rows = output.cleaned(cleaning), cleaning.dropped
+    prediction = cleaned.predict(_in_private_units(output.points_at(rows), cleaning))
+    z = torch.empty_like(output.targets)
+    z[cleaning.kept(output.n)] = screened_residuals(cleaned)
+    z[rows] = (cleaning.shift + cleaning.scale * output.targets[rows] - prediction.mean) / prediction.sd
+    return z
+
+
+def _in_private_units(points: Points, cleaning: Cleaning) -> Points:
+    return points._replace(noise=points.noise * cleaning.scale**2)

@@ -13,13 +13,13 @@ from .. import thresholds
 from ..adapter.exact.problem import Rows
 from ..adapter.layout import Inputs
 from ..estimation.correction import Correction
-from ..kriging.factor import Factor
+from ..kriging.factor import Factor, Prediction
 from ..kriging.left_out import Groups, Residuals
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
 from ..runtime.workers import Workers
 from ..validation.schemes import Future
-from .output import Joint, Output, Points, Prediction
+from .output import Joint, Output, Points
 
 Self = TypeVar("Self", bound="Output")
 

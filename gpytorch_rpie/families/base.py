@@ -18,6 +18,7 @@ from ..adapter.layout import Layout
 from ..errors import FileFormatError, UnsupportedModelError
 from ..estimation.correction import Correction, inflated
 from ..files.format import State
+from ..kriging.factor import Covariances, Prediction
 from ..runtime.workers import Workers
 from .abilities import (
     Adjustable,
@@ -35,7 +36,7 @@ from .abilities import (
     under,
     why_not_to_warp,
 )
-from .output import Covariances, Joint, Output, Points, Prediction
+from .output import Joint, Output, Points
 
 __all__ = [
     "Adjustable",

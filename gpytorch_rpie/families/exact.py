@@ -15,7 +15,7 @@ from ..adapter.exact.trend import Trend, TrendSpec
 from ..adapter.layout import Inputs, take_rows
 from ..errors import FileFormatError
 from ..estimation.correction import Correction
-from ..estimation.refits import fit_warp, refit_without, screen_warps
+from ..estimation.search import fit_warp, refit_without, screen_warps
 from ..files.format import State
 from ..kriging.factor import Factor, posterior_covariance, within_sets
 from ..kriging.forecasts import forecast_residuals

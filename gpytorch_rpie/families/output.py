@@ -14,6 +14,7 @@ from .._compat import old_obstacle
 from ..adapter.botorch.outcome import Units
 from ..adapter.layout import Inputs, take_rows
 from ..errors import UnsupportedModelError
+from ..kriging.factor import Covariances, Prediction
 from ..kriging.left_out import Groups, Residuals
 from ..runtime.memory import chunk_size, chunks
 from ..validation.schemes import LeaveOut
@@ -29,31 +30,6 @@ class Points(NamedTuple):
     def take(self, rows: Tensor | slice) -> "Points":
         """Some of the points."""
         return Points(take_rows(self.inputs, rows), self.features[rows], self.noise[rows])
-
-
-class Covariances(NamedTuple):
-    """The prior covariances (m, A) of m points with some anchor rows, and their own prior variances (m,)."""
-
-    cross: Tensor
-    own: Tensor
-
-
-class Prediction(NamedTuple):
-    """The `mean`, the `latent` variance and the `noise` variance, each (m,).
-
-    `covariances` and `local_sizes` are those of the output's methods of the same names, at the new points.
-    """
-
-    mean: Tensor
-    latent: Tensor
-    noise: Tensor
-    covariances: Covariances | None = None
-    local_sizes: Tensor | None = None
-
-    @property
-    def sd(self) -> Tensor:
-        """The standard deviation of an observation."""
-        return (self.latent + self.noise).sqrt()
 
 
 class Joint(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import thresholds
 from ..adapter.exact.problem import Problem, Rows, on_data
 from ..estimation.correction import Correction, FittedParameters, correct_by_newton, inflated
-from ..estimation.refits import cleaned_problem
+from ..estimation.search import cleaned_problem
 from ..kriging.factor import Factor
 from ..kriging.left_out import Residuals, invert
 from ..kriging.variant import Cleaning, Variant

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -156,3 +157,28 @@ def posterior_covariance(factor: Factor, k: Tensor, prior: Tensor, f: Tensor) ->
     v = solve_triangular(factor.L, k.T, upper=False)
     u = solve_triangular(factor.R.T, f.T, upper=False) - factor.Q.T @ v
     return prior - products_within_sets(v.T, size) + products_within_sets(u.T, size)
+
+
+class Covariances(NamedTuple):
+    """The prior covariances (m, A) of m points with some anchor rows, and their own prior variances (m,)."""
+
+    cross: Tensor
+    own: Tensor
+
+
+class Prediction(NamedTuple):
+    """The `mean`, the `latent` variance and the `noise` variance, each (m,).
+
+    `covariances` and `local_sizes` are those of the output's methods of the same names, at the new points.
+    """
+
+    mean: Tensor
+    latent: Tensor
+    noise: Tensor
+    covariances: Covariances | None = None
+    local_sizes: Tensor | None = None
+
+    @property
+    def sd(self) -> Tensor:
+        """The standard deviation of an observation."""
+        return (self.latent + self.noise).sqrt()

@@ -16,10 +16,7 @@ from ..adapter.exact.trend import free_trend, shifted_mean
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.correction import FittedParameters
-from ..estimation.minimise import Minimum, minimise
-from ..estimation.objective import CRITERIA, FLOOR, Objective, freeze_to_estimate
-from ..estimation.refits import best_start, data_starts, fit_warp, screen_warps
-from ..estimation.training import (
+from ..estimation.dense import (
     _SHORTEST,
     _TOLERANCE,
     Options,
@@ -30,6 +27,9 @@ from ..estimation.training import (
     _with_floor_as_noise,
     _with_unit_z,
 )
+from ..estimation.minimise import Minimum, minimise
+from ..estimation.objective import CRITERIA, FLOOR, Objective, freeze_to_estimate
+from ..estimation.search import best_start, data_starts, fit_warp, screen_warps
 from ..families.neighbours.blocks import BlockModel
 from ..families.neighbours.training import fit_by_neighbours, freeze_for_vecchia, warp_by_neighbours
 from ..kriging.variant import Variant, Warp

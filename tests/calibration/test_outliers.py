@@ -17,7 +17,7 @@ from zoo import GP, adam, bounds, data, matern, output_of, state
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration.gross_errors import find_gross_errors
-from gpytorch_rpie.calibration.plus.outliers import SetAside
+from gpytorch_rpie.calibration.plus.band import SetAside
 from gpytorch_rpie.extending import Output, Residuals
 from gpytorch_rpie.kriging.variant import Cleaning
 

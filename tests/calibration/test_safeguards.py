@@ -17,9 +17,9 @@ import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration.calibrator import Goal
 from gpytorch_rpie.calibration.novelty import fit_novelty_check
-from gpytorch_rpie.calibration.plus.local_width import best_power, fit_local_width
 from gpytorch_rpie.calibration.private_model import winning_ratio
 from gpytorch_rpie.kriging.variant import Variant
+from gpytorch_rpie.validation.widths import best_power, fit_local_width
 
 NEW = data(300, seed=1)[0]
 

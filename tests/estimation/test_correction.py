@@ -14,7 +14,7 @@ from gpytorch_rpie.calibration.private_model import corrected_residuals
 from gpytorch_rpie.estimation import moments
 from gpytorch_rpie.estimation.correction import newton_step
 from gpytorch_rpie.estimation.objective import Objective
-from gpytorch_rpie.estimation.refits import screen_warps
+from gpytorch_rpie.estimation.search import screen_warps
 from gpytorch_rpie.kriging.variant import Variant, Warps
 
 

@@ -21,9 +21,9 @@ from gpytorch_rpie.adapter.exact.freezing import freeze
 from gpytorch_rpie.adapter.exact.problem import read_problems, rebuild_problems
 from gpytorch_rpie.errors import FactorisationError
 from gpytorch_rpie.estimation.coordinates import Coordinates
+from gpytorch_rpie.estimation.dense import judge
 from gpytorch_rpie.estimation.minimise import minimise
 from gpytorch_rpie.estimation.objective import Objective
-from gpytorch_rpie.estimation.training import judge
 from gpytorch_rpie.models.kernels import KERNELS
 
 X, Y = data(50)

@@ -12,7 +12,7 @@ from ...kriging.variant import Cleaning
 from ...validation.leads import Order
 from ..calibrator import Goal
 from ..gross_errors import Finding, caution_about, name_rows
-from ..plus.outliers import set_errors_aside
+from ..private_model import set_errors_aside
 
 _PREDICT_IS_SPOILED = (
     ".predict is still your own model's, which a wrong value spoils: use .quantile(x, 0.5) in its place."

@@ -15,8 +15,7 @@ from ..calibrator import Goal, describe_level
 from ..gross_errors import name_rows
 from ..novelty import describe_design
 from ..rows import describe_strata
-from .band import ChosenModel, PlusBand, Stages
-from .outliers import CleanedBand
+from .band import ChosenModel, CleanedBand, PlusBand, Stages
 
 
 def describe_stages(output: Output, stages: Stages, goal: Goal, bounds: list[LevelSummary]) -> Summary:

@@ -7,15 +7,14 @@ from ...families.base import Cleanable, Output, Rescalable, offers, under
 from ...kriging.left_out import Residuals
 from ...validation.levels import normal_scores, outer_share, too_few
 from ...validation.quantiles import stratified_quantiles
+from ...validation.widths import choose_width, constant_width
 from ..calibrator import Calibrator, Goal, Solution
 from ..gross_errors import caution_about, caution_about_kept
 from ..novelty import fit_novelty_check
-from ..private_model import corrected_residuals, select_model, uncorrected
-from .band import ChosenModel, PlusBand, Stages
+from ..private_model import corrected_residuals, select_model, set_errors_aside, uncorrected
+from .band import ChosenModel, CleanedBand, PlusBand, Stages
 from .description import clean_goal, describe_all_rows, describe_band, kept_residuals
 from .fixed_nugget import FixedNugget
-from .local_width import choose_width, constant_width
-from .outliers import CleanedBand, set_errors_aside
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from ...adapter.exact.frozen import FrozenModel
 from ...adapter.exact.priors import lengthscale_range, require_own_priors
 from ...adapter.exact.trend import free_trend, shifted_mean
 from ...estimation.coordinates import Coordinates
+from ...estimation.dense import SHORT, Options, between_rows, is_wild
 from ...estimation.minimise import Minimum
-from ...estimation.refits import data_starts
-from ...estimation.training import SHORT, Options, between_rows, is_wild
+from ...estimation.search import data_starts
 from ...kriging.variant import Cleaning, Variant, Warps
 from ...runtime.memory import chunks
 from .algebra import Neighbourhoods, Terms, Totals, blocks_at_once

@@ -1,4 +1,4 @@
-"""Short fits of a private model: to warped targets, and without some rows."""
+"""The one driver of every fit and refit: to the targets as they are, to warped targets, and without some rows."""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Training a frozen model to a sound optimum, by dense algebra."""
+"""The likelihood of an exact GP in dense algebra, and telling a sound optimum from a useless one."""
 
 import math
 from collections.abc import Callable, Sequence

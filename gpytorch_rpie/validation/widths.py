@@ -1,10 +1,4 @@
-"""The stage that multiplies the width by a factor g(x), which follows the local size of the errors.
-
-g comes from a small GP on √|z| at the anchors. The root makes those values nearly normal (Cressie and
-Hawkins, 1980). Its kernel is a constant times the sum of two similarities, 1 / (1 + squared distance): one in
-the model's own kernel, and one in the standardised inputs. Neither depends on a target, so a row cannot see
-its own through them. How strongly g follows that GP is the only thing that is fitted.
-"""
+"""Models of a factor g(x) on the width, which follows the local size of the errors."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,19 +6,50 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import thresholds
-from ...families.base import Covariances, Output, Prediction
-from ...files.format import Record
-from ...kriging.factor import cholesky
-from ...kriging.left_out import Groups, Residuals, invert
-from ...runtime.memory import chunk_size
-from ...validation.quantiles import stratum_sizes
-from ..anchors import Anchors
-from ..calibrator import Goal
+from .. import thresholds
+from ..calibration.calibrator import Goal
+from ..families.base import Covariances, Output, Prediction
+from ..files.format import Record
+from ..kriging.factor import cholesky
+from ..kriging.left_out import Groups, Residuals, invert
+from ..kriging.stationary import squared_distances
+from ..runtime.memory import chunk_size
 from .neighbour_width import NeighbourWidth, fit_neighbour_width
+from .quantiles import stratum_sizes
+from .schemes import LeaveOut
 
 # The powers of g that are tried, from a constant width to twice as much variation as the small GP sees.
 _POWERS = [eighths / 8 for eighths in range(17)]
+
+
+@dataclass(frozen=True)
+class Anchors(Record, kind="anchors"):
+    """Some `rows` (A,), as a rule in whole groups, and their `inputs` (A, d) as (x − centre) · scale."""
+
+    rows: Tensor
+    inputs: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, output: Output, seed: int) -> "Anchors":
+        """Up to `SAMPLE_ROWS` random rows of `output`."""
+        x, scheme = output.features, output.scheme
+        if output.groups.count < output.n and output.local_sizes() is not None:
+            # Its width needs no whole groups, and three of them could hold most of a million rows.
+            scheme = LeaveOut(Groups(torch.arange(output.n, device=output.device)), x, output.targets)
+        rows = scheme.sample(thresholds.SAMPLE_ROWS, seed)
+        centre, spread = x.mean(0), x.std(0)
+        scale = spread.reciprocal().where(spread > 1e-12 * centre.abs(), 0)  # a constant column counts for 0
+        return cls(rows, (x[rows] - centre) * scale, centre, scale)
+
+    def standardise(self, features: Tensor) -> Tensor:
+        """(m, d) features in standard deviations from the centre."""
+        return (features - self.centre) * self.scale
+
+    def distances(self, features: Tensor) -> Tensor:
+        """The squared distances (m, A) from `features`."""
+        return squared_distances(self.standardise(features), self.inputs)
 
 
 @dataclass(frozen=True)

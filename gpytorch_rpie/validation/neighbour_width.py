@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ... import thresholds
-from ...families.base import Output, Prediction
-from ...files.format import Record
-from ...kriging.left_out import Residuals
-from ..anchors import Anchors
+from .. import thresholds
+from ..families.base import Output, Prediction
+from ..files.format import Record
+from ..kriging.left_out import Residuals
+from .widths import Anchors
 
 # This share of the mean |z| is added to every size, so that exact ties have a logarithm. Saved bands depend
 # on this value.
