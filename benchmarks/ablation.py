@@ -27,8 +27,8 @@ from protocol import SECOND_SUITE, SUITE, split
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics, thresholds
-from gpytorch_rpie.calibration import gross_errors
-from gpytorch_rpie.calibration.plus import band, outliers
+from gpytorch_rpie.calibration import gross_errors, private_model
+from gpytorch_rpie.calibration.plus import band
 from gpytorch_rpie.estimation import correction
 from gpytorch_rpie.validation import quantiles
 
@@ -80,7 +80,7 @@ GROSS = "errors extremes"
 RULES = {
     "the gap test": setting("random errors", "GAP_CHANCE", np.inf),
     "deleting suspects in turn": Change(
-        "errors", patch=(outliers, "screened_residuals", lambda output: output.left_out().z)
+        "errors", patch=(private_model, "screened_residuals", lambda output: output.left_out().z)
     ),
     "the cluster test": Change(
         GROSS, None, (gross_errors, "_chance_of_cluster", lambda *_: 1), "REAL_CHANCE"

@@ -127,7 +127,7 @@ def _sample_one(
         raise ValueError("The model has no trainable kernel or noise parameter to sample. Unfreeze one.")
     coordinates = Coordinates(frozen, params)
     function = Objective(problems, coordinates, "reml", penalty=negative_log_prior(frozen, coordinates))
-    start = best_start(function, [coordinates.locate({}), *data_starts(frozen, coordinates)])
+    start = best_start(function.value, [coordinates.locate({}), *data_starts(frozen, coordinates)])
     mode = minimise(function, start, iterations=200, tolerance=0.01).point
     potential = Potential(function, mode)
     runs = [run(potential, len(mode), seed) for seed in seeds]

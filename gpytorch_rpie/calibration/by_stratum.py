@@ -87,7 +87,7 @@ def solve_by_stratum(calibrator: Calibrator, output: Output, goal: Goal) -> Solu
         replace(bound, excess=column) for bound, column in zip(pooled.summary.bounds, excess, strict=True)
     ]
     described = describe_strata(
-        strata, rows, output.left_out(), goal.levels, bounds, [band is None for band in bands]
+        strata, output.features, output.left_out().z, goal.levels, bounds, [band is None for band in bands]
     )
     summary = replace(pooled.summary, bounds=bounds, strata=described, cautions=cautions)
     return Solution(StratumBands(strata, bands, pooled.band), summary)

@@ -17,8 +17,7 @@ from ..kriging.left_out import Groups
 from ..kriging.variant import Cleaning
 from ..runtime.arguments import list_rows
 from ..validation.schemes import LeaveOut
-from ..validation.widths import Anchors
-from .rows import Strata
+from .rows import Strata, strata_of
 
 
 class Finding(NamedTuple):
@@ -59,7 +58,7 @@ def find_gross_errors(
     In a series errors come in runs, so there it is not true that `clusters_are_real`. Each of the `strata`
     has its own level, and a loud one its own scale.
     """
-    of_rows = torch.zeros_like(output.positions) if strata is None else strata.of(output.features)
+    of_rows = strata_of(strata, output.features)
     deviations = _quietened((output.targets - _medians(output.targets, of_rows)).abs(), of_rows)
     z = _quietened(z, of_rows)
     suspects = _far_out(z.abs())[: _most_errors(output.n)]
@@ -178,7 +177,7 @@ def _chance_of_cluster(output: Output, rows: Tensor, z: Tensor) -> float:
     which Fisher's method joins. Nearness is judged in all inputs together, and along each input alone.
     Only the last `FEW_ROWS` p-values count, so that thousands of errors do not make a slight trend a cluster.
     """
-    x = Anchors.of(output, 0).standardise(output.features)
+    x = output.width_model().anchors(0).standardise(output.features)
     outward = z * z[rows].sum().sign()
     slopes = outward.index_fill(0, rows, -torch.inf).topk(thresholds.SLOPE_ROWS).indices
     slopes = slopes[outward[slopes] > outward[rows].abs().max() / thresholds.SLOPE_RATIO]

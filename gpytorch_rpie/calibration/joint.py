@@ -7,9 +7,9 @@ from ..errors import UnsupportedModelError
 from ..families.base import Family, Output
 from ..prediction.result import Box
 from ..validation.levels import too_few
-from ..validation.quantiles import quantile_function, stratum_sizes
 from .calibrator import Goal, Solution
 from .holdout import Holdout, holdout_scores
+from .rows import CalibrationRows
 
 
 def check_joint(family: Family, coverages: list[float], has_holdout: bool) -> None:
@@ -67,12 +67,8 @@ def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
 
     A row's own rank would not do: each of the box's 2t faces would pass through a row, and cover too few.
     """
-    z = solution.z
-    assert z is not None
-    scores, known = torch.full_like(z, torch.nan), ~z.isnan()  # a row that was set aside has no residual
-    if goal.strata is not None:
-        strata = goal.strata.of(output.features)
-        z = z / stratum_sizes(z[known], strata[known], len(goal.strata))[0][strata]
-    for fold in output.folds(goal.seed):
-        scores[fold & known] = quantile_function(z[~fold & known]).invert(z[fold & known][None])[0]
+    assert solution.z is not None
+    scores = torch.full_like(solution.z, torch.nan)
+    for fold, z, quantiles in CalibrationRows(output, solution.z, goal.strata).folds(goal.seed):
+        scores[fold] = quantiles.invert(z[None])[0]
     return scores

@@ -129,15 +129,15 @@ class NoveltyCheck(Record, kind="reach"):
 
 def fit_novelty_check(output: Output, seed: int) -> NoveltyCheck:
     """The check for `output`. It uses no target."""
-    anchors, noise = Anchors.of(output, seed), output.noise()
+    width_model = output.width_model()
+    anchors, noise = width_model.anchors(seed), output.noise()
     typical_noise = noise.sort().values[output.n // 2]
     variance = (output.left_out().sd.square() - noise).clamp_min(0) + typical_noise
     measures = torch.stack([variance, _nearest_distances(output, anchors)])
 
     ordered = measures.sort(1).values
     ordered[1].clamp_min_(thresholds.NEAR**2)
-    if output.local_sizes() is not None:  # it predicts from its nearest rows
-        ordered[1].clamp_min_(ordered[1, int((1 - thresholds.FAR_SHARE) * output.n)].item())
+    ordered[1].clamp_min_(ordered[1, int((1 - width_model.far_share) * output.n)].item())
     usual, rare, rarest = (
         ordered[:, int((1 - share) * output.n)]
         for share in (thresholds.UNUSUAL_SHARE, thresholds.UNUSUAL_SHARE / 2, thresholds.BEYOND_SHARE)

@@ -1,7 +1,8 @@
 """The private model behind the bounds: choosing it, correcting its residuals, and describing it."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple, TypeVar
 
@@ -27,11 +28,18 @@ from ..families.base import (
 from ..files.format import Record
 from ..kriging.variant import Cleaning, Variant
 from ..metrics import pinball
-from ..validation.levels import normal_scores
+from ..prediction.result import Summary
+from ..validation.levels import normal_scores, outer_share
 from ..validation.quantiles import empirical_quantiles
 from .calibrator import Goal
-from .gross_errors import Finding, find_gross_errors, screened_residuals
-from .plus.band import SetAside
+from .gross_errors import (
+    Finding,
+    caution_about,
+    caution_about_kept,
+    find_gross_errors,
+    name_rows,
+    screened_residuals,
+)
 
 # The ends of the 50%, 80% and 90% intervals. The choice serves every level, so that a bound does not depend
 # on which others were asked for.
@@ -49,12 +57,12 @@ AnyOutput = TypeVar("AnyOutput", bound=Output)
 class PrivateModel(Record, kind="private model"):
     """The user's model after any `cleaning`, and then under a `variant`."""
 
-    cleaning: Cleaning | None
-    variant: Variant
+    cleaning: Cleaning | None = None
+    variant: Variant = field(default_factory=Variant)
 
     def of(self, output: AnyOutput) -> AnyOutput:
         """Its output, on those rows of the user's `output` that it keeps."""
-        return under(self._cleaned(output), self.variant)  # type: ignore[return-value]
+        return under(self.cleaned(output), self.variant)  # type: ignore[return-value]
 
     def is_dropped(self, output: Output) -> Tensor:
         """Whether each row (n,) of `output` is set aside."""
@@ -74,7 +82,10 @@ class PrivateModel(Record, kind="private model"):
 
     def to_model(self, values: Tensor) -> Tensor:
         """The inverse of `from_model`."""
-        values = self.variant.unwarp(values)
+        return self.uncleaned(self.variant.unwarp(values))
+
+    def uncleaned(self, values: Tensor) -> Tensor:
+        """From the units of the `cleaned` output to the units of the user's model."""
         return values if self.cleaning is None else (values - self.cleaning.shift) / self.cleaning.scale
 
     def moved(self, before: Updatable, after: Updatable, dropped: Tensor | None = None) -> "PrivateModel":
@@ -87,14 +98,126 @@ class PrivateModel(Record, kind="private model"):
         if places.equal(self.cleaning.dropped) if self.cleaning else not len(places):
             return self
         moved = replace(self, cleaning=replace(self.cleaning or Cleaning(places), dropped=places))
-        moved._cleaned(after).inherit(self._cleaned(before))
+        moved.cleaned(after).inherit(self.cleaned(before))
         return moved
 
-    def _cleaned(self, output: AnyOutput) -> AnyOutput:
+    def cleaned(self, output: AnyOutput) -> AnyOutput:
+        """The user's `output` after the cleaning alone."""
         if self.cleaning is None:
             return output
         assert isinstance(output, Cleanable)
         return output.cleaned(self.cleaning)  # type: ignore[return-value]
+
+
+class Stages(NamedTuple):
+    """Which of the stages that choose the private model are to run. `RPIEPlus` describes each."""
+
+    outliers: bool
+    warp: bool
+    search: bool
+    correction: bool
+
+
+class Screening(NamedTuple):
+    """What was `found`, the `cleaning` if its errors are set aside, and how many of those lie `below`."""
+
+    found: Finding
+    cleaning: Cleaning | None = None
+    below: int = 0
+
+
+class ModelChoice(NamedTuple):
+    """The private `model` behind the bounds, with its corrected residuals and its part of the report.
+
+    Attributes:
+        screening: What the search for gross errors found, if it ran.
+        loss_ratio: The left-out loss of a warped model over the loss of the user's model, or else 1.
+        summary: The parts, notes, cautions and outliers. It has no bounds, and no caution of the correction.
+    """
+
+    model: PrivateModel
+    screening: Screening | None
+    correction: Correction
+    loss_ratio: float
+    summary: Summary
+
+
+def choose_private_model(
+    output: Output, goal: Goal, stages: Stages, screen: Callable[[Output, Goal], Screening]
+) -> ModelChoice:
+    """Set aside the errors that `screen` finds, try a warp or else a search, and correct the residuals."""
+    screening = screen(output, goal) if stages.outliers else None
+    cleaning = None if screening is None else screening.cleaning
+    cleaned = PrivateModel(cleaning).cleaned(output)
+    warped = _warped(cleaned, goal, stages.correction) if stages.warp else Rival()
+    # A warped model has been refitted as a whole, so it needs no search.
+    rescaled = _rescaled(cleaned, goal) if stages.search and not warped.model else Rival()
+    model = PrivateModel(cleaning, warped.model or rescaled.model or Variant())
+    correction = uncorrected(model.of(output))
+    if stages.correction:
+        correction = corrected_residuals(cleaned, model.variant, goal)
+    parts: dict[str, str | bool | None] = {
+        "correction": correction.kind,
+        "free_nugget": True,
+        "search": stages.search and offers(cleaned, Rescalable),
+        "local_width": False,
+        "warp": model.variant.warp is not None,
+    }
+    notes = list(filter(None, [warped.note, rescaled.note, correction.note]))
+    cautions = [] if screening is None else list(filter(None, _cautions_about(output, screening, goal)))
+    outliers = sorted(output.positions[model.is_dropped(output)].tolist())
+    summary = Summary([], output.left_out().z, parts, notes, cautions, outliers=outliers)
+    return ModelChoice(model, screening, correction, warped.loss_ratio, summary)
+
+
+def set_errors_aside(output: Output, goal: Goal, clusters_are_real: bool = True) -> Screening:
+    """Find the gross errors, refit without them, and judge every row again, until the set is stable."""
+    z = screened_residuals(output)
+    if not offers(output, Cleanable):
+        return Screening(find_gross_errors(output, z, goal.strata))
+    found = find_gross_errors(output, z, goal.strata, True, clusters_are_real)
+    for round_number in range(1, _MOST_ROUNDS + 1):
+        if not len(found.rows):
+            break
+        try:
+            cleaning = output.refit_without(found.rows, goal.seed)
+            z = _residuals_after(output, PrivateModel(cleaning))
+        except FactorisationError:
+            break
+        again = find_gross_errors(output, z, goal.strata, False, clusters_are_real)
+        if again.rows.equal(found.rows) or round_number == _MOST_ROUNDS:
+            confirmed = Finding(found.rows, found.may_be_real or again.may_be_real, again.kept)
+            return Screening(confirmed, cleaning, int((z[found.rows] < 0).sum()))
+        found = again
+    return Screening(found)
+
+
+def _residuals_after(output: Cleanable, model: PrivateModel) -> Tensor:
+    """Each row's z (n,) under a cleaned `model`: left out if it was kept, and else as a new point."""
+    private, is_dropped = model.of(output), model.is_dropped(output)
+    prediction = private.predict(model.points(output.points_at(is_dropped.nonzero()[:, 0])))
+    z = torch.empty_like(output.targets)
+    z[~is_dropped] = screened_residuals(private)
+    z[is_dropped] = (model.from_model(output.targets[is_dropped]) - prediction.mean) / prediction.sd
+    return z
+
+
+def _cautions_about(output: Output, screening: Screening, goal: Goal) -> list[str | None]:
+    found = screening.found
+    if screening.cleaning is None:
+        return [caution_about(output, found)]
+    share, least_tail = len(found.rows) / output.n, min(1 - outer_share(level) for level in goal.levels)
+    caution = (
+        f"{name_rows(output, found.rows)} The bounds come from a private model that was fitted without them. "
+        f"They count as misses, so no interval covers more than {1 - share:.0%} of such data. .predict is "
+        "still your own model's, which they spoil: use .quantile(x, 0.5) in its place, or repair the rows in "
+        "report.outliers and train again. If the values are real, pass method=RPIEPlus(outliers=False)."
+    )
+    if found.may_be_real:
+        caution += " Where they lie suggests that they are, so near them the bounds allow for both."
+    if share > 2 * (1 - thresholds.LEAST_TAIL) * least_tail:
+        caution += " They are too many for the coverage that you asked for, so the bounds fall short of it."
+    return [caution_about_kept(output, found), caution]
 
 
 def corrected_residuals(output: Output, model: Variant, goal: Goal) -> Correction:
@@ -114,7 +237,7 @@ def uncorrected(output: Output) -> Correction:
     return Correction(output.left_out(), None, "", None)
 
 
-class Choice(NamedTuple):
+class Rival(NamedTuple):
     """The private `model` if one should be used, a `note`, and its left-out loss over the fitted one's."""
 
     model: Variant | None = None
@@ -158,30 +281,30 @@ def _loss(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Te
     return (pinball(excess, levels) / torch.minimum(levels, 1 - levels)).mean()
 
 
-def choose_warp(output: Output, goal: Goal, corrected: bool) -> Choice:
+def _warped(output: Output, goal: Goal, corrected: bool) -> Rival:
     """Screen the warps by their likelihood, refit with the best, and compare its left-out loss."""
     if not offers(output, Warpable):
-        return Choice(note=f"No warp: {output.obstacle(Warpable)}.")
+        return Rival(note=f"No warp: {output.obstacle(Warpable)}.")
     if min(output.groups.count, len(output.targets.unique())) < thresholds.WARP_VALUES:
-        return Choice(
+        return Rival(
             note=f"No warp: it needs {thresholds.WARP_VALUES} groups, and as many different targets."
         )
     sample = output.sample(goal.seed)
     warped = sample.fit_warp(least_gain(sample.n))
     ratio = None if warped is None else winning_ratio(output, warped, goal, corrected)
     if warped is None or ratio is None:
-        return Choice(note="A warp of the targets did not help.")
+        return Rival(note="A warp of the targets did not help.")
     note = f"The bounds come from a refit to warped targets: {warped.warp}, in the model's units."
-    return Choice(warped, note, ratio)
+    return Rival(warped, note, ratio)
 
 
-def choose_rescaling(output: Output, goal: Goal) -> Choice:
+def _rescaled(output: Output, goal: Goal) -> Rival:
     """Climb the likelihood over λ = 2ⁱ and v = 4ʲ, with the overall scale profiled out, on a sample.
 
     A trained model is at the top already, which seven factorisations show.
     """
     if not offers(output, Rescalable):
-        return Choice()
+        return Rival()
     sample = output.sample(goal.seed)
     note = None if output.has_lengthscale else "The kernel has no lengthscale, so λ = 1."
 
@@ -202,69 +325,9 @@ def choose_rescaling(output: Output, goal: Goal) -> Choice:
         here = best
     rival = _model(*here)
     if loss(start) - loss(here) > least_gain(sample.n) and winning_ratio(output, rival, goal, False):
-        return Choice(rival, note)
-    return Choice(note=note)
+        return Rival(rival, note)
+    return Rival(note=note)
 
 
 def _model(i: int, j: int) -> Variant:
     return Variant(2.0**i, 4.0**j)
-
-
-class Selection(NamedTuple):
-    """The `model` for the bounds, a warped one's left-out loss over the user's or else 1, and `notes`."""
-
-    model: Variant
-    loss_ratio: float
-    notes: list[str | None]
-
-
-def select_model(output: Output, goal: Goal, *, warp: bool, search: bool, corrected: bool) -> Selection:
-    """A warped model has been refitted as a whole, so only without one is there a search."""
-    warped = choose_warp(output, goal, corrected) if warp else Choice()
-    rescaled = choose_rescaling(output, goal) if search and not warped.model else Choice()
-    model = warped.model or rescaled.model or Variant()
-    return Selection(model, warped.loss_ratio, [warped.note, rescaled.note])
-
-
-class Screening(NamedTuple):
-    """What was `found`, and what was `set_aside` for it, if anything."""
-
-    found: Finding
-    set_aside: SetAside | None = None
-
-
-def set_errors_aside(output: Output, goal: Goal, clusters_are_real: bool = True) -> Screening:
-    """Find the gross errors, refit without them, and judge every row again, until the set is stable."""
-    z = screened_residuals(output)
-    if not offers(output, Cleanable):
-        return Screening(find_gross_errors(output, z, goal.strata))
-    found = find_gross_errors(output, z, goal.strata, True, clusters_are_real)
-    for round_number in range(1, _MOST_ROUNDS + 1):
-        if not len(found.rows):
-            break
-        try:
-            cleaning = output.refit_without(found.rows, goal.seed)
-            z = _residuals_after(output, cleaning)
-        except FactorisationError:
-            break
-        again = find_gross_errors(output, z, goal.strata, False, clusters_are_real)
-        if again.rows.equal(found.rows) or round_number == _MOST_ROUNDS:
-            below, above = ((side * z[found.rows] > 0).sum().item() / output.n for side in (-1, 1))
-            in_doubt = found.may_be_real or again.may_be_real
-            return Screening(found._replace(kept=again.kept), SetAside(cleaning, below, above, in_doubt))
-        found = again
-    return Screening(found)
-
-
-def _residuals_after(output: Cleanable, cleaning: Cleaning) -> Tensor:
-    """Each row's z (n,) under the private model: left out if it was kept, and else as a new point."""
-    cleaned, rows = output.cleaned(cleaning), cleaning.dropped
-    prediction = cleaned.predict(_in_private_units(output.points_at(rows), cleaning))
-    z = torch.empty_like(output.targets)
-    z[cleaning.kept(output.n)] = screened_residuals(cleaned)
-    z[rows] = (cleaning.shift + cleaning.scale * output.targets[rows] - prediction.mean) / prediction.sd
-    return z
-
-
-def _in_private_units(points: Points, cleaning: Cleaning) -> Points:
-    return points._replace(noise=points.noise * cleaning.scale**2)

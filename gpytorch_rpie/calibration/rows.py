@@ -1,14 +1,17 @@
-"""The rows that calibrate a band, with their strata."""
+"""The rows that calibrate a band: their residuals, their strata and their folds."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .. import thresholds
+from ..families.base import Output
 from ..files.format import Record
-from ..kriging.left_out import Residuals
 from ..prediction.result import LevelSummary, StratumSummary
 from ..validation.levels import normal_quantile
+from ..validation.quantiles import Multipliers, quantile_function, stratified_quantiles, stratum_sizes
 
 
 @dataclass(frozen=True)
@@ -29,21 +32,64 @@ class Strata(Record, kind="strata"):
         return nearest.where(gap <= 1e-6 * x.abs(), len(self))  # a label may have gone through float32
 
 
+def strata_of(strata: Strata | None, features: Tensor) -> Tensor:
+    """The stratum (m,) of each point. Without strata all points are in stratum 0."""
+    return torch.zeros_like(features[:, 0], dtype=torch.long) if strata is None else strata.of(features)
+
+
+class CalibrationRows:
+    """The residuals `z` (n,) of the rows of `output`, with their strata. A row that is set aside has NaN.
+
+    Attributes:
+        is_kept: Whether each row (n,) has a residual.
+        strata: The stratum (n,) of each row, out of `count`.
+        sizes: The mean |z| of each stratum, (K,).
+        worth: How many rows each of those sizes rests on, with the rows that it borrows.
+    """
+
+    def __init__(self, output: Output, z: Tensor, strata: Strata | None) -> None:
+        self._output, self.z, self.is_kept = output, z, z.isfinite()
+        self.strata, self.count = strata_of(strata, output.features), len(strata or ()) or 1
+        self._is_stratified = strata is not None
+        self.sizes, self.worth = stratum_sizes(z[self.is_kept], self.strata[self.is_kept], self.count)
+
+    @property
+    def scales(self) -> Tensor:
+        """The size (n,) of each row's stratum, by which strata become alike; 1 without strata."""
+        return self.sizes[self.strata] if self._is_stratified else torch.ones_like(self.z)
+
+    def quantiles(self, finite_sample: bool) -> Multipliers:
+        """The quantile function of a new residual, for each stratum if there are strata."""
+        strata = self.strata[self.is_kept] if self._is_stratified else None
+        return stratified_quantiles(self.z[self.is_kept], strata, self.count, finite_sample)
+
+    def folds(self, seed: int, finite_sample: bool = True) -> Iterator[tuple[Tensor, Tensor, Multipliers]]:
+        """Each fold's kept rows as a mask, their z over their `scales`, and the other folds' quantiles."""
+        z = self.z / self.scales
+        for fold in self._output.folds(seed):
+            inside, outside = fold & self.is_kept, ~fold & self.is_kept
+            yield inside, z[inside], quantile_function(z[outside], finite_sample)
+
+
 def describe_strata(
-    strata: Strata,
-    rows: Tensor,
-    before: Residuals,
+    strata: Strata | None,
+    features: Tensor,
+    z_before: Tensor,
     levels: list[float],
     bounds: list[LevelSummary],
-    borrows: list[bool],
+    borrows: list[bool] | None = None,
 ) -> list[StratumSummary]:
-    """Each stratum's size and left-out coverage. `rows` (n,) gives the stratum of each row."""
-    plain = torch.stack([before.z <= normal_quantile(level) for level in levels], 1)
+    """Each stratum's size and left-out coverage. By default a stratum `borrows` if it has few rows."""
+    if strata is None:
+        return []
+    rows = strata.of(features)
+    plain = torch.stack([z_before <= normal_quantile(level) for level in levels], 1)
     calibrated = torch.stack([bound.excess <= 0 for bound in bounds], 1)
-    counts = rows.bincount(minlength=len(strata))
+    counts = rows.bincount(minlength=len(strata)).tolist()
     shares = [
         torch.stack([below[rows == k].double().mean(0) for k in range(len(strata))]).tolist()
         for below in (plain, calibrated)
     ]
-    columns = zip(strata.values.tolist(), counts.tolist(), borrows, *shares, strict=True)
+    borrows = borrows or [count < thresholds.FEW_ROWS for count in counts]
+    columns = zip(strata.values.tolist(), counts, borrows, *shares, strict=True)
     return [StratumSummary(strata.column, *row) for row in columns]

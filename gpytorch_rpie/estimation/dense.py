@@ -2,22 +2,36 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..adapter.copying.parameters import Param, Values
 from ..adapter.exact.frozen import FrozenModel
-from ..adapter.exact.priors import lengthscale_range, per_output
+from ..adapter.exact.priors import LEAST_LENGTHSCALE, lengthscale_range, per_output, typical_lengthscales
 from ..adapter.exact.problem import Problem
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError
-from ..kriging.variant import Variant
+from ..kriging.factor import Factor
+from ..kriging.variant import Cleaning, Variant, Warps
 from .coordinates import Coordinates
-from .minimise import Minimum, evaluate
+from .correction import FittedParameters
+from .minimise import Minimum, minimise
 from .objective import FLOOR, Objective
+from .search import (
+    Likelihood,
+    Options,
+    Refit,
+    Trained,
+    WarpScreen,
+    data_starts,
+    variances,
+    with_floor_as_noise,
+)
 
 # A lengthscale below this share of its typical value may have slipped between the rows of a grid.
 SHORT = 0.05
@@ -33,16 +47,136 @@ _TOLERANCE = 0.01
 _SHORTEST = 1e-3
 
 
-class Options(NamedTuple):
-    """The checked arguments of `fit`, with a `generator` for the restarts and a `tick` that marks a step."""
+class DenseLikelihood(Likelihood):
+    """The objective of `problems`, which are outputs of one model. A refit has a single problem.
 
-    objective: str
-    seed: int
-    generator: torch.Generator
-    restarts: int
-    iterations: int
-    num_neighbors: int | None
-    tick: Callable[[], object]
+    `factor` gives the first problem's factor, where a caller may hold it already.
+    """
+
+    def __init__(
+        self,
+        problems: list[Problem],
+        coordinates: Coordinates | None,
+        options: Options,
+        warps: Warps | None = None,
+        factor: Callable[[], Factor] | None = None,
+    ) -> None:
+        self._problems, self._first, self._factor = problems, problems[0], factor or problems[0].fitted
+        self.coordinates, self.options, self.warps = coordinates, options, warps
+        self.values, self.targets = problems[0].values, problems[0].targets
+
+    @cached_property
+    def _objective(self) -> Objective:
+        assert self.coordinates is not None
+        return Objective(self._problems, self.coordinates, self.options.objective, warps=self.warps)
+
+    def guesses(self) -> list[Tensor]:
+        assert self.coordinates is not None
+        return data_starts(self._first.frozen, self.coordinates)
+
+    def rough_value(self, point: Tensor) -> float:
+        return self._objective.value(point)
+
+    def descend(self, start: Tensor) -> Minimum:
+        options, is_refit = self.options, self.options.generator is None
+        return minimise(
+            self._objective,
+            start,
+            iterations=options.iterations,
+            tolerance=thresholds.REFIT_TOLERANCE if is_refit else _TOLERANCE,
+            tick=options.tick,
+            least=None if is_refit else self._least_lengthscales(LEAST_LENGTHSCALE),
+        )
+
+    def trained(self, runs: list[Minimum]) -> Trained:
+        values: Values = {}
+        coordinates, objective, sound = self.coordinates, self.options.objective, True
+        if coordinates is not None:
+            runs, sound = self._best_first(runs, coordinates)
+            values = with_floor_as_noise(
+                self._first.frozen, coordinates.values(self._off_the_plateau(runs[0]))
+            )
+            if objective == "loo_mse":
+                values = coordinates.values(
+                    coordinates.locate(_with_unit_z(self._problems, coordinates.params, values))
+                )
+        beta, loss = _summarise(self._problems, values, objective)
+        converged = not runs or runs[0].converged
+        return Trained(values, beta, loss, converged, sound, sum(run.evaluations for run in runs))
+
+    def refitted(self, best: Minimum) -> Refit:
+        assert self.coordinates is not None
+        u, warp_point = best.point.tensor_split([len(self.coordinates)])
+        warp = None if self.warps is None else self.warps.warp(warp_point)
+        model = Variant(values=dict(self.coordinates.values(u)), warp=warp, jitter=FLOOR)
+        return Refit(model, best.value, self._first.n)
+
+    def screen_warps(self) -> WarpScreen:
+        """Each warp of the grid costs O(n²)."""
+        problem, factor = self._first, self._factor()
+        whole, rows = problem.frozen.targets[problem.output], problem.row_index
+        mean = problem.frozen.train_mean()[problem.output, rows]
+
+        def loss(y: Tensor) -> Tensor:
+            return problem.n / 2 * factor.squared_norms((y - mean).T).log()
+
+        families = [Warps(whole, side) for side in (1.0, -1.0)]
+        grids = [warps.grid() for warps in families]
+        y, log_slope = torch.cat(
+            [warps.apply(grid, rows) for warps, grid in zip(families, grids, strict=True)], 1
+        )
+        gains = (loss(problem.targets[None]) - loss(y) + log_slope.sum(1)).nan_to_num(-torch.inf)
+        side, index = divmod(int(gains.argmax()), len(grids[0]))
+        return WarpScreen(gains.max().item(), families[side], grids[side][index])
+
+    def warped(self, warps: Warps) -> Likelihood:
+        problem = self._first.under(Variant(jitter=FLOOR), self._first.jitter)
+        return DenseLikelihood([problem], self.coordinates, self.options, warps)
+
+    def cleaned(self, cleaning: Cleaning) -> Likelihood:
+        """It is the likelihood of a sample of the kept rows."""
+        whole = self._first.cleaned(replace(cleaning, model=Variant(jitter=FLOOR)))
+        sample = whole.on(whole.scheme.sample(thresholds.SAMPLE_ROWS, self.options.seed))
+        return DenseLikelihood([sample], FittedParameters(whole).coordinates, self.options)
+
+    def _best_first(self, runs: list[Minimum], coordinates: Coordinates) -> tuple[list[Minimum], bool]:
+        """The runs in order of merit, with more if the best is doubtful, and whether the first is sound."""
+        runs = sorted(runs, key=lambda run: run.value)
+        if not any(judge(self._problems, coordinates.values(runs[0].point))):
+            return runs, True
+        runs += map(self.descend, self.guesses())
+        runs = sorted((run for run in runs if math.isfinite(run.value)), key=lambda run: run.value)
+        for index, run in enumerate(runs):
+            verdict = judge(self._problems, coordinates.values(run.point))
+            if not verdict.wild:  # a flat model is no answer if a wild model found structure
+                return [run, *runs[:index], *runs[index + 1 :]], not (index and verdict.flat)
+        return runs, False
+
+    def _off_the_plateau(self, run: Minimum) -> Tensor:
+        """The point of `run` with its very short lengthscales raised, unless that fits worse.
+
+        Along a column of labels every short lengthscale is the same model, and the shortest are lost in
+        rounding.
+        """
+        raised = run.point.maximum(self._least_lengthscales(_SHORTEST))
+        if raised.equal(run.point):
+            return run.point
+        return (
+            raised
+            if self.rough_value(raised) <= run.value + _TOLERANCE * min(abs(run.value), 1)
+            else run.point
+        )
+
+    def _least_lengthscales(self, share: float) -> Tensor:
+        """The coordinates (P,) of lengthscales at a `share` of their typical values; −∞ for all others."""
+        assert self.coordinates is not None
+        typical = typical_lengthscales(self._first.frozen)
+        least, longer = (
+            self.coordinates.locate({name: factor * value for name, value in typical.items()})
+            for factor in (share, 2 * share)
+        )
+        # A coordinate that does not rise from there is held by the model's own constraint.
+        return least.where(least < longer, -torch.inf)
 
 
 class Verdict(NamedTuple):
@@ -99,48 +233,6 @@ def between_rows(frozen: FrozenModel) -> tuple[torch.Tensor, ...]:
     return tuple(points)
 
 
-def _best_first(
-    problems: list[Problem],
-    coordinates: Coordinates,
-    runs: list[Minimum],
-    guesses: list[Tensor],
-    descend: Callable[[Tensor], Minimum],
-) -> tuple[list[Minimum], bool]:
-    """The runs in order of merit, with more if the best is doubtful, and whether the first is sound."""
-    runs = sorted(runs, key=lambda run: run.value)
-    if not any(judge(problems, coordinates.values(runs[0].point))):
-        return runs, True
-    runs += map(descend, guesses)
-    runs = sorted((run for run in runs if math.isfinite(run.value)), key=lambda run: run.value)
-    for index, run in enumerate(runs):
-        verdict = judge(problems, coordinates.values(run.point))
-        if not verdict.wild:  # a flat model is no answer if a wild one found structure
-            return [run, *runs[:index], *runs[index + 1 :]], not (index and verdict.flat)
-    return runs, False
-
-
-def _off_the_plateau(function: Objective, run: Minimum, least: Tensor) -> Tensor:
-    """The point of `run` with its very short lengthscales raised to `least`, unless that fits worse.
-
-    Along a column of labels every short lengthscale is the same model, and the shortest are lost in rounding.
-    """
-    raised = run.point.maximum(least)
-    if raised.equal(run.point):
-        return run.point
-    value = evaluate(partial(function, with_gradient=False), raised)[0]
-    return raised if value <= run.value + _TOLERANCE * min(abs(run.value), 1) else run.point
-
-
-def _least_lengthscales(coordinates: Coordinates, typical: Values, share: float) -> Tensor:
-    """The coordinates (P,) of lengthscales at a `share` of their `typical` values, and −∞ for all others."""
-    least, longer = (
-        coordinates.locate({name: factor * value for name, value in typical.items()})
-        for factor in (share, 2 * share)
-    )
-    # A coordinate that does not rise from there is held by the model's own constraint.
-    return least.where(least < longer, -torch.inf)
-
-
 def _summarise(problems: list[Problem], values: Values, objective: str) -> tuple[Tensor, float]:
     betas, losses = [], []
     for problem in problems:
@@ -163,21 +255,5 @@ def _with_unit_z(problems: list[Problem], params: list[Param], values: Values) -
         if param.role in ("outputscale", "noise"):
             scaled[param.name] = values[param.name] * per_output(ratios, param)
     # Where some part of K cannot be scaled, the squared error has already chosen the variance.
-    before, after = _variances(frozen, values), _variances(frozen, scaled)
+    before, after = variances(frozen, values), variances(frozen, scaled)
     return scaled if torch.allclose(after, before * ratios[:, None, None], rtol=1e-6, atol=0) else values
-
-
-def _with_floor_as_noise(frozen: FrozenModel, values: Values) -> Values:
-    """The jitter acted as noise during the search, so a learned noise takes it over."""
-    floor, result = FLOOR * _variances(frozen, values)[..., 0].mean(-1), dict(values)
-    for name, value in values.items():
-        if frozen.params[name].role == "noise":
-            result[name] = (value + per_output(floor, frozen.params[name])).minimum(
-                frozen.params[name].bounds()[1]
-            )
-    return result
-
-
-def _variances(frozen: FrozenModel, values: Values) -> Tensor:
-    prior = frozen.train_prior(values, torch.arange(3, device=frozen.device))
-    return torch.stack([prior.signal.diagonal(dim1=-2, dim2=-1), prior.noise], -1)

@@ -1,6 +1,7 @@
 """A training criterion and its gradient. The gradient takes one backward pass through the kernel alone."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.variant import Warps
 from .coordinates import Coordinates
+from .minimise import evaluate
 from .moments import Gaussian, moments_of
 
 # The jitter of problems that are searched widely. Jitter that came and went would make the criterion jump.
@@ -104,6 +106,10 @@ class Objective:
             d_targets, d_log_slope = self._warps.derivatives(warp_point, rows)
             gradient = torch.cat([gradient, d_targets @ in_y - d_log_slope.sum(1)])
         return total, gradient
+
+    def value(self, point: Tensor) -> float:
+        """The value alone, which is infinite where there is none."""
+        return evaluate(partial(self, with_gradient=False), point)[0]
 
     def _penalties(self, u: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
         """The value and the gradient of −log prior + penalty."""

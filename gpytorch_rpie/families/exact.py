@@ -15,7 +15,8 @@ from ..adapter.exact.trend import Trend, TrendSpec
 from ..adapter.layout import Inputs, take_rows
 from ..errors import FileFormatError
 from ..estimation.correction import Correction
-from ..estimation.search import fit_warp, refit_without, screen_warps
+from ..estimation.dense import DenseLikelihood
+from ..estimation.search import Options, refit_warped, refit_without
 from ..files.format import State
 from ..kriging.factor import Factor, posterior_covariance, within_sets
 from ..kriging.forecasts import forecast_residuals
@@ -277,9 +278,7 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
         return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
 
     def fit_warp(self, least_gain: float) -> Variant | None:
-        problem, coordinates = self.system.problem, self.system.parameters.coordinates
-        gain, start = screen_warps(problem, self.factor())
-        return None if coordinates is None or gain < least_gain else fit_warp(problem, coordinates, start)
+        return refit_warped(self._likelihood(0), least_gain)
 
     def deletion_residuals(self, candidates: Tensor) -> Tensor:
         factor, groups, rows = self.factor(), self.system.problem.groups, self._in_system(candidates)
@@ -288,7 +287,7 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
         return deletion_residuals(factor.precision_columns(rows), diagonal, factor.alpha, rows)[self._rows]
 
     def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
-        return refit_without(self.system.problem, rows, seed)
+        return refit_without(self._likelihood(seed), rows)
 
     def cleaned(self, cleaning: Cleaning) -> "ExactOutput":
         output = ExactOutput(self.system.cleaned(cleaning))
@@ -319,6 +318,10 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
 
     def forecasts_of_last_row(self, origins: Tensor) -> Residuals:
         return forecast_residuals(self.factor(), torch.full_like(origins, self.n - 1), origins)
+
+    def _likelihood(self, seed: int) -> DenseLikelihood:
+        coordinates = self.system.parameters.coordinates
+        return DenseLikelihood([self.system.problem], coordinates, Options(seed), factor=self.factor)
 
     def _own(self, residuals: Residuals) -> Residuals:
         return Residuals(residuals.error[self._rows], residuals.sd[self._rows])

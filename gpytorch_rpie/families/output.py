@@ -17,7 +17,9 @@ from ..errors import UnsupportedModelError
 from ..kriging.factor import Covariances, Prediction
 from ..kriging.left_out import Groups, Residuals
 from ..runtime.memory import chunk_size, chunks
+from ..validation.neighbour_width import NeighbourWidthModel
 from ..validation.schemes import LeaveOut
+from ..validation.widths import WidthModel
 
 
 class Points(NamedTuple):
@@ -129,6 +131,11 @@ class Output(ABC):
     def local_sizes(self) -> Tensor | None:
         """(n, c): the sizes of the errors around each row, without that row, if the family has them."""
         return None
+
+    def width_model(self) -> WidthModel:
+        """How the local width is learned: from any `local_sizes`, and else by a small GP on the errors."""
+        sizes = self.local_sizes()
+        return WidthModel(self) if sizes is None else NeighbourWidthModel(self, sizes)
 
     def left_out_twice(self, anchors: Tensor) -> Residuals | None:
         """(n, A): the residuals of `anchors` without each row's group too; `None` if no one row matters."""

@@ -9,7 +9,6 @@ from torch import Tensor
 from .. import thresholds
 from ..adapter.exact.problem import Problem, Rows, on_data
 from ..estimation.correction import Correction, FittedParameters, correct_by_newton, inflated
-from ..estimation.search import cleaned_problem
 from ..kriging.factor import Factor
 from ..kriging.left_out import Residuals, invert
 from ..kriging.variant import Cleaning, Variant
@@ -128,7 +127,7 @@ class System:
         """The system of the private model that `cleaning` describes."""
         if cleaning not in self._variants:
             with own_autograd():
-                self._variants[cleaning] = self._private(cleaned_problem(self.problem, cleaning), None)
+                self._variants[cleaning] = self._private(self.problem.cleaned(cleaning), None)
         return self._variants[cleaning]
 
     def _private(self, problem: Problem, parameters: FittedParameters | None) -> "System":

@@ -20,16 +20,28 @@ def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
             "family": "exact",
             "state": result_of_version_1(contents["kind"], contents["state"]),
         }
-    return {**contents, "state": _with_new_names(contents["state"])}
+    return {**contents, "state": _upgraded(contents["state"])}
 
 
-def _with_new_names(state: Any) -> Any:
+def _upgraded(state: Any) -> Any:
+    """The records of version 2 or 3, as version 4 has them."""
     if isinstance(state, list):
-        return [_with_new_names(item) for item in state]
+        return [_upgraded(item) for item in state]
     if not isinstance(state, dict):
         return state
-    names = _RENAMED.get(state.get("record", ""), {})
-    return {names.get(key, key): _with_new_names(value) for key, value in state.items()}
+    kind = state.get("record", "")
+    fields = {_RENAMED.get(kind, {}).get(key, key): _upgraded(value) for key, value in state.items()}
+    if "chosen" in fields:  # it held the private model together with the locality
+        chosen = fields.pop("chosen")
+        fields["locality"] = {"record": "locality", "novelty": chosen["novelty"], "width": chosen["width"]}
+        if kind == "plus":
+            fields["model"] = {"record": "private model", "cleaning": None, "variant": chosen["model"]}
+    if kind == "cleaned":  # a band around the band of the kept rows
+        band, aside = fields["inner"], fields["set_aside"]
+        band["model"]["cleaning"], band["all_rows"] = aside["cleaning"], fields["all_rows"]
+        return band | {"errors": {"record": "error shares", "below": aside["below"], "above": aside["above"]}}
+    fields.pop("shares" if kind == "tracker" else "", None)
+    return fields
 
 
 def result_of_version_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:

@@ -1,37 +1,26 @@
 """Training any supported model with exact algebra."""
 
+import math
 from dataclasses import astuple, dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch.nn import Module
 
+from .. import thresholds
 from ..adapter.copying.parameters import Param, Values, write_values
 from ..adapter.copying.wrappers import attach, members_of
 from ..adapter.exact.frozen import FrozenModel
-from ..adapter.exact.priors import LEAST_LENGTHSCALE, typical_lengthscales
-from ..adapter.exact.problem import Problem, rebuild_problems
-from ..adapter.exact.trend import free_trend, shifted_mean
+from ..adapter.exact.problem import rebuild_problems
+from ..adapter.exact.trend import Trend, free_trend
 from ..errors import UnsupportedModelError, warn
 from ..estimation.coordinates import Coordinates
 from ..estimation.correction import FittedParameters
-from ..estimation.dense import (
-    _SHORTEST,
-    _TOLERANCE,
-    Options,
-    _best_first,
-    _least_lengthscales,
-    _off_the_plateau,
-    _summarise,
-    _with_floor_as_noise,
-    _with_unit_z,
-)
-from ..estimation.minimise import Minimum, minimise
-from ..estimation.objective import CRITERIA, FLOOR, Objective, freeze_to_estimate
-from ..estimation.search import best_start, data_starts, fit_warp, screen_warps
+from ..estimation.dense import DenseLikelihood
+from ..estimation.objective import CRITERIA, FLOOR, freeze_to_estimate
+from ..estimation.search import Likelihood, Options, Trained, refit_warped, train
 from ..families.neighbours.blocks import BlockModel
-from ..families.neighbours.training import fit_by_neighbours, freeze_for_vecchia, warp_by_neighbours
+from ..families.neighbours.training import NeighbourLikelihood, freeze_for_vecchia
 from ..kriging.variant import Variant, Warp
 from ..runtime.arguments import require_count
 from ..runtime.tensors import own_autograd, seeded
@@ -105,38 +94,35 @@ def fit(
             )
     members = members_of(model := attach(model))
     with own_autograd(), progress_bar(progress, "Fitting") as bar:
-        options = Options(objective, seed, seeded(seed), restarts, max_iterations, num_neighbors, bar.update)
+        options = Options(seed, num_neighbors, objective, max_iterations, restarts, seeded(seed), bar.update)
         # Every member is fitted before any is written.
         fits = [_fit_one(member, options, allow_missing=bool(members)) for member in members or [model]]
         for member, found in zip(members or [model], fits, strict=True):
-            write_values(member, found.params, found.values)
+            write_values(member, found.params, found.trained.values)
             if hasattr(member, "raw_targets"):
                 set_warp(member, found.warp)
-    evaluations = sum(found.evaluations for found in fits)
-    if not all(found.sound for found in fits):
+    results = [found.trained for found in fits]
+    evaluations = sum(found.evaluations for found in results)
+    if not all(found.sound for found in results):
         warn(
             "fit found only flat models, or ones with a lengthscale far below the spacing of the inputs, "
             "which between them predict worse than the mean. Bound the lengthscales from below, or add some "
             "noise."
         )
-    elif not all(found.converged for found in fits):
+    elif not all(found.converged for found in results):
         warn(
             f"fit did not converge in {evaluations} evaluations; the model holds the best values "
             "found. Call fit again, raise max_iterations, or give the model some noise."
         )
-    converged = all(found.converged and found.sound for found in fits)
-    return FitResult(converged, sum(found.loss for found in fits) / len(fits), evaluations)
+    converged = all(found.converged and found.sound for found in results)
+    return FitResult(converged, sum(found.loss for found in results) / len(fits), evaluations)
 
 
 class _Found(NamedTuple):
-    """The `values` for a model's `params`, and how they were reached."""
+    """What training found for a model with these `params`, and the `warp` of a transform that is "auto"."""
 
     params: dict[str, Param]
-    values: Values
-    loss: float
-    converged: bool
-    sound: bool
-    evaluations: int
+    trained: Trained
     warp: Warp | None = None
 
 
@@ -146,90 +132,50 @@ def _fit_one(model: Module, options: Options, allow_missing: bool) -> _Found:
     else:
         frozen = freeze_for_vecchia(model, options.num_neighbors, allow_missing)
     if not hasattr(model, "raw_targets"):
-        return _optimise(frozen, options)
+        return _train(frozen, options)
     frozen = FrozenModel(raw_copy(frozen))
-    plain = _optimise(frozen, options)
-    if options.num_neighbors is None:
-        problem = rebuild_problems(frozen, free_trend(frozen)[0].spec, None, [FLOOR])[0]
-        warped = best_warp(problem, plain.values)
-    else:
-        warped = warp_by_neighbours(
-            BlockModel(frozen), options.num_neighbors, plain.values, LEAST_GAIN, options.seed
-        )
+    plain = _train(frozen, options)
+    warped = _best_warp(frozen, plain.trained.values, options)
     if warped is None:
         return plain
     module = raw_copy(frozen)
     write_values(module, frozen.params, warped.values)
     set_warp(module, warped.warp)
-    found = _optimise(FrozenModel(module), options)
-    return found._replace(evaluations=found.evaluations + plain.evaluations, warp=warped.warp)
-
-
-def _optimise(frozen: FrozenModel, options: Options) -> _Found:
-    if options.num_neighbors is not None:
-        fitted = fit_by_neighbours(frozen, options.num_neighbors, options)
-        best = _with_floor_as_noise(frozen, fitted.values)
-        return _Found(frozen.params, best, fitted.loss, fitted.converged, fitted.sound, fitted.evaluations)
-    trend, profiled = free_trend(frozen)
-    problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
-    if options.objective == "loo_mse" and problems[0].groups.count < frozen.n:
-        raise UnsupportedModelError('objective="loo_mse" needs one value a point. Use "mle" or "reml".')
-    closed_form = {param.name for param in profiled}
-    params = [s for s in frozen.params.values() if s.trainable and s.name not in closed_form]
-    values: Values = {}
-    runs: list[Minimum] = []
-    sound = True
-    if params:
-        coordinates = Coordinates(frozen, params)
-        function = Objective(problems, coordinates, options.objective)
-        guesses, typical = data_starts(frozen, coordinates), typical_lengthscales(frozen)
-        descend = partial(
-            minimise,
-            function,
-            iterations=options.iterations,
-            tolerance=_TOLERANCE,
-            tick=options.tick,
-            least=_least_lengthscales(coordinates, typical, LEAST_LENGTHSCALE),
-        )
-        runs.append(descend(best_start(function, [coordinates.locate({}), *guesses])))
-        for run in range(options.restarts):
-            jolt = torch.randn(
-                len(coordinates), generator=options.generator, dtype=torch.float64, device="cpu"
-            )
-            runs.append(descend(guesses[run % len(guesses)] + jolt.to(frozen.device)))
-        runs, sound = _best_first(problems, coordinates, runs, guesses, descend)
-        point = _off_the_plateau(function, runs[0], _least_lengthscales(coordinates, typical, _SHORTEST))
-        values = _with_floor_as_noise(frozen, coordinates.values(point))
-        if options.objective == "loo_mse":
-            values = coordinates.values(coordinates.locate(_with_unit_z(problems, params, values)))
-    beta, loss = _summarise(problems, values, options.objective)
-    values = {**values, **shifted_mean(trend, profiled, beta)}
+    params, trained, _ = _train(FrozenModel(module), options)
     return _Found(
-        frozen.params,
-        values,
-        loss,
-        not runs or runs[0].converged,
-        sound,
-        sum(run.evaluations for run in runs),
+        params, trained._replace(evaluations=trained.evaluations + plain.trained.evaluations), warped.warp
     )
 
 
-def best_warp(problem: Problem, values: Values) -> Variant | None:
+def _train(frozen: FrozenModel, options: Options) -> _Found:
+    def likelihood_of(trend: Trend, coordinates: Coordinates | None) -> Likelihood:
+        if options.num_neighbors is not None:
+            return NeighbourLikelihood(BlockModel(frozen), trend, coordinates, options)
+        problems = rebuild_problems(frozen, trend.spec, None, [FLOOR] * frozen.outputs)
+        if options.objective == "loo_mse" and problems[0].groups.count < frozen.n:
+            raise UnsupportedModelError('objective="loo_mse" needs one value a point. Use "mle" or "reml".')
+        return DenseLikelihood(problems, coordinates, options)
+
+    return _Found(frozen.params, train(frozen, likelihood_of))
+
+
+def _best_warp(frozen: FrozenModel, values: Values, options: Options) -> Variant | None:
     """The likeliest warp with its hyper-parameters, if it clearly beats the plain fit at `values`."""
-    plain = problem.under(Variant(values=dict(values)), problem.jitter)
-    factor, coordinates = plain.fitted(), FittedParameters(problem).coordinates
-    if coordinates is None or len(problem.targets.unique()) < 5:
+    if options.num_neighbors is not None:
+        return refit_warped(NeighbourLikelihood.to_refit(BlockModel(frozen), options, values), LEAST_GAIN)
+    (problem,) = rebuild_problems(frozen, free_trend(frozen)[0].spec, None, [FLOOR])
+    if len(problem.targets.unique()) < thresholds.WARP_VALUES:
         return None
-    start = screen_warps(plain, factor)[1]
-    warped = fit_warp(problem, coordinates, Variant(values=dict(values), warp=start.warp))
-    assert warped.warp is not None
-    loss = problem.under(warped, problem.jitter).fitted().negative_log_likelihood(restricted=False)
-    gain = (
-        factor.negative_log_likelihood(restricted=False)
-        - loss
-        + warped.warp.slope(problem.targets).log().sum()
+    plain = problem.under(Variant(values=dict(values)), FLOOR)
+    # Dense algebra can afford to judge the refit itself, and not only the screen.
+    likelihood = DenseLikelihood([plain], FittedParameters(problem).coordinates, Options(options.seed))
+    warped = refit_warped(likelihood, -math.inf)
+    if warped is None or warped.warp is None:
+        return None
+    before, after = (
+        each.fitted().negative_log_likelihood(False) for each in (plain, problem.under(warped, FLOOR))
     )
-    return warped if gain > LEAST_GAIN else None
+    return warped if before - after + warped.warp.slope(problem.targets).log().sum() > LEAST_GAIN else None
 
 
 def set_warp(model: Any, warp: Warp | None) -> None:

@@ -67,6 +67,14 @@ class Summary(Record, kind="summary"):
     strata: list[StratumSummary] = field(default_factory=list)
     outliers: Sequence[int] = ()
 
+    def saying(self, notes: Sequence[str | None], cautions: Sequence[str | None]) -> "Summary":
+        """The summary with more notes and cautions after its own. Each `None` is dropped."""
+        return replace(
+            self,
+            notes=[*self.notes, *filter(None, notes)],
+            cautions=[*self.cautions, *filter(None, cautions)],
+        )
+
 
 @dataclass(frozen=True)
 class Backtest(Record, kind="backtest"):

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..families.base import Output, Prediction
 from ..files.format import Record
-from ..kriging.left_out import Residuals
-from .widths import Anchors
+from ..kriging.factor import Prediction
+from ..kriging.left_out import Groups, Residuals
+from .schemes import LeaveOut
+from .widths import Anchors, ValidatedRows, Width, WidthModel
 
 # This share of the mean |z| is added to every size, so that exact ties have a logarithm. Saved bands depend
 # on this value.
@@ -52,34 +53,48 @@ class NeighbourWidth(Record, kind="neighbour width"):
         return (beyond + (1 - beyond) * (2 * log_g).exp()).sqrt()
 
 
-def fit_neighbour_width(
-    output: Output, residuals: Residuals, local_sizes: Tensor, anchors: Anchors, seed: int
-) -> tuple[NeighbourWidth, Tensor]:
-    """The model of g for new points, and g (n,) at every row from the coefficients of the other folds.
+class NeighbourWidthModel(WidthModel):
+    """For an output that knows the `local_sizes` (n, c) of the errors around each row.
 
-    The coefficients minimise the Laplace log score of the `residuals`, Σ log g + |z|/g. A row's `local_sizes`
-    are computed without its group, as for a new point, so they cannot reveal the row's target.
+    The coefficients minimise the Laplace log score of the residuals, Σ log g + |z|/g, and each row's own g
+    has those of the other folds. A row's local sizes are computed without its group, as for a new point.
     """
-    sd, size = output.left_out().sd, residuals.z.abs()
-    latent = sd.square() - output.noise()
-    size = size.clamp_max(_quantile(size, 1 - thresholds.CLIPPED_SHARE))
-    size = (size / size.mean().clamp_min(1e-300) + _FLOOR) / (1 + _FLOOR)
-    figures = [
-        _quantile(local_sizes[:, -1], 0.5).maximum(_FLOOR * local_sizes[:, -1].mean()) + 1e-300,
-        sd.log().mean(),
-        sd.log().std().clamp_min(1e-4),
-        thresholds.OUTSIDE_FACTOR * _quantile(latent, 1 - thresholds.UNUSUAL_SHARE / 2),
-    ]
-    unit, sd_centre, sd_unit, most_latent = torch.stack(figures).tolist()
-    width = NeighbourWidth(unit, sd_centre, sd_unit, most_latent, coefficients=size[:0])
-    basis = width.basis(anchors.standardise(output.features), sd, local_sizes)
-    coefficients = basis.new_zeros(basis.shape[1])
-    for _ in range(_STEPS):
-        coefficients = _step(coefficients, basis, size)
-    log_g = torch.zeros_like(size)
-    for fold in output.folds(seed):
-        log_g[fold] = basis[fold] @ _step(coefficients, basis[~fold], size[~fold])
-    return replace(width, coefficients=coefficients), width.faded(log_g, latent, sd)
+
+    def __init__(self, output: ValidatedRows, local_sizes: Tensor) -> None:
+        super().__init__(output)
+        self._local_sizes, self.far_share = local_sizes, thresholds.FAR_SHARE
+
+    def anchors(self, seed: int) -> Anchors:
+        """Single rows. This width needs no whole groups, and three could hold most of a million rows."""
+        output = self._output
+        if output.groups.count == output.n:
+            return super().anchors(seed)
+        singles = Groups(torch.arange(output.n, device=output.targets.device))
+        return Anchors.of(output.features, LeaveOut(singles, output.features, output.targets), seed)
+
+    def _fit(self, residuals: Residuals, anchors: Anchors, seed: int) -> Width:
+        output, local_sizes = self._output, self._local_sizes
+        sd, size = output.left_out().sd, residuals.z.abs()
+        latent = sd.square() - output.noise()
+        size = size.clamp_max(_quantile(size, 1 - thresholds.CLIPPED_SHARE))
+        size = (size / size.mean().clamp_min(1e-300) + _FLOOR) / (1 + _FLOOR)
+        figures = [
+            _quantile(local_sizes[:, -1], 0.5).maximum(_FLOOR * local_sizes[:, -1].mean()) + 1e-300,
+            sd.log().mean(),
+            sd.log().std().clamp_min(1e-4),
+            thresholds.OUTSIDE_FACTOR * _quantile(latent, 1 - thresholds.UNUSUAL_SHARE / 2),
+        ]
+        unit, sd_centre, sd_unit, most_latent = torch.stack(figures).tolist()
+        width = NeighbourWidth(unit, sd_centre, sd_unit, most_latent, coefficients=size[:0])
+        basis = width.basis(anchors.standardise(output.features), sd, local_sizes)
+        coefficients = basis.new_zeros(basis.shape[1])
+        for _ in range(_STEPS):
+            coefficients = _step(coefficients, basis, size)
+        log_g = torch.zeros_like(size)
+        for fold in output.scheme.folds(seed):
+            log_g[fold] = basis[fold] @ _step(coefficients, basis[~fold], size[~fold])
+        note = "The width follows the local error of each point's neighbours."
+        return Width(width.faded(log_g, latent, sd), replace(width, coefficients=coefficients), note)
 
 
 def _step(coefficients: Tensor, basis: Tensor, size: Tensor) -> Tensor:

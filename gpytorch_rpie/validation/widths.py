@@ -1,25 +1,42 @@
-"""Models of a factor g(x) on the width, which follows the local size of the errors."""
+"""Models of a factor g(x) on the width, which follows the local size of the errors.
+
+By default g comes from a small GP on √|z| at the anchors. The root makes those values nearly normal (Cressie
+and Hawkins, 1980). Its kernel is a constant times the sum of two similarities, 1 / (1 + squared distance): in
+the model's own kernel, and in the standardised inputs. Neither depends on a target, so a row cannot see its
+own target through them. How strongly g follows that GP is the only thing that is fitted.
+"""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..calibration.calibrator import Goal
-from ..families.base import Covariances, Output, Prediction
 from ..files.format import Record
-from ..kriging.factor import cholesky
+from ..kriging.factor import Covariances, Prediction, cholesky
 from ..kriging.left_out import Groups, Residuals, invert
 from ..kriging.stationary import squared_distances
 from ..runtime.memory import chunk_size
-from .neighbour_width import NeighbourWidth, fit_neighbour_width
-from .quantiles import stratum_sizes
 from .schemes import LeaveOut
 
 # The powers of g that are tried, from a constant width to twice as much variation as the small GP sees.
 _POWERS = [eighths / 8 for eighths in range(17)]
+
+
+class ValidatedRows(Protocol):
+    """What a width model reads of an `Output`, which documents each member."""
+
+    n: int
+    features: Tensor
+    targets: Tensor
+    groups: Groups
+    scheme: LeaveOut
+
+    def left_out(self) -> Residuals: ...
+    def left_out_twice(self, anchors: Tensor) -> Residuals | None: ...
+    def covariances(self, anchors: Tensor) -> Covariances | None: ...
+    def noise(self) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -32,12 +49,8 @@ class Anchors(Record, kind="anchors"):
     scale: Tensor
 
     @classmethod
-    def of(cls, output: Output, seed: int) -> "Anchors":
-        """Up to `SAMPLE_ROWS` random rows of `output`."""
-        x, scheme = output.features, output.scheme
-        if output.groups.count < output.n and output.local_sizes() is not None:
-            # Its width needs no whole groups, and three of them could hold most of a million rows.
-            scheme = LeaveOut(Groups(torch.arange(output.n, device=output.device)), x, output.targets)
+    def of(cls, x: Tensor, scheme: LeaveOut, seed: int) -> "Anchors":
+        """Up to `SAMPLE_ROWS` of the rows `x` (n, d), which the `scheme` draws at random."""
         rows = scheme.sample(thresholds.SAMPLE_ROWS, seed)
         centre, spread = x.mean(0), x.std(0)
         scale = spread.reciprocal().where(spread > 1e-12 * centre.abs(), 0)  # a constant column counts for 0
@@ -103,49 +116,62 @@ class AnchorWidth(Record, kind="local factor"):
         return (1 + fit).clamp_min(self.floor) ** (2 * self.power)
 
 
-# A model of g. A family that knows the errors of each point's neighbours gets the second kind.
-LocalWidth = AnchorWidth | NeighbourWidth
+class LocalWidth(Protocol):
+    """A fitted g."""
+
+    def at(self, x: Tensor, prediction: Prediction, distances: Tensor) -> Tensor:
+        """g (m,), from the standardised inputs `x`, the `prediction` there and the `distances` to anchors."""
 
 
 class Width(NamedTuple):
-    """The cross-fitted `factors` g (n,), the `model` of g for new points if there is one, and a `note`."""
+    """The cross-fitted `factors` g (n,), the `function` g for new points if there is any, and a `note`."""
 
     factors: Tensor
-    model: LocalWidth | None = None
+    function: LocalWidth | None = None
     note: str | None = None
 
 
-def constant_width(output: Output, note: str | None = None) -> Width:
-    """g = 1."""
-    return Width(torch.ones_like(output.targets), None, note)
+class WidthModel:
+    """How the local width of `output` is learned, and which points count as far from its rows.
+
+    Attributes:
+        far_share: A point is far from the anchors only if at most this share of the rows is as far.
+    """
+
+    far_share = 1.0
+
+    def __init__(self, output: ValidatedRows) -> None:
+        self._output = output
+
+    def anchors(self, seed: int) -> Anchors:
+        """The sample of the rows against which a new point is measured."""
+        return Anchors.of(self._output.features, self._output.scheme, seed)
+
+    def constant(self, note: str | None = None) -> Width:
+        """g = 1."""
+        return Width(torch.ones_like(self._output.targets), None, note)
+
+    def choose(self, residuals: Residuals, anchors: Anchors, seed: int) -> Width:
+        """The local width, if it improves the left-out log score of `residuals`."""
+        if min(self._output.groups.count, len(anchors.rows)) < thresholds.FEW_ROWS:
+            return self.constant(f"No local width: it needs {thresholds.FEW_ROWS} points or groups.")
+        width, sizes = self._fit(residuals, anchors, seed), residuals.z.abs()
+        gain = _laplace_loss(sizes, torch.ones_like(sizes)) - _laplace_loss(sizes, width.factors)
+        # Akaike's criterion asks a gain of 1 for one more choice.
+        return width if gain > 1 else self.constant("A local width did not help.")
+
+    def _fit(self, residuals: Residuals, anchors: Anchors, seed: int) -> Width:
+        function, factors = fit_local_width(self._output, residuals, anchors)
+        power, count = best_power(residuals.z.abs(), factors), len(anchors.rows)
+        source = f", learned from a subset of {count:,} points" if count < self._output.n else ""
+        return Width(
+            factors**power, replace(function, power=power), f"The width follows the local error{source}."
+        )
 
 
-def choose_width(output: Output, residuals: Residuals, anchors: Anchors, goal: Goal) -> Width:
-    """The local width, if it improves the left-out log score of `residuals`."""
-    if min(output.groups.count, len(anchors.rows)) < thresholds.FEW_ROWS:
-        return constant_width(output, f"No local width: it needs {thresholds.FEW_ROWS} points or groups.")
-    if goal.strata is not None:  # the strata get quantiles of their own, so g need not tell them apart
-        strata = goal.strata.of(output.features)
-        scales = stratum_sizes(residuals.z, strata, len(goal.strata))[0]
-        residuals = residuals._replace(sd=residuals.sd * scales[strata])
-    sizes = residuals.z.abs()
-    model: LocalWidth
-    if (local_sizes := output.local_sizes()) is not None:
-        model, factors = fit_neighbour_width(output, residuals, local_sizes, anchors, goal.seed)
-        source = " of each point's neighbours"
-    else:
-        model, factors = fit_local_width(output, residuals, anchors)
-        power = best_power(sizes, factors)
-        model, factors = replace(model, power=power), factors**power
-        count = len(anchors.rows)
-        source = f", learned from a subset of {count:,} points" if count < output.n else ""
-    gain = _laplace_loss(sizes, torch.ones_like(sizes)) - _laplace_loss(sizes, factors)
-    if not gain > 1:  # what Akaike's criterion asks of one more choice
-        return constant_width(output, "A local width did not help.")
-    return Width(factors, model, f"The width follows the local error{source}.")
-
-
-def fit_local_width(output: Output, residuals: Residuals, anchors: Anchors) -> tuple[AnchorWidth, Tensor]:
+def fit_local_width(
+    output: ValidatedRows, residuals: Residuals, anchors: Anchors
+) -> tuple[AnchorWidth, Tensor]:
     """The model of g for new points, and g (n,) at every row as if it were a new point.
 
     A row must have no say in its own g. So its group is left out of the small GP, and also out of the
@@ -165,7 +191,7 @@ def fit_local_width(output: Output, residuals: Residuals, anchors: Anchors) -> t
     blind_values = _values_without_each_row(output, residuals, rows)
 
     fits = torch.empty_like(output.targets)
-    for some in torch.arange(output.n, device=output.device).split(chunk_size(len(rows))):
+    for some in torch.arange(output.n, device=residuals.sd.device).split(chunk_size(len(rows))):
         weights = model.coefficients if blind_values is None else blind_values[some] @ inverse
         fits[some] = (kernel_at(some) * weights).sum(1)
     among_anchors = Groups(output.groups.labels[rows])
@@ -191,14 +217,14 @@ def _laplace_loss(sizes: Tensor, factors: Tensor) -> Tensor:
     return factors.log().sum() + len(sizes) * (sizes / factors).mean().log()
 
 
-def _values_without_each_row(output: Output, residuals: Residuals, rows: Tensor) -> Tensor | None:
+def _values_without_each_row(output: ValidatedRows, residuals: Residuals, rows: Tensor) -> Tensor | None:
     """(n, A): the small GP's values at the anchor `rows`, if each row's group had never been in the data."""
     plain, twice = output.left_out(), output.left_out_twice(rows)
     if twice is None:
         return None
     shift, ratio = (residuals.error - plain.error)[rows], (residuals.sd / plain.sd)[rows]
     roots = (twice.error + shift).div_(twice.sd).div_(ratio).abs_().sqrt_()
-    everyone = torch.arange(output.n, device=output.device)
+    everyone = torch.arange(output.n, device=residuals.sd.device)
     unknown = output.scheme.withheld(everyone[:, None], rows) | ~roots.isfinite()
     mean = roots.masked_fill_(unknown, 0).sum(1, keepdim=True) / (~unknown).sum(1, keepdim=True)
     return roots.div_(mean).sub_(1).masked_fill_(unknown, 0).nan_to_num_(0, 0, 0)

@@ -17,9 +17,8 @@ from zoo import GP, adam, bounds, data, matern, output_of, state
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration.gross_errors import find_gross_errors
-from gpytorch_rpie.calibration.plus.band import SetAside
+from gpytorch_rpie.calibration.plus.band import ErrorShares
 from gpytorch_rpie.extending import Output, Residuals
-from gpytorch_rpie.kriging.variant import Cleaning
 
 ROWS = [7, 40, 99, 131]
 SPOILERS = {
@@ -216,7 +215,7 @@ def test_a_loud_stratum_at_another_level_loses_its_code_and_no_other_row():
     assert rpie.calibrate(fitted(rpie.KrigingGP(x, y)), strata=2).report.outliers == []
     with named():
         report = rpie.calibrate(fitted(rpie.KrigingGP(x, spoiled("code", y, [7, 24]))), strata=2).report
-    assert report.outliers == [7, 24]
+    assert report.outliers == [7, 24] and [stratum.count for stratum in report.strata] == [137, 13]
 
 
 @pytest.mark.parametrize(("top", "errors"), [(100.0, []), (1e6, [0])])
@@ -293,7 +292,7 @@ def test_deleting_rows_equals_refits_without_them():
 @pytest.mark.parametrize(("below", "above"), [(0.03, 0.0), (0.01, 0.02), (0.0, 0.06)])
 def test_the_clean_levels_leave_a_tenth_of_all_rows_outside(below, above):
     scores = torch.tensor([[-1.6449, 1.6449]], dtype=torch.float64)
-    clean_scores = SetAside(Cleaning(torch.zeros(0)), below, above, False).clean_scores(scores)
+    clean_scores = ErrorShares(below, above).clean_scores(scores)
     lower, upper = scipy.stats.norm.cdf(clean_scores.at(scores)[0])
     assert (upper - lower) * (1 - below - above) == pytest.approx(0.9, abs=1e-3)
     assert above > 0.05 or below + lower * (1 - below - above) == pytest.approx(0.05, abs=1e-3)

@@ -180,7 +180,7 @@ def test_under_a_warp_an_outside_point_is_never_narrower_than_the_warped_models_
     y = (4 * x[:, 0] + (5 * x[:, 1]).sin() + 0.03 * torch.randn(150, dtype=x.dtype)).exp()
     model = fitted(x, (y - y.mean()) / y.std())
     calibrated = rpie.calibrate(model)
-    new, warped = new[calibrated.outside(new)], calibrated._result.bands[0].chosen.model
+    new, warped = new[calibrated.outside(new)], calibrated._result.bands[0].model.variant
     copy = rpie.KrigingGP(x, model.train_targets)
     copy.set_train_data(targets=warped.warp(model.train_targets))
     for name, value in warped.values.items():

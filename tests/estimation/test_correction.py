@@ -14,7 +14,6 @@ from gpytorch_rpie.calibration.private_model import corrected_residuals
 from gpytorch_rpie.estimation import moments
 from gpytorch_rpie.estimation.correction import newton_step
 from gpytorch_rpie.estimation.objective import Objective
-from gpytorch_rpie.estimation.search import screen_warps
 from gpytorch_rpie.kriging.variant import Variant, Warps
 
 
@@ -132,10 +131,11 @@ def test_a_rescaled_model_gets_the_growth_of_the_fitted_ones_residuals():
 def test_the_screen_of_warps_gives_the_gain_in_the_profile_likelihood():
     x, y = data(50)
     output, reference = output_of(matern(x, (2 * y).exp())), Kriging(x, y)
-    gain, start = screen_warps(output.system.problem, output.factor())
+    gain, warps, point = output._likelihood(0).screen_warps()
+    warp = warps.warp(point)
     inverse = np.linalg.inv(reference.covariance())
     precision = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
-    plain, warped = output.targets.numpy(), start.warp(output.targets).numpy()
-    jacobian = np.log((start.warp(output.targets + 1e-7).numpy() - warped) / 1e-7).sum()
+    plain, warped = output.targets.numpy(), warp(output.targets).numpy()
+    jacobian = np.log((warp(output.targets + 1e-7).numpy() - warped) / 1e-7).sum()
     expected = 25 * np.log(plain @ precision @ plain / (warped @ precision @ warped)) + jacobian
     assert gain == pytest.approx(expected, abs=1e-3) and gain > 10

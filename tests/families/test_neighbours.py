@@ -323,7 +323,7 @@ def test_the_errors_get_a_margin_for_the_parameters_or_too_few_rows_a_warning():
 def test_a_few_large_groups_do_not_become_anchors():
     x, y = data(3000)
     calibrated = quick(matern(x, y), 3, groups=torch.arange(3000) % 4)
-    assert len(calibrated._result.bands[0].chosen.novelty.anchors.rows) == thresholds.SAMPLE_ROWS
+    assert len(calibrated._result.bands[0].locality.novelty.anchors.rows) == thresholds.SAMPLE_ROWS
 
 
 def test_a_point_at_any_distance_gets_finite_bounds():

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ...errors import FactorisationError
 from ...files.format import Record
 from ...kriging.factor import JITTERS, Factor
 from ...kriging.left_out import Groups
-from ...kriging.variant import Variant, Warp
+from ...kriging.variant import Cleaning, Variant, Warp
 from ...runtime.arguments import require_finite
 from ...validation.schemes import LeaveOut
 from ..copying.parameters import Values
@@ -94,6 +94,15 @@ class Problem:
         other.groups = other.scheme.groups
         other.F, other.targets, other.features = self.F[rows], self.targets[rows], self.features[rows]
         return other
+
+    def cleaned(self, cleaning: Cleaning) -> "Problem":
+        """The problem without the dropped rows, in the private model's units and at its hyper-parameters."""
+        kept = cleaning.kept(self.n)
+        rows = Rows.of(self).take(kept)
+        rows = replace(
+            rows, targets=cleaning.shift + cleaning.scale * rows.targets, noise=cleaning.scale**2 * rows.noise
+        )
+        return on_data(self, rows, self.F[kept], self.groups.labels[kept]).under(cleaning.model, self.jitter)
 
     def prior(self, values: Values, prepare: Callable[[Replica], None] | None = None) -> TrainPrior:
         """This output's prior at `values`, with no batch dimension, jitter or v; differentiable."""

@@ -16,7 +16,7 @@ from ...runtime.memory import chunk_size, chunks
 from ...validation.quantiles import Multipliers
 from ..plus.band import floored
 from ..private_model import PrivateModel
-from ..rows import Strata
+from ..rows import Strata, strata_of
 from .gross_rows import judge_last_row
 from .tracker import Tracker
 
@@ -145,8 +145,3 @@ class ForecastBand(LearningBand, kind="forecast"):
 def covered_by(z: Tensor, multipliers: Tensor, watched: list[int | None]) -> Tensor:
     """Whether errors `z` (..., K) lie between the `watched` two of the `multipliers` (K, T), or NaN."""
     return lies_within(z, *(None if place is None else multipliers[:, place] for place in watched))
-
-
-def strata_of(strata: Strata | None, features: Tensor) -> Tensor:
-    """The stratum (m,) of each point. Without strata all are in one."""
-    return torch.zeros_like(features[:, 0], dtype=torch.long) if strata is None else strata.of(features)

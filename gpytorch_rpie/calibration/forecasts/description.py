@@ -15,9 +15,14 @@ from ...validation.levels import normal_scores, outer_share, too_few
 from ...validation.quantiles import Multipliers
 from ...validation.schemes import Future
 from ..calibrator import Goal, describe_level
-from ..private_model import PrivateModel
+from ..private_model import ModelChoice
 from ..rows import describe_strata
 from .band import ForecastBand
+
+_MANY_PARAMETERS = (
+    "The model has many trained parameters for its rows, so the bounds may be too narrow at first. Use a "
+    "model with fewer, or give new rows to update(), which widens bounds that miss."
+)
 
 
 class PastForecasts(NamedTuple):
@@ -34,11 +39,13 @@ class PastForecasts(NamedTuple):
     z: Tensor
 
 
-def past_forecasts(
-    output: Forecastable, model: PrivateModel, order: Order, inflation: float
-) -> PastForecasts:
-    """Validate every row of `output` from the earlier rows that `model` keeps. `inflation` multiplies z."""
+def past_forecasts(output: Forecastable, choice: ModelChoice, order: Order) -> PastForecasts:
+    """Validate every row of `output` from the earlier rows that the private model keeps."""
+    model = choice.model
     private, is_dropped = model.of(output), model.is_dropped(output)
+    # Fitted hyper-parameters flatter a row's forecast about as much as its left-out prediction.
+    corrected, plain = (each.z.abs().mean() for each in (choice.correction.residuals, private.left_out()))
+    inflation = (corrected / plain).nan_to_num(1).clamp_min(1)
     by_lead = [private.validate(Future(order.times[~is_dropped], edge)) for edge in order.leads.edges[:-1]]
     kept = Residuals(*(torch.stack(part, 1) for part in zip(*by_lead, strict=True)))
     mean, sd, z = kept.sd.new_full((3, output.n, len(order.leads)), torch.nan)
@@ -55,20 +62,10 @@ def past_forecasts(
     return PastForecasts(mean, sd, inflation * z)
 
 
-class Findings(NamedTuple):
-    """The private `model`, the `inflation` of its errors for fitted hyper-parameters, and what to report."""
-
-    model: PrivateModel
-    inflation: float
-    parts: dict[str, str | bool | None]
-    notes: list[str | None]
-    cautions: list[str | None]
-
-
 def describe_forecasts(
     output: Forecastable,
     band: ForecastBand,
-    findings: Findings,
+    choice: ModelChoice,
     past: PastForecasts,
     scales: Tensor,
     goal: Goal,
@@ -78,7 +75,7 @@ def describe_forecasts(
     Rows are listed in the user's order. One that had no forecast gets the range of the targets as its bounds.
     """
     assert goal.order is not None
-    tracker, model, order = band.tracker, findings.model, goal.order
+    tracker, model, order = band.tracker, choice.model, goal.order
     first_lead = Multipliers.smooth(tracker.scores, tracker.quantiles[:1])
     scales = scales.nan_to_num(scales.nanmean().item())
     multipliers = scales[:, None] * first_lead.at(normal_scores(goal.levels, scales))
@@ -105,27 +102,15 @@ def describe_forecasts(
         )
 
     bounds = list(map(describe, goal.levels, multipliers.T))
-    strata = []
-    if goal.strata is not None:
-        of_rows = goal.strata.of(output.features)[rows]
-        borrows = (torch.bincount(of_rows, minlength=len(goal.strata)) < thresholds.FEW_ROWS).tolist()
-        strata = describe_strata(
-            goal.strata, of_rows, Residuals(*(part[rows] for part in before)), goal.levels, bounds, borrows
-        )
+    strata = describe_strata(goal.strata, output.features[rows], before.z[rows], goal.levels, bounds)
     cautions = [
-        *findings.cautions,
+        choice.correction.caution and _MANY_PARAMETERS,
         _caution_about_horizon(order),
         *(too_few(outer_share(level), band.rows, level, "rows with a past") for level in goal.levels),
     ]
-    return Summary(
-        bounds,
-        before.z[judged],
-        findings.parts,
-        list(filter(None, [_note_on_order(order), *findings.notes])),
-        list(filter(None, cautions)),
-        strata,
-        sorted(output.positions[model.is_dropped(output)].tolist()),
-    )
+    parts = choice.summary.parts | {"local_width": tracker.follows_errors}
+    summary = replace(choice.summary, bounds=bounds, z_before=before.z[judged], parts=parts, strata=strata)
+    return replace(summary, notes=[_note_on_order(order), *summary.notes]).saying([], cautions)
 
 
 def _note_on_order(order: Order) -> str:

@@ -1,58 +1,41 @@
 """Telling a gross error in a series from a lasting change of level: after an error the series comes back."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from ... import thresholds
 from ...errors import FactorisationError
 from ...families.base import Cleanable, Output
-from ...kriging.variant import Cleaning
-from ...validation.leads import Order
 from ..calibrator import Goal
-from ..gross_errors import Finding, caution_about, name_rows
-from ..private_model import set_errors_aside
+from ..gross_errors import Finding
+from ..private_model import Screening, set_errors_aside
+from ..rows import strata_of
 
 _PREDICT_IS_SPOILED = (
     ".predict is still your own model's, which a wrong value spoils: use .quantile(x, 0.5) in its place."
 )
 
 
-class Screened(NamedTuple):
-    """The `cleaning` that sets the errors aside, if there are any, and what to warn of."""
-
-    cleaning: Cleaning | None
-    caution: str | None
-
-
-def screen_ordered_rows(output: Output, order: Order, strata: Tensor, goal: Goal) -> Screened:
-    """The default's gross errors, less those that begin a new level or that may be an optimiser's peak."""
-    found, errors = set_errors_aside(output, goal, clusters_are_real=order.column is None)
-    if errors is None:
-        return Screened(None, caution_about(output, found))
+def screen_ordered_rows(output: Output, goal: Goal) -> Screening:
+    """The default's gross errors, less the rows that begin a new level or that may be an optimiser's peak."""
+    assert goal.order is not None
+    has_time = goal.order.column is not None
+    screening = set_errors_aside(output, goal, clusters_are_real=not has_time)
+    if screening.cleaning is None:
+        return screening
     assert isinstance(output, Cleanable)
-    cleaning, dropped = errors.cleaning, errors.cleaning.dropped
-    if order.column is None and errors.may_be_real:
-        return Screened(
-            None,
-            f"{name_rows(output, dropped)} They may be a real peak, so they are kept, and the bounds may be "
-            "far too wide. If they are wrong, drop them and train again.",
+    found = screening.found
+    if not has_time:
+        return Screening(Finding(found.rows[:0], kept=found.rows)) if found.may_be_real else screening
+    spikes = _spikes(output.targets, goal.order.times, strata_of(goal.strata, output.features), found.rows)
+    if len(spikes) == len(found.rows):
+        return screening
+    try:
+        return Screening(
+            found._replace(rows=spikes), output.refit_without(spikes, goal.seed) if len(spikes) else None
         )
-    spikes = dropped if order.column is None else _spikes(output.targets, order.times, strata, dropped)
-    if not len(spikes):
-        return Screened(None, None)
-    if len(spikes) < len(dropped):
-        try:
-            cleaning = output.refit_without(spikes, goal.seed)
-        except FactorisationError:
-            return Screened(None, caution_about(output, Finding(spikes)))
-    return Screened(
-        cleaning,
-        f"{name_rows(output, spikes)} The bounds come from a private model that was fitted without them, and "
-        f"they count as misses. {_PREDICT_IS_SPOILED} If the values are real, pass "
-        "method=RPIEPlus(outliers=False).",
-    )
+    except FactorisationError:
+        return Screening(found._replace(rows=spikes))
 
 
 def _spikes(targets: Tensor, times: Tensor, strata: Tensor, suspects: Tensor) -> Tensor:

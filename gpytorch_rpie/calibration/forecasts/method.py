@@ -7,25 +7,20 @@ from torch import Tensor
 
 from ... import thresholds
 from ...errors import CalibrationError
-from ...families.base import Forecastable, Output, Rescalable, offers
-from ...kriging.variant import Variant
+from ...families.base import Forecastable, Output
 from ...prediction.result import Backtest
 from ...validation.leads import Order
 from ...validation.levels import position, share_between
 from ...validation.quantiles import quantiles_by_lead
 from ..calibrator import Calibrator, Goal, Solution
 from ..plus.method import RPIEPlus, Scale
-from ..private_model import PrivateModel, corrected_residuals, select_model
-from .band import ForecastBand, covered_by, strata_of
-from .description import Findings, describe_forecasts, past_forecasts
-from .gross_rows import Screened, screen_ordered_rows
+from ..private_model import PrivateModel, choose_private_model
+from ..rows import CalibrationRows
+from .band import ForecastBand, covered_by
+from .description import describe_forecasts, past_forecasts
+from .gross_rows import screen_ordered_rows
 from .order import in_sequence
 from .tracker import Origin, ScaleHistory, Tracker, tracked_scores
-
-_MANY_PARAMETERS = (
-    "The model has many trained parameters for its rows, so the bounds may be too narrow at first. Use a "
-    "model with fewer, or give new rows to update(), which widens bounds that miss."
-)
 
 
 @dataclass(frozen=True)
@@ -64,20 +59,23 @@ class Forecasting(Calibrator):
 
     def solve(self, output: Output, goal: Goal) -> Solution:
         assert isinstance(output, Forecastable) and goal.order is not None
-        order, strata = goal.order, strata_of(goal.strata, output.features)
-        findings = self._choose_model(output, goal, order, strata)
-        past = past_forecasts(output, findings.model, order, findings.inflation)
+        # The private model's few numbers are fitted to all rows, as the user's hyper-parameters were.
+        order, choice = (
+            goal.order,
+            choose_private_model(output, goal, self.options.stages, screen_ordered_rows),
+        )
+        past = past_forecasts(output, choice, order)
         if not past.z[:, 0].isfinite().any():
             raise CalibrationError(
                 "No row has enough earlier rows to be forecast from. Add rows at more times, or use a "
                 'smaller trend, such as trend="constant".'
             )
 
-        tracker, scales = self._start_tracker(output, past.z, strata, goal)
-        usual_variances, noise = _usual_variances(output, findings.model, past.sd)
+        tracker, scales = self._start_tracker(output, past.z, goal)
+        usual_variances, noise = _usual_variances(output, choice.model, past.sd)
         watched = [None if a is None else position(a, sorted({0.5, *goal.levels})) for a in self.watched]
         band = ForecastBand(
-            model=findings.model,
+            model=choice.model,
             tracker=tracker,
             column=order.column,
             window=order.window,
@@ -89,45 +87,19 @@ class Forecasting(Calibrator):
             holds_rows_back=self.options.outliers and order.column is not None,
             backtest=self._backtest(order, past.z / scales, tracker, watched),
         )
-        return Solution(band, describe_forecasts(output, band, findings, past, scales[:, 0], goal))
+        return Solution(band, describe_forecasts(output, band, choice, past, scales[:, 0], goal))
 
-    def _choose_model(self, output: Output, goal: Goal, order: Order, strata: Tensor) -> Findings:
-        """The private model, whose few numbers are fitted to all rows as the user's hyper-parameters were."""
-        options = self.options
-        screened = Screened(None, None)
-        if options.outliers:
-            screened = screen_ordered_rows(output, order, strata, goal)
-        cleaned = PrivateModel(screened.cleaning, Variant()).of(output)
-        selected = select_model(
-            cleaned, goal, warp=options.warp, search=options.search, corrected=options.correction
-        )
-        model = PrivateModel(screened.cleaning, selected.model)
-        notes, cautions, inflation, kind = selected.notes, [screened.caution], 1.0, None
-        if options.correction:
-            # Fitted hyper-parameters flatter a row's forecast about as much as its left-out prediction.
-            correction = corrected_residuals(cleaned, model.variant, goal)
-            sizes = [each.z.abs().mean() for each in (correction.residuals, model.of(output).left_out())]
-            inflation, kind = (sizes[0] / sizes[1]).nan_to_num(1).clamp_min(1).item(), correction.kind
-            notes, cautions = [*notes, correction.note], [*cautions, correction.caution and _MANY_PARAMETERS]
-        parts = {
-            "correction": kind,
-            "free_nugget": True,
-            "search": options.search and offers(cleaned, Rescalable),
-            "local_width": options.local_width,
-            "warp": model.variant.warp is not None,
-        }
-        return Findings(model, inflation, parts, notes, cautions)
-
-    def _start_tracker(self, output: Output, z: Tensor, strata: Tensor, goal: Goal) -> tuple[Tracker, Tensor]:
+    def _start_tracker(self, output: Output, z: Tensor, goal: Goal) -> tuple[Tracker, Tensor]:
         """The tracker after the errors `z` (n, K), and the scale (n, K) that each of those forecasts had.
 
         That scale is NaN where a row had no forecast at that lead.
         """
         assert goal.order is not None
         leads, sequence = goal.order.leads, in_sequence(output, goal.order, goal.seed)
-        z, strata, times = z[sequence], strata[sequence], goal.order.times[sequence]
+        rows = CalibrationRows(output, z[:, 0], goal.strata)
+        z, strata, times = z[sequence], rows.strata[sequence], goal.order.times[sequence]
         distinct, ranks = times.unique_consecutive(return_inverse=True)
-        history = ScaleHistory(z[:, 0], strata, len(goal.strata or ()) or 1, ranks)
+        history = ScaleHistory(rows, sequence, ranks)
         origins, exists = leads.origins(times, distinct)
         follows_errors = self.options.local_width
         scales = history.values(strata[:, None], origins if follows_errors else torch.full_like(origins, -1))
@@ -143,7 +115,7 @@ class Forecasting(Calibrator):
             for rank, time in enumerate(distinct[first:].tolist(), first)
         ]
         starts = [scale.value for scale in history.starts]
-        tracker = Tracker(leads, scores, quantiles, tracked, None, recent, follows_errors, starts)
+        tracker = Tracker(leads, scores, quantiles, tracked, recent, follows_errors, starts)
         return tracker, scales[sequence.argsort()]
 
     def _backtest(

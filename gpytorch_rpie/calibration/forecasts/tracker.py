@@ -10,7 +10,8 @@ from ... import thresholds
 from ...files.format import Record
 from ...validation.leads import Leads
 from ...validation.levels import normal_quantile
-from ...validation.quantiles import Multipliers, knots, stratum_sizes
+from ...validation.quantiles import Multipliers, knots
+from ..rows import CalibrationRows
 
 # A size never falls below this, so that it can grow again after a stretch without errors.
 _LEAST_SIZE = 1e-9
@@ -49,19 +50,18 @@ def _weight(half_life: float) -> float:
 
 
 class ScaleHistory:
-    """The running scale of each stratum after every one of n rows, which are in the order of time.
+    """The running scale of each stratum after each of n rows.
 
-    `z` (n,) are their one-step errors, `strata` (n,) their strata out of `count`, and `ranks` (n,) the places
-    of their times among the distinct ones. Each stratum starts at its own mean size. One more stratum stands
-    for unseen ones, and starts at the greatest.
+    The `rows` hold the one-step errors, `sequence` (n,) sorts them by time, and `ranks` (n,) are the places
+    of the sorted times among the distinct times. Each stratum starts at its own mean size. One more stratum
+    stands for unseen strata, and starts at the greatest size.
     """
 
-    def __init__(self, z: Tensor, strata: Tensor, count: int, ranks: Tensor) -> None:
-        real = z.isfinite()
-        means, rows = stratum_sizes(z[real], strata[real], count)
-        sizes = means.clamp_min(_LEAST_SIZE).tolist()
+    def __init__(self, rows: CalibrationRows, sequence: Tensor, ranks: Tensor) -> None:
+        z, strata, count = rows.z[sequence], rows.strata[sequence], rows.count
+        sizes = rows.sizes.clamp_min(_LEAST_SIZE).tolist()
         self.starts = [
-            RunningScale(size, size, worth) for size, worth in zip(sizes, rows.tolist(), strict=True)
+            RunningScale(size, size, worth) for size, worth in zip(sizes, rows.worth.tolist(), strict=True)
         ]
         self.starts.append(RunningScale(max(sizes), max(sizes), 1.0))
 
@@ -113,7 +113,6 @@ class Tracker(Record, kind="tracker"):
         scores: Increasing normal scores (G,).
         quantiles: q, (K, G).
         tracked: The places (T,) among the scores of the calibrated levels and of the median.
-        shares: `None`, except in earlier files. It is not used.
         origins: The latest times, as far back as the longest lead. The last is the present.
         follows_errors: Whether the scale is the running one, or stays as it started.
         starts: Each stratum's scale over the rows that were calibrated on.
@@ -123,7 +122,6 @@ class Tracker(Record, kind="tracker"):
     scores: Tensor
     quantiles: Tensor
     tracked: Tensor
-    shares: Tensor | None
     origins: list[Origin]
     follows_errors: bool
     starts: list[float]

@@ -1,1 +1,1 @@
-"""The default method, one file a stage."""
+"""The default method."""

@@ -1,23 +1,20 @@
 """The band of the default method."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import thresholds
-from ...families.base import Cleanable, Correction, Output, Points, Prediction, under
+from ...families.base import Output, Points, Prediction, under
 from ...files.format import Record
-from ...kriging.left_out import Residuals
 from ...kriging.stationary import squared_distances
-from ...kriging.variant import Cleaning, Variant
 from ...prediction.band import Band, Curve, Evidence
 from ...runtime.memory import chunk_size
 from ...validation.quantiles import Multipliers
 from ...validation.widths import Anchors, LocalWidth
 from ..novelty import Novelty, NoveltyCheck
-from ..private_model import _in_private_units
+from ..private_model import PrivateModel
 from ..rows import Strata
 
 # A floor fades in over this range of normal scores around the median, which keeps quantiles continuous. So
@@ -26,21 +23,45 @@ _CENTRE = 0.1
 
 
 @dataclass(frozen=True)
-class ChosenModel(Record, kind="shape"):
-    """The `model` that the bounds come from, with its `novelty` check and any local `width`."""
+class Locality(Record, kind="locality"):
+    """How a band varies from place to place: its `novelty` check, and any local `width`."""
 
-    model: Variant
     novelty: NoveltyCheck
     width: LocalWidth | None
 
     def at(self, output: Output, points: Points) -> tuple[Prediction, Tensor, Novelty]:
-        """The model's prediction at m `points`, the local factor g (m,), and their novelty."""
+        """The prediction of `output` at m `points`, the local factor g (m,), and their novelty."""
         anchors = self.novelty.anchors
-        prediction = under(output, self.model).predict(points, anchors.rows if self.width else None)
+        prediction = output.predict(points, anchors.rows if self.width else None)
         distances, g = anchors.distances(points.features), torch.ones_like(prediction.mean)
         if self.width is not None:
             g = self.width.at(anchors.standardise(points.features), prediction, distances)
         return prediction, g, self.novelty.at(points.features, prediction, distances)
+
+
+@dataclass(frozen=True)
+class ErrorShares(Record, kind="error shares"):
+    """The shares of all rows that are gross errors `below` and `above` the others."""
+
+    below: float
+    above: float
+
+    def clean_scores(self, like: Tensor) -> Multipliers:
+        """From the normal score of a level to the one that gives it once the errors count as misses.
+
+        A tail of share a needs (a − b)/(1 − b̄) of the clean rows, for a share b of errors on its side and b̄
+        in all. It never gets less than `LEAST_TAIL`·a. What it then lacks is taken from the other tail.
+        """
+        scores = torch.linspace(0, 4, 81, dtype=like.dtype, device=like.device)
+        tail, total = torch.special.ndtr(-scores), self.below + self.above
+        least = thresholds.LEAST_TAIL * tail
+        lower, upper = (
+            torch.special.ndtri((tail - side).minimum(2 * tail - total - least).maximum(least) / (1 - total))
+            for side in (self.below, self.above)
+        )
+        return Multipliers(
+            torch.cat([-scores[1:].flip(0), scores]), torch.cat([lower[1:].flip(0), -upper])[None]
+        )
 
 
 def floored(bounds: Tensor, floor: Tensor, weight: Tensor, scores: Tensor) -> Tensor:
@@ -51,33 +72,55 @@ def floored(bounds: Tensor, floor: Tensor, weight: Tensor, scores: Tensor) -> Te
 
 @dataclass(frozen=True)
 class PlusBand(Band, kind="plus"):
-    """unwarp(mean + t(level) · g(x) · sd), which gives way to wider bounds where a point is unlike the rows.
+    """mean + t(level) · g(x) · sd under the private `model`, and wider where a point is unlike the rows.
 
-    At an unusual point it holds the band of the `even` multipliers, which need no g, and the model's Gaussian
-    band. Under a warp that is the warped model's. The user's own model is then a floor as well: between the
-    values of a discrete column, and with the weight `fallback` beyond the rows.
+    At an unusual point it holds the band of the `even` multipliers, which need no g, and the private model's
+    Gaussian band. The model before any warp or search is then a floor as well: between the values of a
+    discrete column, and with the weight `fallback` beyond the rows.
+
+    Attributes:
+        errors: If rows are set aside, their shares. They count as misses, which moves every level outwards.
+        all_rows: If those rows may be real, the band that was calibrated with them. It is a floor near them.
     """
 
-    chosen: ChosenModel
+    model: PrivateModel
+    locality: Locality
     multipliers: Multipliers
     even: Multipliers
     strata: Strata | None
     fallback: float
+    errors: ErrorShares | None = None
+    all_rows: Band | None = None
 
     @property
     def evidence(self) -> Evidence:
-        return self.chosen.novelty.evidence
+        return self.locality.novelty.evidence
 
     @property
     def is_rough(self) -> bool:
         return self.multipliers.slopes is None
 
     def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
-        return under(output, self.chosen.model), points
+        return self.model.of(output), self.model.points(points)
 
     def curve(self, output: Output, points: Points) -> Curve:
-        model, strata = self.chosen.model, None
-        prediction, g, (unusual, beyond, between, outside) = self.chosen.at(output, points)
+        clean = self._curve_of_kept_rows(self.model.cleaned(output), self.model.points(points))
+        if self.errors is None:
+            return clean
+        clean_scores = self.errors.clean_scores(points.noise)
+        near = self._nearness(output, points) if self.all_rows else torch.zeros_like(points.noise)
+        floor = self.all_rows.curve(output, points) if self.all_rows and near.any() else None
+
+        def at(scores: Tensor) -> Tensor:
+            bounds = self.model.uncleaned(clean.at(clean_scores.at(scores)))
+            return bounds if floor is None else floored(bounds, floor.at(scores), near, scores)
+
+        return Curve(at, clean.outside)
+
+    def _curve_of_kept_rows(self, output: Output, points: Points) -> Curve:
+        """The quantiles if there were no gross errors, from the cleaned `output` and in its units."""
+        model, strata = self.model.variant, None
+        prediction, g, (unusual, beyond, between, outside) = self.locality.at(under(output, model), points)
         if self.strata is not None:
             strata = self.strata.of(points.features)
             unseen = strata == len(self.strata)
@@ -108,101 +151,13 @@ class PlusBand(Band, kind="plus"):
 
         return Curve(at, outside)
 
-
-class Stages(NamedTuple):
-    """The results of the stages, from which a band and its report are made.
-
-    Attributes:
-        chosen: The model that the bounds come from.
-        correction: Its corrected left-out residuals.
-        residuals: The same, with each standard deviation multiplied by the local width.
-        loss_ratio: The left-out loss of a warped model over that of the user's, or 1.
-        finite_sample: Whether quantiles allow for the number of residuals.
-        searched: Whether other λ could be tried.
-        notes: What each stage has to say.
-    """
-
-    chosen: ChosenModel
-    correction: Correction
-    residuals: Residuals
-    loss_ratio: float
-    finite_sample: bool
-    searched: bool
-    notes: list[str | None]
-
-
-@dataclass(frozen=True)
-class SetAside(Record, kind="set aside"):
-    """The `cleaning` of an output, and the shares of its rows that are errors `below` and `above`.
-
-    They `may_be_real` if they lie somewhat closer together, or further to one side, than is usual by chance.
-    """
-
-    cleaning: Cleaning
-    below: float
-    above: float
-    may_be_real: bool
-
-    def clean_scores(self, like: Tensor) -> Multipliers:
-        """From the normal score of a level to the one that gives it once the errors count as misses.
-
-        A tail of share a needs (a − b)/(1 − b̄) of the clean rows, for a share b of errors on its side and b̄
-        in all. It never gets less than `LEAST_TAIL`·a. What it then lacks is taken from the other tail.
-        """
-        scores = torch.linspace(0, 4, 81, dtype=like.dtype, device=like.device)
-        tail, total = torch.special.ndtr(-scores), self.below + self.above
-        least = thresholds.LEAST_TAIL * tail
-        lower, upper = (
-            torch.special.ndtri((tail - side).minimum(2 * tail - total - least).maximum(least) / (1 - total))
-            for side in (self.below, self.above)
-        )
-        return Multipliers(
-            torch.cat([-scores[1:].flip(0), scores]), torch.cat([lower[1:].flip(0), -upper])[None]
-        )
-
-
-@dataclass(frozen=True)
-class CleanedBand(Band, kind="cleaned"):
-    """The `inner` band of the private model without the errors, at levels that count them as misses.
-
-    If the errors may be real, then near them it also holds the band that was calibrated on `all_rows`.
-    """
-
-    inner: Band
-    set_aside: SetAside
-    all_rows: Band | None = None
-
-    @property
-    def evidence(self) -> Evidence | None:
-        return self.inner.evidence
-
-    @property
-    def is_rough(self) -> bool:
-        return self.inner.is_rough
-
-    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
-        assert isinstance(output, Cleanable)
-        cleaning = self.set_aside.cleaning
-        return self.inner.dependence(output.cleaned(cleaning), _in_private_units(points, cleaning))
-
-    def curve(self, output: Output, points: Points) -> Curve:
-        assert isinstance(output, Cleanable)
-        cleaning, clean_scores = self.set_aside.cleaning, self.set_aside.clean_scores(points.noise)
-        inner = self.inner.curve(output.cleaned(cleaning), _in_private_units(points, cleaning))
-        near = self._nearness(output, points) if self.all_rows else torch.zeros_like(points.noise)
-        floor = self.all_rows.curve(output, points) if self.all_rows and near.any() else None
-
-        def at(scores: Tensor) -> Tensor:
-            bounds = (inner.at(clean_scores.at(scores)) - cleaning.shift) / cleaning.scale
-            return bounds if floor is None else floored(bounds, floor.at(scores), near, scores)
-
-        return Curve(at, inner.outside)
-
     def _nearness(self, output: Output, points: Points) -> Tensor:
         """A weight (m,) that is 1 where an error is the nearest row, and fades as more rows come between."""
-        cleaning, standardise = self.set_aside.cleaning, Anchors.of(output, 0).standardise
-        errors = standardise(output.features[cleaning.dropped])
-        others = standardise(output.features[cleaning.kept(output.n)])
+        is_dropped, standardise = (
+            self.model.is_dropped(output),
+            Anchors.of(output.features, output.scheme, 0).standardise,
+        )
+        errors, others = standardise(output.features[is_dropped]), standardise(output.features[~is_dropped])
         weights = []
         for x in standardise(points.features).split(chunk_size(output.n)):
             nearest = squared_distances(x, others).topk(thresholds.DOUBT_NEIGHBOURS, largest=False).values

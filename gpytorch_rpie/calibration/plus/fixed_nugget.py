@@ -1,6 +1,5 @@
 """The default method with the nugget held: each level gets the λ and the variance that solve its coverage."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,10 +13,10 @@ from ...metrics import pinball
 from ...prediction.band import Bounds, Evidence, FixedBand
 from ...prediction.result import LevelSummary
 from ...validation.levels import normal_quantile, normal_scores, outer_share
-from ..calibrator import Calibrator, Goal, Solution, describe_level
+from ..calibrator import Goal, Solution, describe_level
 from ..published.search import LOG_VARIANCES, between_columns, smallest_root, usable_columns, variance_at
-from .band import ChosenModel, Stages, floored
-from .description import describe_stages
+from .band import Locality, floored
+from .stages import Findings
 
 _LENGTHSCALE_FACTORS = (1.0, 0.25, 0.5, 2.0, 4.0)
 # The width of the ramp that smooths the coverage, as in the paper.
@@ -28,15 +27,15 @@ _DELTA = 0.01
 class FixedNuggetBand(FixedBand, kind="fixed nugget"):
     """Each level's own model's quantile times g(x), and at least the fitted model's at an unusual point."""
 
-    chosen: ChosenModel
+    locality: Locality
     models: list[Variant]
 
     @property
     def evidence(self) -> Evidence:
-        return self.chosen.novelty.evidence
+        return self.locality.novelty.evidence
 
     def bounds(self, output: Output, points: Points) -> Bounds:
-        fitted, g, novelty = self.chosen.at(output, points)
+        fitted, g, novelty = self.locality.at(output, points)
         each = [fitted if model.is_fitted else under(output, model).predict(points) for model in self.models]
         mean, sd = torch.stack([part.mean for part in each], 1), torch.stack([part.sd for part in each], 1)
         scores = normal_scores(self.levels, g)
@@ -46,24 +45,14 @@ class FixedNuggetBand(FixedBand, kind="fixed nugget"):
         return Bounds(bounds, fitted.sd * g, novelty.outside)
 
 
-@dataclass(frozen=True)
-class FixedNugget(Calibrator):
-    """What `RPIEPlus(free_nugget=False)` runs. `run_stages` gives the fitted model's adjusted residuals."""
-
-    name = "rpie+"
-    run_stages: Callable[[Output, Goal], Stages]
-    search: bool
-
-    def matrices(self, n: int) -> float:
-        return 7.0
-
-    def solve(self, output: Output, goal: Goal) -> Solution:
-        assert isinstance(output, Rescalable)
-        stages = self.run_stages(output, goal)
-        models, bounds = _solve_variances(output, stages.residuals, goal, self.search, stages.finite_sample)
-        summary = describe_stages(output, stages, goal, bounds)
-        summary.parts.update(free_nugget=False, search=self.search)
-        return Solution(FixedNuggetBand(goal.levels, None, stages.chosen, models), summary)
+def solve_with_fixed_nugget(output: Output, found: Findings, goal: Goal, search: bool) -> Solution:
+    """What `RPIEPlus(free_nugget=False)` gives, from the residuals that the stages have adjusted."""
+    assert isinstance(output, Rescalable)
+    models, bounds = _solve_variances(output, found.residuals, goal, search, found.finite_sample)
+    summary = replace(
+        found.summary, bounds=bounds, parts=found.summary.parts | {"free_nugget": False, "search": search}
+    )
+    return Solution(FixedNuggetBand(goal.levels, None, found.locality, models), summary)
 
 
 def _solve_variances(

@@ -1,20 +1,18 @@
 """The default calibrator, and its cheap special case."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import torch
 
 from ... import thresholds
-from ...families.base import Cleanable, Output, Rescalable, offers, under
-from ...kriging.left_out import Residuals
-from ...validation.levels import normal_scores, outer_share, too_few
-from ...validation.quantiles import stratified_quantiles
-from ...validation.widths import choose_width, constant_width
+from ...families.base import Output, Rescalable
+from ...validation.levels import outer_share, too_few
 from ..calibrator import Calibrator, Goal, Solution
-from ..gross_errors import caution_about, caution_about_kept
-from ..novelty import fit_novelty_check
-from ..private_model import corrected_residuals, select_model, set_errors_aside, uncorrected
-from .band import ChosenModel, CleanedBand, PlusBand, Stages
-from .description import clean_goal, describe_all_rows, describe_band, kept_residuals
-from .fixed_nugget import FixedNugget
+from ..private_model import Stages
+from ..rows import CalibrationRows
+from .band import ErrorShares, PlusBand
+from .fixed_nugget import solve_with_fixed_nugget
+from .stages import Findings, describe_band, run_stages
 
 
 @dataclass(frozen=True)
@@ -64,82 +62,45 @@ class RPIEPlus(Calibrator):
     def sees_to_gross_errors(self) -> bool:
         return self.free_nugget or not self.outliers
 
+    @property
+    def stages(self) -> Stages:
+        """The stages that choose the private model. With a fixed nugget that is the user's own model."""
+        if not self.free_nugget:
+            return Stages(False, False, False, self.correction)
+        return Stages(self.outliers, self.warp, self.search, self.correction)
+
     def matrices(self, n: int) -> float:
         if not self.free_nugget:
-            return self._fixed_nugget().matrices(n)
+            return 7.0
         # A factor and its inverse, a second model's factor, and the work on the sample (measured).
         return 2.5 + (self.warp or self.search) + 20 * min(thresholds.SAMPLE_ROWS / n, 1) ** 1.5
 
     def solve(self, output: Output, goal: Goal) -> Solution:
-        if not self.free_nugget:
-            solution = self._fixed_nugget().solve(output, goal)
-        elif self.outliers:
-            solution = self._solve_with_screening(output, goal)
+        found = run_stages(output, goal, self.stages, self.local_width)
+        if self.free_nugget:
+            band, is_kept = self._band(output, found, goal), ~found.choice.model.is_dropped(output)
+            z = torch.full_like(output.targets, torch.nan).masked_scatter(is_kept, found.residuals.z)
+            solution = Solution(band, describe_band(output, found, band, goal), z)
         else:
-            solution = self._solve_on(output, goal)
+            solution = solve_with_fixed_nugget(output, found, goal, self.search)
         cautions = [too_few(outer_share(level), output.n, level, "training points") for level in goal.levels]
         return solution.with_cautions(*cautions)
 
-    def _solve_with_screening(self, output: Output, goal: Goal) -> Solution:
-        found, errors = set_errors_aside(output, goal)
-        if errors is None:
-            return self._solve_on(output, goal).with_cautions(caution_about(output, found))
-        assert isinstance(output, Cleanable)
-        scores = errors.clean_scores(output.targets).at(normal_scores(goal.levels, output.targets))
-        inner, summary, z = self._solve_on(output.cleaned(errors.cleaning), clean_goal(goal, scores))
-        assert z is not None
-        band = CleanedBand(inner, errors, self._solve_on(output, goal).band if errors.may_be_real else None)
-        solution = Solution(
-            band, describe_all_rows(output, band, summary, goal), kept_residuals(output, band, z)
-        )
-        return solution.with_cautions(caution_about_kept(output, found))
-
-    def _solve_on(self, output: Output, goal: Goal) -> Solution:
-        stages = self.run_stages(output, goal)
-        band = self._band(output, stages, goal)
-        return Solution(band, describe_band(output, stages, band, goal), stages.residuals.z)
-
-    def run_stages(self, output: Output, goal: Goal) -> Stages:
-        """Choose the model, correct its residuals, find where they hold, and follow their local size."""
-        model, loss_ratio, notes = select_model(
-            output, goal, warp=self.warp, search=self.search, corrected=self.correction
-        )
-        modelled = under(output, model)
-        correction = corrected_residuals(output, model, goal) if self.correction else uncorrected(modelled)
-        novelty = fit_novelty_check(modelled, goal.seed)
-        width = constant_width(modelled)
-        if self.local_width and not correction.holds_locally:
-            width = constant_width(modelled, "No local width: the model's variance was fitted to each row.")
-        elif self.local_width:
-            width = choose_width(modelled, correction.residuals, novelty.anchors, goal)
-        return Stages(
-            ChosenModel(model, novelty, width.model),
-            correction,
-            Residuals(correction.residuals.error, correction.residuals.sd * width.factors),
-            loss_ratio=loss_ratio,
-            finite_sample=self.correction,
-            searched=self.search and offers(output, Rescalable),
-            notes=[*notes, correction.note, width.note],
-        )
-
-    def _band(self, output: Output, stages: Stages, goal: Goal) -> PlusBand:
-        strata = None if goal.strata is None else goal.strata.of(output.features)
+    def _band(self, output: Output, found: Findings, goal: Goal) -> PlusBand:
+        choice, screening = found.choice, found.choice.screening
         local, even = (
-            stratified_quantiles(residuals.z, strata, len(goal.strata or ()), stages.finite_sample)
-            for residuals in (stages.residuals, stages.correction.residuals)
+            CalibrationRows(found.private, residuals.z, goal.strata).quantiles(found.finite_sample)
+            for residuals in (found.residuals, choice.correction.residuals)
         )
-        return PlusBand(
-            stages.chosen,
-            local,
-            even,
-            goal.strata,
-            # The user's model counts by its precision beside the warped one's.
-            fallback=stages.loss_ratio**2,
-        )
-
-    def _fixed_nugget(self) -> FixedNugget:
-        fitted_model = RPIEPlus(self.correction, search=False, local_width=self.local_width, warp=False)
-        return FixedNugget(fitted_model.run_stages, self.search)
+        # The user's model counts by its precision beside the warped model's.
+        band = PlusBand(choice.model, found.locality, local, even, goal.strata, choice.loss_ratio**2)
+        if screening is None or screening.cleaning is None:
+            return band
+        above = len(screening.found.rows) - screening.below
+        band = replace(band, errors=ErrorShares(screening.below / output.n, above / output.n))
+        if screening.found.may_be_real:
+            band = replace(band, all_rows=replace(self, outliers=False).solve(output, goal).band)
+        return band
 
 
 @dataclass(frozen=True)

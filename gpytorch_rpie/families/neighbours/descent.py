@@ -9,7 +9,6 @@ from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from ... import thresholds
-from ...errors import FactorisationError
 from ...estimation.minimise import Function, Minimum, evaluate, minimise
 from .blocks import BlockPrior
 from .vecchia import Conditioning, Evaluation, Vecchia
@@ -66,15 +65,9 @@ class Descent:
         prior = BlockPrior(self.likelihood.model, self.likelihood.values(point))
         return Conditioning.of(prior, self._count, self._order, most or self._terms)
 
-    def best_start(self, starts: list[Tensor]) -> Tensor:
-        """The likeliest of `starts`, each with its own neighbours."""
-        values = [evaluate(self._on(self.sample(start, self._few)), start)[0] for start in starts]
-        if math.isinf(min(values)):
-            raise FactorisationError(
-                "Vecchia's likelihood must be finite at some starting point, but every factorisation failed. "
-                "Check that the kernel is positive definite, or give the model some noise."
-            )
-        return starts[values.index(min(values))]
+    def rough_value(self, point: Tensor) -> float:
+        """The value on a rough sample of the terms, with the neighbours that suit `point`."""
+        return evaluate(self._on(self.sample(point, self._few)), point)[0]
 
     def on_sample(self, start: Tensor) -> Minimum:
         """Descend on the sample. The neighbours depend on the lengthscales, so they are chosen in turn."""

@@ -15,6 +15,7 @@ from ...adapter.exact.trend import Trend, TrendSpec
 from ...adapter.layout import Inputs, take_rows
 from ...errors import UnsupportedModelError
 from ...estimation.correction import margin
+from ...estimation.search import Options, refit_warped, refit_without
 from ...files.format import State
 from ...kriging.left_out import Groups, Residuals
 from ...kriging.variant import Cleaning, Variant
@@ -48,7 +49,7 @@ from .blocks import BlockModel, freeze_for_blocks, require_block_room
 from .metric import is_of_tasks, is_unknown
 from .search import ABSENT
 from .system import Finder, Local, NeighbourSystem
-from .training import clean_by_neighbours, refitted_params, warp_by_neighbours
+from .training import NeighbourLikelihood, refitted_params
 
 # The left-out rows of one piece of work, for the progress bar and the ranks: under a second's worth.
 _PIECE = 16_384
@@ -250,9 +251,11 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         return super().obstacle(ability)
 
     def fit_warp(self, least_gain: float, seed: int = 0) -> Variant | None:
-        return warp_by_neighbours(
-            self.system.model, self.system.count, self.system.prior.values, least_gain, seed
-        )
+        return refit_warped(self._likelihood(seed), least_gain)
+
+    def _likelihood(self, seed: int) -> NeighbourLikelihood:
+        system = self.system
+        return NeighbourLikelihood.to_refit(system.model, Options(seed, system.count), system.prior.values)
 
     def deletion_residuals(self, candidates: Tensor) -> Tensor:
         """Only the `candidates`, which come largest first, are predicted again, each without the larger."""
@@ -266,7 +269,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         return self.left_out().z.index_put((candidates,), self.system.residuals(*local[:2], candidates).z)
 
     def refit_without(self, rows: Tensor, seed: int) -> Cleaning:
-        return clean_by_neighbours(self.system.model, self.system.count, rows, seed)
+        return refit_without(self._likelihood(seed), rows)
 
     def cleaned(self, cleaning: Cleaning) -> "NeighbourOutput":
         if cleaning not in self._private:

@@ -1,8 +1,6 @@
 """Training and refitting a model by Vecchia's likelihood."""
 
-import math
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,11 +11,19 @@ from ... import thresholds
 from ...adapter.copying.parameters import Param, Values
 from ...adapter.exact.frozen import FrozenModel
 from ...adapter.exact.priors import lengthscale_range, require_own_priors
-from ...adapter.exact.trend import free_trend, shifted_mean
+from ...adapter.exact.trend import Trend, free_trend, shifted_mean
 from ...estimation.coordinates import Coordinates
-from ...estimation.dense import SHORT, Options, between_rows, is_wild
+from ...estimation.dense import SHORT, between_rows, is_wild
 from ...estimation.minimise import Minimum
-from ...estimation.search import data_starts
+from ...estimation.search import (
+    Likelihood,
+    Options,
+    Refit,
+    Trained,
+    WarpScreen,
+    data_starts,
+    with_floor_as_noise,
+)
 from ...kriging.variant import Cleaning, Variant, Warps
 from ...runtime.memory import chunks
 from .algebra import Neighbourhoods, Terms, Totals, blocks_at_once
@@ -27,20 +33,8 @@ from .search import ABSENT
 from .system import Finder, block_inputs
 from .vecchia import Conditioning, Vecchia, random_order, with_noise
 
-# A guard against a search that never settles. Refits take some thirty steps.
-_STEPS = 100
 # Priors and constraints cannot tell units that differ by less than this factor.
 _OTHER_UNITS = 1.5
-
-
-class Fitted(NamedTuple):
-    """The best `values`, their negative log-likelihood for each row, and how they were reached."""
-
-    values: Values
-    loss: float
-    converged: bool
-    sound: bool
-    evaluations: int
 
 
 def freeze_for_vecchia(model: Module, count: int, allow_missing: bool) -> FrozenModel:
@@ -49,32 +43,6 @@ def freeze_for_vecchia(model: Module, count: int, allow_missing: bool) -> Frozen
     require_own_priors(frozen)
     require_block_room(frozen, count, min(max(frozen.n - count, 1), FEWEST_TERMS), "Fitting")
     return frozen
-
-
-def fit_by_neighbours(frozen: FrozenModel, count: int, options: Options) -> Fitted:
-    """Descend from the best of the model's own values and some that suit the data, and from random ones."""
-    model = BlockModel(frozen)
-    trend, in_trend = free_trend(frozen)
-    closed_form = {param.name for param in in_trend}
-    params = [p for p in frozen.params.values() if p.trainable and p.name not in closed_form]
-    coordinates = Coordinates(frozen, params) if params else None
-    likelihood = Vecchia(model, coordinates, trend.F[0], restricted=options.objective == "reml")
-    order = random_order(model, options.seed)
-    descent = Descent(likelihood, count, order, options.iterations, options.tick)
-    best = Minimum(model.targets[:0], 0.0, True, 0)
-    if coordinates is not None:
-        guesses = data_starts(model.on(model.typical_rows), coordinates)
-        runs = [descent.on_sample(descent.best_start([coordinates.locate({}), *guesses]))]
-        for run in range(options.restarts):
-            jolt = torch.randn(
-                len(coordinates), generator=options.generator, dtype=torch.float64, device="cpu"
-            )
-            runs.append(descent.on_sample(guesses[run % len(guesses)] + jolt.to(frozen.device)))
-        best = min(runs, key=lambda run: run.value)
-    best, evaluation = descent.on_all(best)
-    values = {**likelihood.values(best.point), **shifted_mean(trend, in_trend, evaluation.beta[None])}
-    sound = coordinates is None or is_sound_by_neighbours(model, values, count)
-    return Fitted(values, evaluation.loss.item() / frozen.n, best.converged, sound, descent.evaluations)
 
 
 def refitted_params(model: BlockModel) -> list[Param]:
@@ -86,87 +54,111 @@ def refitted_params(model: BlockModel) -> list[Param]:
     return params if sum(param.value.numel() for param in params) <= thresholds.MOST_PARAMETERS else []
 
 
-def warp_by_neighbours(
-    model: BlockModel, count: int, values: Values, least_gain: float, seed: int
-) -> Variant | None:
-    """The likeliest warp with its refit from `values`, unless a screen promises less than `least_gain`.
+class NeighbourLikelihood(Likelihood):
+    """Vecchia's likelihood of `model` at `values`. A refit descends on a sample of its terms alone."""
 
-    That gain in log-likelihood is on the terms of the sample alone.
-    """
-    F, order = free_trend(model.frozen)[0].F[0], random_order(model, seed)
-    prior = BlockPrior(model, values) if values else model.fitted
-    sample = Conditioning.of(prior, count, order, sample_size(count, 0))
-    gain, warps, place = _screen(prior, sample, F)
-    if gain * len(sample.terms()[0]) / len(order) < least_gain:
-        return None
-    return _refit(model, count, values, seed, (warps, place))[1]
+    other_units = _OTHER_UNITS
 
+    def __init__(
+        self,
+        model: BlockModel,
+        trend: Trend,
+        coordinates: Coordinates | None,
+        options: Options,
+        values: Values | None = None,
+        warps: Warps | None = None,
+    ) -> None:
+        self._model, self._trend, self._count = model, trend, options.num_neighbors or 0
+        self.coordinates, self.options, self.warps = coordinates, options, warps
+        self.values, self.targets, self._order = (
+            values or {},
+            model.targets,
+            random_order(model, options.seed),
+        )
+        self._vecchia = Vecchia(model, coordinates, trend.F[0], options.objective == "reml", warps)
+        self._descent = Descent(self._vecchia, self._count, self._order, options.iterations, options.tick)
 
-def clean_by_neighbours(model: BlockModel, count: int, dropped: Tensor, seed: int) -> Cleaning:
-    """The most probable private model of the other rows.
+    @classmethod
+    def to_refit(
+        cls, model: BlockModel, options: Options, values: Values | None = None
+    ) -> "NeighbourLikelihood":
+        """The likelihood over the `refitted_params`, with the seed and the neighbours of `options`."""
+        params = refitted_params(model)
+        coordinates = Coordinates(model.frozen, params) if params else None
+        return cls(
+            model,
+            free_trend(model.frozen)[0],
+            coordinates,
+            Options(options.seed, options.num_neighbors),
+            values,
+        )
 
-    As in dense algebra, they are fitted as they are, and at the mean and the spread of all the targets, which
-    the model's priors and constraints may suit better.
-    """
-    if not refitted_params(model):
-        return Cleaning(dropped)
-    kept, fits = Cleaning(dropped).kept(model.frozen.n), []
-    scale = (model.targets.std() / model.targets[kept].std()).item()
-    choices = [(0.0, 1.0)]
-    if scale > _OTHER_UNITS:
-        choices.append(((model.targets.mean() - scale * model.targets[kept].mean()).item(), scale))
-    for units in choices:
-        value, variant = _refit(BlockModel(model.on(kept, *units)), count, {}, seed)
-        fits.append((value - len(kept) * math.log(units[1]), Cleaning(dropped, *units, variant)))
-    return min(fits, key=lambda fit: fit[0])[1]
+    def guesses(self) -> list[Tensor]:
+        assert self.coordinates is not None
+        return data_starts(self._model.on(self._model.typical_rows), self.coordinates)
 
+    def rough_value(self, point: Tensor) -> float:
+        return self._descent.rough_value(point)
 
-def _refit(
-    model: BlockModel, count: int, values: Values, seed: int, warp: tuple[Warps, Tensor] | None = None
-) -> tuple[float, Variant]:
-    """The negative log posterior and the model at its minimum. `warp` is a family, and a start in it."""
-    trend, in_trend = free_trend(model.frozen)
-    warps, place = warp or (None, model.targets[:0])
-    coordinates = Coordinates(model.frozen, refitted_params(model))
-    likelihood = Vecchia(model, coordinates, trend.F[0], warps=warps)
-    descent = Descent(likelihood, count, random_order(model, seed), _STEPS)
-    # A fit to skewed or dirty targets can be far from any good fit to the new ones.
-    starts = [coordinates.locate(values), *data_starts(model.on(model.typical_rows), coordinates)]
-    point = descent.on_sample(descent.best_start([torch.cat([u, place]) for u in starts])).point
-    best = likelihood.at(point, descent.sample(point))
-    refitted = {**values, **likelihood.values(point), **shifted_mean(trend, in_trend, best.beta[None])}
-    fitted_warp = None if warps is None else warps.warp(point[likelihood.size :])
-    return best.value.item(), Variant(values=refitted, warp=fitted_warp)
+    def descend(self, start: Tensor) -> Minimum:
+        return self._descent.on_sample(start)
 
+    def trained(self, runs: list[Minimum]) -> Trained:
+        start = min(runs, key=lambda run: run.value, default=Minimum(self.targets[:0], 0.0, True, 0))
+        best, evaluation = self._descent.on_all(start)
+        values, loss = self._vecchia.values(best.point), evaluation.loss.item() / len(self.targets)
+        sound = not runs or is_sound_by_neighbours(self._model, values, self._count)
+        values = with_floor_as_noise(self._model.frozen, values)
+        return Trained(values, evaluation.beta[None], loss, best.converged, sound, self._descent.evaluations)
 
-def _screen(prior: BlockPrior, sample: Conditioning, F: Tensor) -> tuple[float, Warps, Tensor]:
-    """The gain in log-likelihood of the best warp of a grid under `prior`, with its family and its point.
+    def refitted(self, best: Minimum) -> Refit:
+        evaluation = self._vecchia.at(best.point, self._descent.sample(best.point))
+        mean = shifted_mean(*free_trend(self._model.frozen), evaluation.beta[None])
+        warp = None if self.warps is None else self.warps.warp(best.point[self._vecchia.size :])
+        model = Variant(values={**self.values, **self._vecchia.values(best.point), **mean}, warp=warp)
+        return Refit(model, evaluation.value.item(), len(self.targets))
 
-    The scale of the covariance is profiled out, so that a model which is merely too wide favours no warp.
-    """
-    targets, (term_rows, weights) = prior.model.targets, sample.terms()
-    rows = torch.cat([sample.head, sample.blocks.flatten()]).unique()
-    candidates = [
-        (warps, point) for warps in (Warps(targets, s) for s in (1.0, -1.0)) for point in warps.grid()
-    ]
-    columns, log_slopes = (
-        targets.new_empty(len(rows), 1 + len(candidates)),
-        targets.new_empty(len(candidates)),
-    )
-    columns[:, 0], terms = targets[rows], torch.searchsorted(rows, term_rows)
-    for index, (warps, point) in enumerate(candidates):
-        columns[:, 1 + index], log_slope = warps.apply(point, rows)
-        log_slopes[index] = log_slope[terms] @ weights
+    def warped(self, warps: Warps) -> Likelihood:
+        return NeighbourLikelihood(
+            self._model, self._trend, self.coordinates, self.options, self.values, warps
+        )
 
-    def totals(blocks: Tensor, t: int, weights: Tensor) -> Totals:
-        mean, K = with_noise(prior, blocks)
-        centred = columns[torch.searchsorted(rows, blocks)] - mean[..., None]
-        return Terms(K, torch.cat([F[blocks], centred], -1), t, weights).totals
+    def cleaned(self, cleaning: Cleaning) -> Likelihood:
+        frozen = self._model.on(cleaning.kept(len(self.targets)), cleaning.shift, cleaning.scale)
+        return self.to_refit(BlockModel(frozen), self.options)
 
-    gram, p = reduce(Totals.plus, (totals(*batch) for batch in sample.batches())).gram, F.shape[1]
-    squares = gram.diagonal()[p:] - (gram[:p, p:] * torch.linalg.solve(gram[:p, :p], gram[:p, p:])).sum(0)
-    gains = (len(targets) / 2 * (squares[0] / squares[1:]).log() + log_slopes).nan_to_num(-torch.inf)
-    return gains.max().item(), *candidates[int(gains.argmax())]
+    def screen_warps(self) -> WarpScreen:
+        prior = BlockPrior(self._model, self.values) if self.values else self._model.fitted
+        sample, F = (
+            Conditioning.of(prior, self._count, self._order, sample_size(self._count, 0)),
+            self._trend.F[0],
+        )
+        targets, (term_rows, weights) = prior.model.targets, sample.terms()
+        rows = torch.cat([sample.head, sample.blocks.flatten()]).unique()
+        candidates = [
+            (warps, point) for warps in (Warps(targets, s) for s in (1.0, -1.0)) for point in warps.grid()
+        ]
+        columns, log_slopes = (
+            targets.new_empty(len(rows), 1 + len(candidates)),
+            targets.new_empty(len(candidates)),
+        )
+        columns[:, 0], terms = targets[rows], torch.searchsorted(rows, term_rows)
+        for index, (warps, point) in enumerate(candidates):
+            columns[:, 1 + index], log_slope = warps.apply(point, rows)
+            log_slopes[index] = log_slope[terms] @ weights
+
+        def totals(blocks: Tensor, t: int, weights: Tensor) -> Totals:
+            mean, K = with_noise(prior, blocks)
+            centred = columns[torch.searchsorted(rows, blocks)] - mean[..., None]
+            return Terms(K, torch.cat([F[blocks], centred], -1), t, weights).totals
+
+        gram, p = reduce(Totals.plus, (totals(*batch) for batch in sample.batches())).gram, F.shape[1]
+        squares = gram.diagonal()[p:] - (gram[:p, p:] * torch.linalg.solve(gram[:p, :p], gram[:p, p:])).sum(0)
+        gains = (len(targets) / 2 * (squares[0] / squares[1:]).log() + log_slopes).nan_to_num(-torch.inf)
+        # The gain counts only the terms of the sample, as a dense screen counts only its own sample.
+        return WarpScreen(
+            gains.max().item() * len(term_rows) / len(targets), *candidates[int(gains.argmax())]
+        )
 
 
 def is_sound_by_neighbours(model: BlockModel, values: Values, count: int) -> bool:
