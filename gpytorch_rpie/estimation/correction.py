@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..adapter.copying.parameters import trained_params
 from ..adapter.exact.priors import log_prior
 from ..adapter.exact.problem import Problem
 from ..adapter.exact.trend import automatic_kind
@@ -39,10 +40,7 @@ class FittedParameters:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, frozen = problem, problem.frozen
-        # A model that was frozen as a whole has been trained all the same.
-        params = [param for param in frozen.params.values() if param.trainable] or list(
-            frozen.params.values()
-        )
+        params = trained_params(frozen.params.values())
         if problem.trend.kind != "none" and problem.trend.kind == automatic_kind(frozen):
             params = [param for param in params if param.role != "mean"]  # each fold estimates the trend
         self._params, self.left_alone, room = [], 0, thresholds.MOST_PARAMETERS

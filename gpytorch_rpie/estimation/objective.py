@@ -13,7 +13,6 @@ from ..adapter.exact.frozen import FrozenModel
 from ..adapter.exact.priors import log_prior, require_own_priors
 from ..adapter.exact.problem import Problem
 from ..adapter.requirements import is_mixture, refuse
-from ..errors import FactorisationError
 from ..kriging.factor import JITTERS, Factor
 from ..kriging.variant import Warps
 from .coordinates import Coordinates
@@ -115,10 +114,7 @@ class Objective:
         """The value and the gradient of −log prior + penalty."""
         with torch.set_grad_enabled(with_gradient):
             u = u.detach().requires_grad_()
-            try:
-                total = -log_prior(self._frozen, self._coordinates.values(u) if self._frozen.priors else {})
-            except ValueError as error:  # a prior that validates its argument
-                raise FactorisationError(f"A parameter left the support of its prior: {error}") from error
+            total = -log_prior(self._frozen, self._coordinates.values(u) if self._frozen.priors else {})
             if self._penalty is not None:
                 total = total + self._penalty(u)
         if not total.requires_grad:

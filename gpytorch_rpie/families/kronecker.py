@@ -11,7 +11,7 @@ from ..adapter.exact.multitask import StackedModel, task_noise
 from ..adapter.exact.problem import Problem, read_problems
 from ..adapter.exact.trend import TrendSpec
 from ..errors import FactorisationError
-from ..estimation.correction import Correction, inflated
+from ..estimation.correction import Correction
 from ..files.format import State
 from ..kriging.factor import within_sets
 from ..kriging.kronecker import KroneckerFactor
@@ -111,11 +111,4 @@ class KroneckerOutput(Correctable):
         return Joint(latent, family.noise.expand(len(rows), -1, -1))
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
-        sample = self._family.system.sample(seed)
-        part = sample.corrected(seed, workers)
-        residuals = inflated(
-            self.left_out(), sample.residuals, part.residuals, sample.problem.n / self._family.frozen.n
-        )
-        return part._replace(
-            residuals=residuals, note=f"{part.note[:-1]}, on {sample.problem.n:,} of the values."
-        )
+        return self._family.system.corrected(seed, workers, self.left_out())

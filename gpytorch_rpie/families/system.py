@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..adapter.exact.multitask import StackedModel
 from ..adapter.exact.problem import Problem, Rows, on_data
 from ..estimation.correction import Correction, FittedParameters, correct_by_newton, inflated
 from ..kriging.factor import Factor
@@ -145,13 +146,20 @@ class System:
             self._samples[seed] = System(part, True, self.parameters)
         return self._samples[seed]
 
-    def corrected(self, seed: int, workers: Workers) -> Correction:
-        """The residuals, corrected for the fitted hyper-parameters. A large system asks its sample."""
+    def corrected(self, seed: int, workers: Workers, residuals: Residuals | None = None) -> Correction:
+        """The left-out residuals, or other `residuals` of these rows, corrected for the hyper-parameters.
+
+        The Newton step runs on the groups of the sample. Any other residuals grow as the sample's do.
+        """
         sample = self.sample(seed)
-        if sample is self:
-            if self._correction is None:
-                self._correction = correct_by_newton(self.problem, self.factor(), self.parameters, workers)
-            return self._correction
-        part, size = sample.corrected(seed, workers), sample.problem.n
-        residuals = inflated(self.residuals, sample.residuals, part.residuals, size / self.problem.n)
-        return part._replace(residuals=residuals, note=f"{part.note[:-1]}, on {size:,} of the rows.")
+        if sample._correction is None:
+            sample._correction = correct_by_newton(sample.problem, sample.factor(), self.parameters, workers)
+        part, size = sample._correction, sample.problem.n
+        if sample is self and residuals is None:
+            return part
+        residuals = self.residuals if residuals is None else residuals
+        if part.kind is not None:
+            residuals = inflated(residuals, sample.residuals, part.residuals, size / self.problem.n)
+        unit = "values" if isinstance(self.problem.frozen, StackedModel) else "rows"
+        note = part.note if sample is self else f"{part.note[:-1]}, on {size:,} of the {unit}."
+        return part._replace(residuals=residuals, note=note)

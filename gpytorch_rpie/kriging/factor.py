@@ -17,14 +17,20 @@ JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
 _LEAF = 256
 
 
-def cholesky(K: Tensor, variances: Tensor | None = None) -> Tensor:
-    """The lower factor L of K = LLᵀ, with no jitter. Raises `FactorisationError` if it is unreliable.
+def try_cholesky(K: Tensor, variances: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The lower factors L of K = LLᵀ, for `K` (..., n, n) with no jitter, and which (...) are unreliable.
 
     Where K is a conditional covariance, the `variances` before conditioning tell how many digits are left.
     """
     L, info = torch.linalg.cholesky_ex(K)
-    variances = K.diagonal() if variances is None else variances
-    if not ((info == 0) & (L.diagonal().square() > _SMALLEST_PIVOT * variances).all()):
+    variances = K.diagonal(dim1=-2, dim2=-1) if variances is None else variances
+    return L, (info != 0) | ~(L.diagonal(dim1=-2, dim2=-1).square() > _SMALLEST_PIVOT * variances).all(-1)
+
+
+def cholesky(K: Tensor, variances: Tensor | None = None) -> Tensor:
+    """The factor of `try_cholesky` for one matrix. Raises `FactorisationError` if it is unreliable."""
+    L, failed = try_cholesky(K, variances)
+    if failed:
         raise FactorisationError(
             "The covariance matrix must be positive definite, but is singular or not finite. "
             "Check the kernel and its parameters, or give the model some noise."

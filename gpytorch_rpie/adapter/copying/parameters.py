@@ -1,7 +1,7 @@
 """A model's parameters by their constrained values, and evaluating the model at other values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,12 @@ class Param:
             return torch.full_like(self.value, -math.inf), torch.full_like(self.value, math.inf)
         lower, upper = (torch.zeros_like(self.value) + bound for bound in self.constraint)
         return lower, upper
+
+
+def trained_params(params: Iterable[Param]) -> list[Param]:
+    """The trainable `params`, or all of them: a model that was frozen as a whole has been trained too."""
+    params = list(params)
+    return [param for param in params if param.trainable] or params
 
 
 def find_params(model: Any) -> dict[str, Param]:

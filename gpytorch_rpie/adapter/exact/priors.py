@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...errors import FactorisationError
 from ...runtime.tensors import bisect
 from ..copying.parameters import Param, Values
 from ..requirements import refuse
@@ -44,7 +45,10 @@ def log_prior(frozen: FrozenModel, values: Values) -> Tensor:
     """The sum of the model's log prior densities; differentiable in `values`."""
     total = frozen.targets.new_zeros(())
     for prior, argument in prior_arguments(frozen, values):
-        total = total + prior.log_prob(argument).sum()
+        try:
+            total = total + prior.log_prob(argument).sum()
+        except ValueError as error:  # a prior that validates its argument
+            raise FactorisationError(f"A parameter left the support of its prior: {error}") from error
     return total
 
 

@@ -12,12 +12,10 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from ...errors import FactorisationError
-from ...kriging.factor import JITTERS
+from ...kriging.factor import JITTERS, try_cholesky
 from ...kriging.stationary import correlation
 from ...runtime.memory import chunk_size, chunks
 
-# A squared pivot below this share of its diagonal entry leaves too few digits, as in a dense factor.
-_SMALLEST_PIVOT = 1e-11
 # The share of a local trend's information that is added to each coefficient's. One that the neighbours do
 # not determine then gets a huge variance, and the others change only by rounding.
 _RIDGE = 1e-13
@@ -58,13 +56,6 @@ class _Stationary(torch.autograd.Function):
         W = (gradient + gradient.mT).mul_(G)
         in_points = variance * (W @ points - W.sum(-1, keepdim=True) * points)
         return in_points, gradient.flatten() @ R.flatten(), None
-
-
-def _cholesky(K: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower factors of the blocks, and which of them (B,) cannot be trusted."""
-    L, info = torch.linalg.cholesky_ex(K)
-    pivots = L.diagonal(dim1=1, dim2=2).square()
-    return L, (info != 0) | ~(pivots > _SMALLEST_PIVOT * K.diagonal(dim1=1, dim2=2)).all(1)
 
 
 def _batched_qr(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,14 +99,14 @@ class Neighbourhoods:
             K = K * (self._counts[:, :, None] & self._counts[:, None])
             noise = noise.where(self._counts, 1)
         K.diagonal(dim1=1, dim2=2).add_(noise)
-        self._L, failed = _cholesky(K)
+        self._L, failed = try_cholesky(K)
         self.jitter = torch.zeros_like(noise[:, 0])
         for jitter in JITTERS[1:]:
             if not failed.any():
                 break
             self.jitter = self.jitter.masked_fill(failed, jitter)
             extra = self.jitter[:, None] * K.diagonal(dim1=1, dim2=2)
-            self._L, failed = _cholesky(K + torch.diag_embed(extra))
+            self._L, failed = try_cholesky(K + torch.diag_embed(extra))
         if failed.any():
             raise _singular()
         self._sd = self._L[:, -1, -1]
@@ -210,7 +201,7 @@ class Terms:
     """
 
     def __init__(self, K: Tensor, columns: Tensor, t: int, weights: Tensor) -> None:
-        self._L, failed = _cholesky(K)
+        self._L, failed = try_cholesky(K)
         if failed.any():
             raise _singular()
         self._white, self._weights = solve_triangular(self._L, columns, upper=False), weights[:, None, None]

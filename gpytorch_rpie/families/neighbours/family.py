@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from ... import thresholds
+from ...adapter.copying.parameters import trained_params
 from ...adapter.exact.frozen import FrozenModel
 from ...adapter.exact.problem import read_groups, rebuild_problems
 from ...adapter.exact.snapshot import restore
@@ -193,9 +194,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
 
         With the rows that this family is meant for, that is next to 1, and a Newton step would add nothing.
         """
-        params = list(self.system.model.frozen.params.values())
-        # A model that was frozen as a whole has been trained all the same.
-        count = sum(param.value.numel() for param in [p for p in params if p.trainable] or params)
+        count = sum(param.value.numel() for param in trained_params(self.system.model.frozen.params.values()))
         error, sd = self.left_out()
         if self.n < thresholds.ROWS_PER_WEIGHT * count:
             caution = (

@@ -8,7 +8,7 @@ from torch.nn import Module
 from torch.nn.functional import pad
 
 from ... import thresholds
-from ...adapter.copying.parameters import Param, Values
+from ...adapter.copying.parameters import Param, Values, trained_params
 from ...adapter.exact.frozen import FrozenModel
 from ...adapter.exact.priors import lengthscale_range, require_own_priors
 from ...adapter.exact.trend import Trend, free_trend, shifted_mean
@@ -48,9 +48,9 @@ def freeze_for_vecchia(model: Module, count: int, allow_missing: bool) -> Frozen
 def refitted_params(model: BlockModel) -> list[Param]:
     """The hyper-parameters that a refit may change: all but a network's, and the trend's in closed form."""
     in_trend = {param.name for param in free_trend(model.frozen)[1]}
-    params = [p for p in model.frozen.params.values() if p.role != "network" and p.name not in in_trend]
-    # A model that was frozen as a whole has been trained all the same.
-    params = [param for param in params if param.trainable] or params
+    params = trained_params(
+        p for p in model.frozen.params.values() if p.role != "network" and p.name not in in_trend
+    )
     return params if sum(param.value.numel() for param in params) <= thresholds.MOST_PARAMETERS else []
 
 

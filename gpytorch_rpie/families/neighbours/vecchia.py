@@ -137,7 +137,7 @@ class Vecchia:
             point = point.detach().requires_grad_()
             prior = BlockPrior(self.model, self.values(point))
             targets, log_slopes = self._targets(point, conditioning)
-            extra = -log_slopes @ conditioning.terms()[1] - self._log_prior(prior.values)
+            extra = -log_slopes @ conditioning.terms()[1] - log_prior(self.model.frozen, prior.values)
         passes: Iterator[_Pass] | list[_Pass] = (
             self._pass(prior, targets.detach(), *batch) for batch in conditioning.batches()
         )
@@ -200,12 +200,6 @@ class Vecchia:
             return self.model.targets, point.new_zeros(len(rows))
         targets, log_slopes = self.warps.apply(point[self.size :], slice(None))
         return targets, log_slopes[rows]
-
-    def _log_prior(self, values: Values) -> Tensor:
-        try:
-            return log_prior(self.model.frozen, values)
-        except ValueError as error:  # a prior that validates its argument
-            raise FactorisationError(f"A parameter left the support of its prior: {error}") from error
 
 
 class _Pass(NamedTuple):
