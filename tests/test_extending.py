@@ -1,27 +1,35 @@
 """A new family, method and scheme, from outside the package, as docs/contributing.md describes them."""
 
 import importlib
+import inspect
 import pickle
+import typing
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 import torch
-from zoo import GP, bounds, data, matern
+from reference import Kriging
+from zoo import GP, bounds, data, matern, output_of
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import extending
 from gpytorch_rpie.extending import (
     Band,
     Calibrator,
+    Cleanable,
     Curve,
     Family,
     Layout,
     LeaveOut,
     Output,
     Prediction,
+    Rescalable,
     Residuals,
+    Scheme,
     Solution,
     Summary,
+    Warpable,
     describe_level,
     normal_quantile,
 )
@@ -126,6 +134,100 @@ def test_a_scheme_decides_which_points_count_as_like_the_rows(monkeypatch):
 
     monkeypatch.setattr(Averages, "read", read)
     assert rpie.calibrate(model).outside(torch.cat([beside, beside + 0.3])).tolist() == [False, True]
+
+
+class Beyond(Scheme):
+    """A row is predicted only from the rows of `x` that are at least `radius` away."""
+
+    def __init__(self, x, radius):
+        self.x, self.radius = x, radius
+
+    def withheld(self, rows, others):
+        return (self.x[rows] - self.x[others]).norm(dim=-1) < self.radius
+
+
+@pytest.mark.parametrize("neighbours", [None, 39])
+def test_a_users_scheme_gives_the_residuals_of_refits(neighbours):
+    x, y = X[:40], Y[:40]
+    calibrated = rpie.calibrate(matern(x, y), scheme=Beyond(x, 0.25), num_neighbors=neighbours)
+    expected = []
+    for row in range(40):
+        seen = (x - x[row]).norm(dim=1) >= 0.25
+        mean, variance = Kriging(x[seen], y[seen]).predict(x[[row]])
+        expected.append((y[row].item() - mean[0]) / variance[0] ** 0.5)
+    np.testing.assert_allclose(calibrated.report[0.95].residuals_before, expected, atol=1e-6)
+    assert "your scheme" in str(calibrated.report)
+
+
+@pytest.mark.parametrize("count", [30, 60])  # the second has more rows than the correction's sample
+def test_a_users_scheme_that_hides_clusters_covers_as_groups_do_also_after_a_gross_error(count, tmp_path):
+    centres, new = data(count, seed=3, noise=0.3), data(2000, seed=4, noise=0.3)
+    x = centres[0].repeat_interleave(8, 0) + 1e-3 * torch.randn(8 * count, 2)
+    y = (centres[1].repeat_interleave(8) + 0.02 * torch.randn(8 * count)).index_fill(0, torch.tensor(3), -999)
+    model, method = matern(x, y, noise=4e-4), rpie.RPIEPlus(warp=False, local_width=False)
+    with pytest.warns(rpie.RPIEWarning, match="gross errors"):
+        ours = rpie.calibrate(model, method=method, scheme=Beyond(x, 0.008))
+        grouped = rpie.calibrate(model, method=method, groups=torch.arange(8 * count) // 8)
+    found, expected = (rpie.metrics.coverage(new[1], *each.interval(new[0])) for each in (ours, grouped))
+    assert ours.report.outliers == [3] and float(found) == pytest.approx(float(expected), abs=0.02)
+    ours.save(tmp_path / "saved.pt")
+    torch.testing.assert_close(bounds(rpie.load(tmp_path / "saved.pt", model), X), bounds(ours, X))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scheme": Beyond(X, 2)}, "Hide fewer rows"),
+        ({"scheme": Beyond}, "must be an instance"),
+        ({"order": 0}, "scheme= does not go with order="),
+        ({"method": "jackknife+"}, "not for a scheme"),
+        ({"method": "rpie"}, "not for a scheme"),
+    ],
+)
+def test_what_a_scheme_cannot_do_is_refused(options, message):
+    with pytest.raises((TypeError, ValueError, rpie.UnsupportedModelError), match=message):
+        rpie.calibrate(matern(X[:40], Y[:40]), **{"scheme": Beyond(X, 0.1)} | options)
+
+
+def test_an_output_may_name_its_obstacles_as_in_release_3():
+    class Earlier(AverageOutput, Warpable, Cleanable):
+        variant = sample = fit_warp = refit_without = cleaned = points_at = None
+
+        def obstacle_to_warp(self):
+            return "it is a toy"
+
+    output = Earlier(X, Y)
+    assert output.obstacle(Warpable) == "it is a toy" and output.obstacle(Cleanable) is None
+    output.can_be_cleaned = False
+    assert output.obstacle(Cleanable) and output.obstacle(Rescalable)
+    ours = output_of(matern(X[:9], Y[:9], noise=X[:9, 0]))
+    assert ours.can_be_cleaned and ours.can_be_ordered and "noise is given" in ours.obstacle_to_warp()
+
+
+def classes_in(hint):
+    if isinstance(hint, (list, tuple)) or typing.get_args(hint):
+        for part in typing.get_args(hint) or hint:
+            yield from classes_in(part)
+    elif inspect.isclass(hint):
+        yield hint
+
+
+def test_every_class_that_an_exported_signature_names_is_exported():
+    exported = [getattr(extending, name) for name in extending.__all__ if name != "METHODS"]
+    members = [
+        getattr(member, "fget", getattr(member, "__func__", member))
+        for each in exported
+        for name, member in vars(each).items()
+        if name == "__init__" or not name.startswith("_")
+    ]
+    named = {
+        kind
+        for each in (*exported, *filter(inspect.isfunction, members))
+        for name, hint in typing.get_type_hints(each).items()
+        for kind in classes_in(hint)
+        if kind.__module__.startswith("gpytorch_rpie") and not name.startswith("_")
+    }
+    assert extending.Factor in named and named <= {*exported, rpie.CalibratedGP}
 
 
 @pytest.mark.parametrize(

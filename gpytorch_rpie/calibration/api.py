@@ -24,7 +24,8 @@ from ..runtime.tensors import map_tensors, own_autograd
 from ..runtime.workers import Workers, progress_bar
 from ..validation.leads import Order
 from ..validation.levels import read_levels, watched_levels
-from .arguments import read_strata, require_room_for_levels, warn_if_off, whole_holdout
+from ..validation.schemes import Scheme
+from .arguments import read_strata, require_room_for_levels, scheme_needs, warn_if_off, whole_holdout
 from .by_stratum import solve_by_stratum, strata_need
 from .calibrator import Calibrator, Goal, Solution
 from .forecasts.method import Forecasting
@@ -73,6 +74,7 @@ def calibrate(
     order: int | str | Labels | None = None,
     horizon: float | Duration | None = None,
     window: int | None = None,
+    scheme: Scheme | None = None,
 ) -> CalibratedGP:
     """Calibrate the prediction intervals of a trained model on its own training data.
 
@@ -110,6 +112,7 @@ def calibrate(
         horizon: The longest lead wanted, in the time column's units, or a timedelta for dates. By default it
             is 24 steps, or a fifth of the rows' span if that is less.
         window: With `order`, keep only so many of the latest rows, so that `update` has a fixed cost.
+        scheme: Your own `extending.Scheme`, which says which further rows are hidden from each left-out row.
 
     Returns:
         A predictor with `interval`, `quantile`, `cdf` and a `report`. It holds a copy of the model.
@@ -134,11 +137,21 @@ def calibrate(
         model = attach(model, likelihood)
         like = result_like(model)
         workers.use(like.device)
-        check_ordered_options(order, horizon, window, groups=groups, holdout=holdout, joint=joint)
+        check_ordered_options(
+            order, horizon, window, groups=groups, holdout=holdout, joint=joint, scheme=scheme
+        )
         require_count(seed, "seed", 0)
         levels, coverages = read_levels(coverage, quantiles)
         plan = _Plan(
-            read_method(method), levels, coverages, read_support(support), joint, strata, order, window
+            read_method(method),
+            levels,
+            coverages,
+            read_support(support),
+            joint,
+            strata,
+            order,
+            window,
+            scheme,
         )
         points = whole_holdout(holdout, workers)
         request = plan.request(trend=trend, groups=groups, data=data, holdout=points, seed=int(seed))
@@ -180,6 +193,7 @@ class _Plan(NamedTuple):
     strata: int | str | None
     order: object
     window: int | None
+    scheme: Scheme | None
 
     def calibrator(self) -> Calibrator:
         """The method, in its form for ordered rows if there is an order."""
@@ -196,7 +210,7 @@ class _Plan(NamedTuple):
             needs.append(Need(method.needs, f'method="{method.name}"', 'Use method="rpie+" or "scale".'))
         if self.strata is not None and not method.stratifies:
             needs.append(strata_need(method))
-        return tuple(needs)
+        return (*needs, *scheme_needs(self.scheme))
 
     def request(self, **arguments: Any) -> Request:
         """The request to the model's family, with those further `arguments`."""
@@ -209,6 +223,7 @@ class _Plan(NamedTuple):
             whole_points=True,
             check_targets=partial(require_inside, support=self.support, name="The targets"),
             needs=self.needs(),
+            scheme=self.scheme,
             **arguments,
         )
 

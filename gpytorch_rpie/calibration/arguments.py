@@ -10,11 +10,12 @@ from torch import Tensor
 from .. import thresholds
 from ..data.loaders import each_row_once, is_whole, read_batches
 from ..errors import warn
-from ..families.base import Family, Output
+from ..families.base import Family, Need, Output, Validatable
 from ..runtime.arguments import warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
+from ..validation.schemes import Scheme
 from .calibrator import Goal
 from .holdout import Holdout
 from .rows import Strata
@@ -83,6 +84,15 @@ def require_room_for_levels(outputs: list[Output], goals: list[Goal]) -> None:
         f"Calibrating {count:,} levels on {max(output.n for output in outputs):,} rows",
         'Pass fewer in coverage= and quantiles=. With method="rpie+", quantile() gives any other level too.',
     )
+
+
+def scheme_needs(scheme: object) -> list[Need]:
+    """What the user's `scheme` needs of each output, once its type is checked."""
+    if scheme is None:
+        return []
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be an instance of a subclass of extending.Scheme, got {scheme!r}.")
+    return [Need(Validatable, "scheme=", "Leave scheme out, and pass groups= or holdout=.")]
 
 
 def whole_holdout(holdout: object, workers: Workers) -> tuple[object, ...] | None:

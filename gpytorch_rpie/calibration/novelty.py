@@ -51,7 +51,7 @@ def find_discrete_columns(output: Output) -> tuple[list[DiscreteColumn], Tensor]
     A column is passed over if it would make too many of the rows themselves unusual.
     """
     x, order = output.features.sort(dim=0, stable=True)
-    gaps = _gaps_to_other_groups(x, output.groups.labels[order])
+    gaps = _gaps_to_visible_rows(x, ~output.scheme.withheld(order[1:], order[:-1]))
     usual_gap = gaps.sort(0).values[int((1 - thresholds.UNUSUAL_SHARE) * output.n)]
     steps = x.diff(dim=0)
     # Float32 and a few printed digits must stay on their value.
@@ -80,9 +80,12 @@ def _ramp(distance: Tensor, tolerance: Tensor | float) -> Tensor:
     return (distance / tolerance - 1).nan_to_num(0).clamp(0, 1)
 
 
-def _gaps_to_other_groups(x: Tensor, labels: Tensor) -> Tensor:
-    """For sorted columns `x` (n, d): the distance from each value to the nearest one with another label."""
-    n, changes = len(x), labels[1:] != labels[:-1]
+def _gaps_to_visible_rows(x: Tensor, changes: Tensor) -> Tensor:
+    """For sorted columns `x` (n, d): the distance from each value to the nearest value in another run.
+
+    A run ends where `changes` (n − 1, d) says that a row is not hidden from the next.
+    """
+    n = len(x)
     runs = torch.cat([changes[:1] & False, changes]).long().cumsum(0).T.contiguous()
     before, after = torch.searchsorted(runs, runs).T - 1, torch.searchsorted(runs, runs, right=True).T
     below = (x - x.gather(0, before.clamp_min(0))).where(before >= 0, torch.inf)

@@ -84,7 +84,7 @@ def correct_by_newton(
         )
     if coordinates is None:
         note = "No correction: there is no hyper-parameter to refit."
-        return Correction(problem.scheme.residuals(factor), None, note, caution)
+        return Correction(problem.groups.residuals_of(factor), None, note, caution)
     count = len(coordinates) + (0 if problem.warp is None else Warps.PARAMETERS)
     if caution is None and all_rows < thresholds.ROWS_PER_PARAMETER * count:
         caution = (

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..adapter.copying.parameters import Values
 from ..adapter.exact.frozen import FrozenModel
-from ..adapter.exact.priors import per_output, typical_values
+from ..adapter.exact.priors import alike_tasks, per_output, typical_values
 from ..adapter.exact.trend import Trend, free_trend, shifted_mean
 from ..errors import FactorisationError
 from ..kriging.variant import Cleaning, Variant, Warps
@@ -121,12 +121,12 @@ class Likelihood(ABC):
 
 def data_starts(frozen: FrozenModel, coordinates: Coordinates) -> list[Tensor]:
     """A few points, in the units of the data, that differ in smoothness and noise."""
-    typical = typical_values(frozen)
-    starts = []
+    tasks = alike_tasks(frozen)
+    typical, starts = typical_values(frozen, tasks), []
     for smoothness, noise in _GUESSES:
         factors = {"lengthscale": smoothness, "noise": noise, "outputscale": 1.0}
         values = {name: value * factors[frozen.params[name].role] for name, value in typical.items()}
-        starts.append(coordinates.locate(values))
+        starts.append(coordinates.locate(values | tasks))
     return starts
 
 

@@ -134,6 +134,12 @@ class Cleanable(Output):
         """Some of the rows, as new points with their known noise."""
 
 
+class Validatable(Output):
+    """An output whose `left_out` and `scheme` follow the user's own `Request.scheme`."""
+
+    lacking = "only an exact GP can leave out any rows that are named"
+
+
 class Forecastable(Output):
     """An output whose rows can be predicted from the earlier ones alone."""
 

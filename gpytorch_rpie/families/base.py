@@ -20,6 +20,7 @@ from ..estimation.correction import Correction, inflated
 from ..files.format import State
 from ..kriging.factor import Covariances, Prediction
 from ..runtime.workers import Workers
+from ..validation.schemes import Scheme
 from .abilities import (
     Adjustable,
     Cleanable,
@@ -30,6 +31,7 @@ from .abilities import (
     Rescalable,
     Subset,
     Updatable,
+    Validatable,
     View,
     Warpable,
     offers,
@@ -57,6 +59,7 @@ __all__ = [
     "Rescalable",
     "Subset",
     "Updatable",
+    "Validatable",
     "View",
     "Warpable",
     "family_named",
@@ -98,6 +101,7 @@ class Request(NamedTuple):
         num_neighbors: How many nearest rows each prediction should use, if not all.
         mixture: Whether the model's first batch dimension holds draws of one model.
         needs: What the work asks of each output. Where several families can read the model, they decide.
+        scheme: The user's own rule for which rows predict which, if any.
     """
 
     purpose: str
@@ -116,6 +120,7 @@ class Request(NamedTuple):
     num_neighbors: int | None = None
     mixture: bool = False
     needs: tuple[Need, ...] = ()
+    scheme: Scheme | None = None
 
     def is_met_by(self, kind: type[Output]) -> bool:
         """Whether outputs of that `kind` have every ability that is needed."""

@@ -33,6 +33,10 @@ def warn_about_repeats(output: Output, times: Tensor | None = None) -> None:
     place = torch.unique(output.features, dim=0, return_inverse=True)[1]
     # Repeats inside one group, or at one time, are left out together, and so do no harm.
     labels = output.groups.labels if times is None else times.unique(return_inverse=True)[1]
+    if output.scheme.rule is not None:
+        rows = torch.arange(n, device=output.device)
+        first = rows.scatter_reduce(0, place, rows, "amin", include_self=False)[place]
+        labels = labels[first].where(output.scheme.withheld(rows, first), labels)
     repeats = len(torch.unique(place * n + labels)) - len(torch.unique(place))
     if repeats >= thresholds.MANY_REPEATS * n:
         remedy = "groups= with one label" if times is None else "order= with one value"

@@ -49,6 +49,7 @@ from .base import (
     Rescalable,
     Subset,
     Updatable,
+    Validatable,
     Warpable,
     why_not_to_warp,
 )
@@ -92,7 +93,10 @@ class Exact(Family, kind="exact"):
     def of(cls, frozen: FrozenModel, request: Request) -> "Exact":
         """The family of a model that is already frozen."""
         require_room(frozen, request.purpose, request.matrices_of)
-        return cls(read_problems(frozen, request.trend, request.groups, request.whole_points), settled=False)
+        problems = read_problems(frozen, request.trend, request.groups, request.whole_points)
+        for problem in problems:
+            problem.scheme = problem.scheme.with_rule(request.scheme, frozen.points)
+        return cls(problems, settled=False)
 
     def state(self) -> State:
         problem = self.systems[0].problem
@@ -150,7 +154,7 @@ def restore_problems(
     return problems
 
 
-class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
+class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable, Validatable):
     """The rows of `system`, or those of them that belong to the `members`, a mask over the model's rows.
 
     For a model that stacks several outputs, `column` says which one this is.
@@ -160,9 +164,12 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
         self.system, self._members, self._column = system, members, column
         problem, frozen = system.problem, system.problem.frozen
         self._rows = rows = slice(None) if members is None else members[problem.row_index].nonzero()[:, 0]
-        groups = problem.groups if members is None else Groups(problem.groups.labels[rows])
+        scheme = problem.scheme if isinstance(rows, slice) else problem.scheme.on(rows)
         features = problem.features[rows] if column is None else problem.features[rows, :-1]
-        super().__init__(features, problem.targets[rows], groups, frozen.units[column or problem.output])
+        super().__init__(
+            features, problem.targets[rows], scheme.groups, frozen.units[column or problem.output]
+        )
+        self.scheme = scheme
         self.has_lengthscale, self.positions = problem.has_lengthscale, frozen.points[problem.row_index][rows]
         if frozen.known_noise is not None:
             self.known_noise = frozen.known_noise[problem.output]
@@ -184,10 +191,12 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
             and frozen.has_correlated_noise
         ):
             return "the outputs' noise is correlated, and it needs a diagonal noise"
-        if self._members is not None and issubclass(ability, (Warpable, Cleanable, Forecastable)):
+        if issubclass(ability, (Rescalable, Resampleable)) and self.scheme.rule is not None:
+            return "it has a closed form only for single rows and for groups, and not for a scheme"
+        if self._members is not None and issubclass(ability, (Warpable, Cleanable, Updatable)):
             return "the outputs or tasks are modelled jointly"
-        if issubclass(ability, Cleanable) and self.task_column is not None:
-            return "the outputs or tasks are modelled jointly"
+        if self._members is not None and issubclass(ability, Forecastable) and not frozen.observed.all():
+            return "some of its outputs lack values at some points"
         if issubclass(ability, Warpable):
             return why_not_to_warp(self, self.system.parameters.coordinates is not None)
         return super().obstacle(ability)
@@ -197,7 +206,7 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
         return problem.frozen.features(inputs, problem.output)
 
     def left_out(self) -> Residuals:
-        return self._own(self.system.residuals)
+        return self._own(self.system.residuals_by_scheme)
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         return self._predict(points, anchors, weights=False)[0]
@@ -241,7 +250,8 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
         )
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
-        correction = self.system.corrected(seed, workers)
+        residuals = None if self.scheme.rule is None else self.system.residuals_by_scheme
+        correction = self.system.corrected(seed, workers, residuals)
         return correction._replace(residuals=self._own(correction.residuals))
 
     def left_out_models(self, points: Points) -> tuple[Prediction, Tensor, Tensor]:
@@ -299,14 +309,14 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable):
         return Points(take_rows(self.system.problem.frozen.inputs, rows), self.features[rows], noise[rows])
 
     def validate(self, scheme: Future) -> Residuals:
-        order = scheme.times.argsort(stable=True)
-        is_sorted = order.diff().eq(1).all()
-        in_order = self if is_sorted else self.on_rows(self.rows().take(order))
-        residuals = Future(scheme.times[order], scheme.lead).residuals(in_order.factor())
-        return Residuals(*(part[order.argsort()] for part in residuals))
+        # Outputs that are modelled jointly share their points, and each is forecast from the past of all.
+        times = scheme.times if self._members is None else scheme.times[self.system.problem.frozen.points]
+        order = times.argsort(stable=True)
+        residuals = Future(times[order], scheme.lead).residuals(self.system.factor_in(order))
+        return self._own(Residuals(*(part[order.argsort()] for part in residuals)))
 
     def rows(self) -> Rows:
-        return Rows.of(self.system.problem)
+        return self.system.problem.observed()
 
     def on_rows(self, rows: Rows) -> "ExactOutput":
         output = ExactOutput(self.system.on_rows(rows))
@@ -363,9 +373,8 @@ class RobustOutput(Subset, Correctable):
     def left_out(self) -> Residuals:
         return _less(self.whole.left_out(), self._outlier_noise)
 
-    def left_out_twice(self, anchors: Tensor) -> Residuals | None:
-        twice = self.whole.left_out_twice(anchors)
-        return twice and _less(twice, self._outlier_noise[anchors])
+    def left_out_twice(self, anchors: Tensor) -> Residuals:
+        return _less(self.whole.left_out_twice(anchors), self._outlier_noise[anchors])
 
     def noise(self) -> Tensor:
         return self.whole.noise() - self._outlier_noise

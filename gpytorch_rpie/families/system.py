@@ -31,6 +31,7 @@ class System:
         self.problem, self._settled = problem, settled
         self._factor: Factor | None = None
         self._earlier: EarlierFactor | None = None
+        self._reordered: tuple[Tensor, Factor] | None = None
         self._has_new_rows = False
         self._variants: WeakKeyDictionary[Variant | Cleaning, System] = WeakKeyDictionary()
         self._samples: dict[int, System] = {}
@@ -74,7 +75,7 @@ class System:
                 f"The {len(rows)} rows in the window do not determine the trend's {basis.shape[1]} "
                 'coefficients. Calibrate with a longer window, or with trend="constant".'
             )
-        other = System(on_data(problem, rows, basis, rows.positions), True, self.parameters)
+        other = System(on_data(problem, rows, basis), True, self.parameters)
         other.problem.jitter = jitter
         other.inherit(self)
         return other
@@ -111,8 +112,24 @@ class System:
 
     @property
     def residuals(self) -> Residuals:
-        """The left-out residuals."""
+        """The residuals with each group left out."""
         return self._left_out[1]
+
+    @cached_property
+    def residuals_by_scheme(self) -> Residuals:
+        """The residuals under the problem's scheme, whose rule may hide more rows than a group."""
+        if self.problem.scheme.rule is None:
+            return self.residuals
+        with own_autograd():
+            return self.problem.scheme.residuals(self.factor())
+
+    def factor_in(self, order: Tensor) -> Factor:
+        """The factor of the rows in another `order` (n,). The latest such factor is kept."""
+        if order.diff().eq(1).all():
+            return self.factor()
+        if self._reordered is None or not self._reordered[0].equal(order):
+            self._reordered = order, self.problem.on(order).fitted(least_jitter=self.jitter)
+        return self._reordered[1]
 
     def variant(self, variant: Variant) -> "System":
         """The system under other hyper-parameters, with the same jitter."""

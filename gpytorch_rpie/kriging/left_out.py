@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.memory import chunk_size
+from .factor import Factor
 
 
 class Residuals(NamedTuple):
@@ -53,12 +54,33 @@ class Groups:
         """From (..., g, s) for each bucket to (..., n) in the order of the rows."""
         return torch.cat([part.flatten(-2) for part in parts], -1)[..., self._row_order]
 
+    def residuals_of(self, factor: Factor) -> Residuals:
+        """The residuals of the system `factor`, with each group left out."""
+        return self.residuals(factor.precision_blocks(self.buckets), factor.alpha)
+
     def residuals(self, blocks: Sequence[Tensor], alpha: Tensor) -> Residuals:
         """Errors (K̄_GG)⁻¹(K̄y)_G and variances diag (K̄_GG)⁻¹, from K̄'s `blocks` and `alpha` = K̄y."""
         covariances = [invert(block) for block in blocks]
         errors = [times(C, alpha[..., rows]) for C, rows in zip(covariances, self.buckets, strict=True)]
         variances = [C.diagonal(dim1=-2, dim2=-1) for C in covariances]
         return Residuals(self.join(errors), self.join(variances).sqrt())
+
+
+def withheld_residuals(precision: Tensor, alpha: Tensor, is_hidden: Tensor) -> Residuals:
+    """The residuals (n,) if row i is predicted without the rows H where `is_hidden[i]` (n, n) is set.
+
+    With i itself in H, the error is entry i of (K̄_HH)⁻¹α_H, and the variance is that of (K̄_HH)⁻¹. The cost is
+    the cube of the size of H for each row.
+    """
+    ranks = is_hidden.to(torch.int8).fill_diagonal_(2)  # each row comes first among its hidden rows
+    width, parts = int((ranks > 0).sum(1).max()), []
+    for some in ranks.split(chunk_size(width**2, least=1)):
+        ranked, rows = some.topk(width)
+        counts = (ranked > 0).double()
+        blocks = precision[rows[:, :, None], rows[:, None]] * counts[:, :, None] * counts[:, None]
+        first = torch.linalg.solve_ex(blocks + torch.diag_embed(1 - counts), (ranked == 2).double())[0]
+        parts.append(torch.stack([(first * alpha[rows]).sum(1), first[:, 0].sqrt()]))
+    return Residuals(*torch.cat(parts, 1))
 
 
 def left_out_predictions(

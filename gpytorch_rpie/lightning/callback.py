@@ -27,6 +27,7 @@ from ..prediction.support import read_support
 from ..runtime.arguments import require_count
 from ..runtime.tensors import map_tensors
 from ..validation.levels import read_probabilities
+from ..validation.schemes import Scheme
 from .checkpoints import checkpoint_entry, is_built_in, load_calibrated
 from .finding import (
     Batches,
@@ -64,7 +65,8 @@ class RPIECallback(_Callback):
 
     Args:
         coverage: As in `calibrate`, like `quantiles`, `method`, `trend`, `groups`, `holdout`, `seed`,
-            `joint`, `strata`, `support`, `num_neighbors`, `mixture`, `order`, `horizon` and `window`.
+            `joint`, `strata`, `support`, `num_neighbors`, `mixture`, `order`, `horizon`, `window` and
+            `scheme`.
         data: For a model that holds no data: "train" for the trainer's training loader, "validation" to use
             its validation loader as a holdout, or as in `calibrate`. By default it is the first of these two
             that the model allows.
@@ -107,11 +109,14 @@ class RPIECallback(_Callback):
         order: int | str | Labels | None = None,
         horizon: float | Duration | None = None,
         window: int | None = None,
+        scheme: Scheme | None = None,
     ) -> None:
         if isinstance(data, str) and data not in ("train", "validation"):
             raise ValueError(f'data must be "train", "validation", (x, y) or a DataLoader, got {data!r}.')
         require_count(seed, "seed", 0)
-        check_ordered_options(order, horizon, window, groups=groups, holdout=holdout, joint=joint)
+        check_ordered_options(
+            order, horizon, window, groups=groups, holdout=holdout, joint=joint, scheme=scheme
+        )
         if every_n_epochs is not None:
             require_count(every_n_epochs, "every_n_epochs", 1)
         self._settings: State = {
@@ -132,6 +137,7 @@ class RPIECallback(_Callback):
             "order": order,
             "horizon": horizon,
             "window": window,
+            "scheme": scheme,
         }
         self.attribute, self.every_n_epochs, self.prefix = attribute, every_n_epochs, prefix
         self._read_batch, self._data, self._likelihood = read_batch, data, likelihood
@@ -226,6 +232,7 @@ class RPIECallback(_Callback):
                     attribute=self.attribute or "",
                     trend=trend,
                     likelihood=self._likelihood,
+                    scheme=self._settings.get("scheme"),
                     method=None if is_built_in(self._settings["method"]) else self._settings["method"],
                 )
 

@@ -32,6 +32,7 @@ from ..loading import architecture_of, from_contents
 from ..prediction.calibrated import CalibratedGP
 from ..runtime.arguments import as_tensor
 from ..runtime.tensors import algebra_device, own_autograd
+from ..validation.schemes import Scheme
 from .finding import find_likelihood, find_model
 
 
@@ -65,6 +66,7 @@ def _plain_settings(model: Any, settings: State) -> State:
         "trend": None if callable(settings["trend"]) else settings["trend"],
         "groups": groups if groups is None or isinstance(groups, Tensor) else read_labels(groups, "groups"),
         "holdout": None,
+        "scheme": settings.get("scheme") is not None,
     }
     order, horizon = settings["order"], settings["horizon"]
     if order is not None and not names_a_column(order):
@@ -171,6 +173,7 @@ def load_calibrated(
     data: Observations | None = None,
     holdout: Observations | None = None,
     method: str | Calibrator | None = None,
+    scheme: Scheme | None = None,
 ) -> CalibratedGP:
     """The calibrated predictor for the weights in a checkpoint that was written with an `RPIECallback`.
 
@@ -185,6 +188,7 @@ def load_calibrated(
         data: A variational GP's training rows, which are needed only if its weights were not calibrated.
         holdout: The same for a holdout that came from a loader.
         method: The same for the callback's method, if that is a `Calibrator` of your own.
+        scheme: The same for its `scheme`.
 
     Returns:
         The predictor, on the model's device.
@@ -210,6 +214,10 @@ def load_calibrated(
     settings, device = dict(entry["settings"]), result_like(model).device
     if settings["trend"] is None and trend is None:
         raise FileFormatError("The callback had a trend function. Pass the same one as trend=.")
+    if settings.get("scheme") and scheme is None:
+        raise FileFormatError(
+            "The callback had a scheme, whose code is not stored. Pass it again as scheme=."
+        )
     with own_autograd():
         module = _with_weights(entry, model, weights, algebra_device(device))
         if likelihood is not None and not hasattr(model, "likelihood"):
@@ -226,6 +234,7 @@ def load_calibrated(
         "method": _method(settings["method"], method),
         "trend": settings["trend"] or trend,
         "data": data,
+        "scheme": scheme,
     }
     settings["holdout"] = settings["holdout"] if holdout is None else holdout
     return calibrate(module, **settings).to(device, getattr(torch, entry["dtype"]))

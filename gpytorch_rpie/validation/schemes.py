@@ -4,6 +4,7 @@ A scheme is the one place that knows what a row may see when it is validated. A 
 single rows, such as nearest neighbours, asks `withheld`. One that holds a dense factor asks `residuals`.
 """
 
+import copy
 from abc import ABC, abstractmethod
 
 import torch
@@ -11,7 +12,9 @@ from torch import Tensor
 
 from ..kriging.factor import Factor
 from ..kriging.forecasts import forecast_residuals
-from ..kriging.left_out import Groups, Residuals
+from ..kriging.left_out import Groups, Residuals, withheld_residuals
+from ..runtime.arguments import list_rows
+from ..runtime.memory import MODEL_ROWS
 from ..runtime.tensors import seeded
 
 # The usual number for cross-validation (Kohavi, 1995).
@@ -21,15 +24,35 @@ _SORTED_COLUMNS = 32
 
 
 class Scheme(ABC):
-    """A rule that says, for each of n rows, which of the others predict it."""
+    """A rule that says, for each of n rows, which of the others predict it.
+
+    To pass a scheme to `calibrate`, define `withheld` alone. It is given the positions of training rows, on
+    the model's device. A row is always hidden from itself, and so is its group.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> class Buffer(Scheme):  # hides the five rows before and after a row
+        ...     def withheld(self, rows, others):
+        ...         return (rows - others).abs() <= 5
+        >>> model = rpie.KrigingGP(*rpie.testfunctions.sample_wing_weight(60))
+        >>> rpie.calibrate(model, 0.8, method="scale", scheme=Buffer()).coverages
+        [0.8]
+    """
 
     @abstractmethod
     def withheld(self, rows: Tensor, others: Tensor) -> Tensor:
         """Whether the row `others` is hidden when the row `rows` is predicted. The two broadcast."""
 
-    @abstractmethod
     def residuals(self, factor: Factor) -> Residuals:
         """Each row's error and standard deviation (n,), in closed form, from the factor of all rows."""
+        rows, fewest = torch.arange(len(factor.y), device=factor.y.device), factor.Q.shape[1]
+        is_hidden = torch.cat([self.withheld(some[:, None], rows) for some in rows.split(MODEL_ROWS)])
+        if (is_alone := (~is_hidden).sum(1) <= fewest).any():
+            raise ValueError(
+                f"The scheme must leave each row more than {fewest} others to be predicted from, but leaves "
+                f"fewer to {list_rows(is_alone)}. Hide fewer rows, or use order= for rows in time."
+            )
+        return withheld_residuals(factor.precision(), factor.alpha, is_hidden)
 
 
 class LeaveOut(Scheme):
@@ -37,21 +60,37 @@ class LeaveOut(Scheme):
 
     The rows are exchangeable, so they can be sampled and dealt into folds at random. The `features` (n, d)
     and `targets` (n,) make those draws independent of the order of the rows, and of their units.
+
+    Attributes:
+        rule: A user's scheme that hides further rows, if any.
     """
+
+    rule: Scheme | None = None
+    _positions: Tensor
 
     def __init__(self, groups: Groups, features: Tensor, targets: Tensor) -> None:
         self.groups, self._features, self._targets = groups, features, targets
         self._shuffles: dict[int, Tensor] = {}
 
     def withheld(self, rows: Tensor, others: Tensor) -> Tensor:
-        return self.groups.labels[rows] == self.groups.labels[others]
+        in_group = self.groups.labels[rows] == self.groups.labels[others]
+        if self.rule is None:
+            return in_group
+        return in_group | self.rule.withheld(self._positions[rows], self._positions[others])
 
     def residuals(self, factor: Factor) -> Residuals:
-        return self.groups.residuals(factor.precision_blocks(self.groups.buckets), factor.alpha)
+        return self.groups.residuals_of(factor) if self.rule is None else super().residuals(factor)
+
+    def with_rule(self, rule: Scheme | None, positions: Tensor) -> "LeaveOut":
+        """The scheme that also hides what `rule` hides. The rule knows the rows by their `positions` (n,)."""
+        other = copy.copy(self)
+        other.rule, other._positions = rule, positions
+        return other
 
     def on(self, rows: Tensor) -> "LeaveOut":
         """The scheme among some of the `rows`."""
-        return LeaveOut(Groups(self.groups.labels[rows]), self._features[rows], self._targets[rows])
+        scheme = LeaveOut(Groups(self.groups.labels[rows]), self._features[rows], self._targets[rows])
+        return scheme if self.rule is None else scheme.with_rule(self.rule, self._positions[rows])
 
     def shuffle(self, seed: int) -> Tensor:
         """The place (n,) of each row's group in a seeded shuffle of the groups."""

@@ -158,9 +158,11 @@ class WidthModel:
         width, sizes = self._fit(residuals, anchors, seed), residuals.z.abs()
         gain = _laplace_loss(sizes, torch.ones_like(sizes)) - _laplace_loss(sizes, width.factors)
         # Akaike's criterion asks a gain of 1 for one more choice.
-        return width if gain > 1 else self.constant("A local width did not help.")
+        return width if gain > 1 or width.function is None else self.constant("A local width did not help.")
 
     def _fit(self, residuals: Residuals, anchors: Anchors, seed: int) -> Width:
+        if self._output.scheme.rule is not None:  # only whole groups can be left out of the small GP
+            return self.constant("No local width: under a scheme, it would see each row's own target.")
         function, factors = fit_local_width(self._output, residuals, anchors)
         power, count = best_power(residuals.z.abs(), factors), len(anchors.rows)
         source = f", learned from a subset of {count:,} points" if count < self._output.n else ""

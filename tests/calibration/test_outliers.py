@@ -10,7 +10,8 @@ import scipy.stats
 import second_device
 import several_models
 import torch
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models.transforms.outcome import StratifiedStandardize
 from reference import Kriging
 from zoo import GP, adam, bounds, data, matern, output_of, state
 
@@ -133,6 +134,18 @@ def test_jointly_modelled_outputs_warn():
     model = several_models.kronecker(X[:60], torch.stack([Y, spoiled("spike")], 1)[:60]).double()
     with pytest.warns(rpie.RPIEWarning, match="rows 7, 40.*cannot set them aside"):
         rpie.calibrate(model)
+
+
+@pytest.mark.parametrize("by_task", [False, True])
+def test_errors_among_tasks_are_set_aside(by_task):
+    x, new = (torch.column_stack([part, torch.arange(len(part)) % 2]) for part in (X, NEW))
+    y = spoiled("code", Y * (1 + x[:, 2]) + 3 * x[:, 2], [7, 41, 99])
+    options = {"outcome_transform": StratifiedStandardize(2, torch.tensor([0, 1]))} if by_task else {}
+    with named():
+        calibrated = rpie.calibrate(fitted(MultiTaskGP(x, y[:, None], -1, **options)))
+    widths = bounds(calibrated, new).diff(dim=0)[0] / (1 + new[:, 2])
+    assert calibrated.report.outliers == [7, 41, 99]
+    assert widths.view(-1, 2).median(0).values.max() < 1.6 * CLEAN_WIDTH
 
 
 def test_too_many_errors_for_the_coverage_are_said_to_be():

@@ -103,8 +103,8 @@ MODELS = {
         lambda: case(kinds_models.on_grid(AXES, ONE)),
         lambda: case(kinds_models.ski_product(X, ONE, 6, [(-0.1, 1.1)])),
     ],
-    "InducingPointKernel": [
-        lambda: case(sparse_models.sgpr(X, ONE, 4)),
+    "InducingPointKernel": [lambda: case(sparse_models.sgpr(X, ONE, 4))],
+    "GridInterpolationKernel": [
         lambda: case(sparse_models.ski(X, ONE, 6)),
         lambda: case(kinds_models.ski_sum(X, ONE, 6)),
     ],

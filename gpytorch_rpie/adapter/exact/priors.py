@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.kernels import IndexKernel
 from torch import Tensor
 
 from ...errors import FactorisationError
@@ -146,15 +147,32 @@ def _preimage(
     return start.sinh().where(start > left, lower), stop.sinh().where(stop < right - 1e-9, upper)
 
 
-def typical_values(frozen: FrozenModel) -> dict[str, Tensor]:
-    """For lengthscales, √d times the spread of their kernel's inputs; for variances, that of the targets."""
+def alike_tasks(frozen: FrozenModel) -> dict[str, Tensor]:
+    """Values of any index kernels under which every task has the variance 1, and the correlation ½."""
+    values = {}
+    for name, param in frozen.params.items():
+        if isinstance(param.owners[0][0], IndexKernel):
+            is_factor = name.endswith("covar_factor")
+            values[name] = torch.full_like(
+                param.value, (2 * param.value.shape[-1]) ** -0.5 if is_factor else 0.5
+            )
+    return values
+
+
+def typical_values(frozen: FrozenModel, others: Values | None = None) -> dict[str, Tensor]:
+    """For lengthscales, √d times the spread of their kernel's inputs; for variances, the targets' variance.
+
+    `others` are the values that other parameters will have, where they are not the model's own.
+    """
     rows = torch.arange(0, frozen.n, math.ceil(frozen.n / _ROWS), device=frozen.device)
     seen = kernel_inputs(frozen, rows)
     variance = frozen.targets.var(-1)
     unit_scales = {
         s.name: torch.ones_like(s.value) for s in frozen.params.values() if s.role == "outputscale"
     }
-    signal = frozen.train_prior(unit_scales, rows).signal.diagonal(dim1=-2, dim2=-1).mean(-1)
+    signal = (
+        frozen.train_prior({**(others or {}), **unit_scales}, rows).signal.diagonal(dim1=-2, dim2=-1).mean(-1)
+    )
     typical = {}
     for name, param in frozen.params.items():
         if param.role == "noise":

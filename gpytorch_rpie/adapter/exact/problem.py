@@ -95,14 +95,20 @@ class Problem:
         other.F, other.targets, other.features = self.F[rows], self.targets[rows], self.features[rows]
         return other
 
+    def observed(self) -> "Rows":
+        """The rows of a problem that has all the rows of its model."""
+        frozen, targets = self.frozen, self.frozen.targets[self.output]
+        noise = torch.zeros_like(targets) if frozen.known_noise is None else frozen.known_noise[self.output]
+        return Rows(list(frozen.inputs), targets, noise, frozen.points)
+
     def cleaned(self, cleaning: Cleaning) -> "Problem":
         """The problem without the dropped rows, in the private model's units and at its hyper-parameters."""
         kept = cleaning.kept(self.n)
-        rows = Rows.of(self).take(kept)
+        rows = self.observed().take(kept)
         rows = replace(
             rows, targets=cleaning.shift + cleaning.scale * rows.targets, noise=cleaning.scale**2 * rows.noise
         )
-        return on_data(self, rows, self.F[kept], self.groups.labels[kept]).under(cleaning.model, self.jitter)
+        return on_data(self, rows, self.F[kept], self.scheme.on(kept)).under(cleaning.model, self.jitter)
 
     def prior(self, values: Values, prepare: Callable[[Replica], None] | None = None) -> TrainPrior:
         """This output's prior at `values`, with no batch dimension, jitter or v; differentiable."""
@@ -177,15 +183,6 @@ class Rows(Record, kind="rows"):
     noise: Tensor
     positions: Tensor
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Rows":
-        """The rows of a `problem` that has all of its model's."""
-        frozen, targets = problem.frozen, problem.frozen.targets[problem.output]
-        noise = (
-            torch.zeros_like(targets) if frozen.known_noise is None else frozen.known_noise[problem.output]
-        )
-        return cls(list(frozen.inputs), targets, noise, frozen.points)
-
     def __len__(self) -> int:
         return len(self.targets)
 
@@ -204,15 +201,16 @@ class Rows(Record, kind="rows"):
         )
 
 
-def on_data(problem: Problem, rows: Rows, F: Tensor, labels: Tensor) -> Problem:
+def on_data(problem: Problem, rows: Rows, F: Tensor, scheme: LeaveOut | None = None) -> Problem:
     """`problem` with its hyper-parameters, on n other `rows`. Unlike `Problem.on`, it can predict.
 
-    `F` (n, p) is the trend's basis at the rows, and `labels` (n,) name their groups.
+    `F` (n, p) is the trend's basis at the rows. Without a `scheme`, each row is left out by itself.
     """
     other, targets = copy.copy(problem), rows.targets
     other.frozen = problem.frozen.on_rows(tuple(rows.inputs), targets, rows.noise, rows.positions)
-    other.n, other.F, other.groups = len(rows), F, Groups(labels)
+    other.n, other.F = len(rows), F
     other.targets = targets if problem.warp is None else problem.warp(targets)
     other.features = other.frozen.train_features(problem.output)
-    other.scheme = LeaveOut(other.groups, other.features, other.targets)
+    other.scheme = scheme or LeaveOut(Groups(rows.positions), other.features, other.targets)
+    other.groups = other.scheme.groups
     return other

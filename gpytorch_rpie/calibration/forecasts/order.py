@@ -40,6 +40,7 @@ def check_ordered_options(order: Any, horizon: Any, window: Any, **others: Any) 
         )
     remedies = {
         "groups": "Rows at one time are left out together already, so leave groups out.",
+        "scheme": "An order is a scheme already, so leave one of the two out.",
         "holdout": "Leave holdout out, and give those rows to update() if they are later.",
         "joint": "Leave joint out. Each of t outputs at a coverage of 1 − 0.1/t gives a box for at least "
         "90%.",

@@ -16,6 +16,8 @@ from ..private_model import ModelChoice, Stages, choose_private_model, set_error
 from ..rows import CalibrationRows, describe_strata
 from .band import Locality, PlusBand
 
+_BY_SCHEME = "Each row was predicted without the rows that your scheme hides."
+
 
 class Findings(NamedTuple):
     """What the stages have found, from which a band and its report are made.
@@ -52,7 +54,10 @@ def run_stages(output: Output, goal: Goal, stages: Stages, local_width: bool) ->
         choice.summary, parts=choice.summary.parts | {"local_width": width.function is not None}
     )
     caution = None if goal.has_holdout else correction.caution
-    summary = summary.saying([width.note, *describe_design(private, novelty, goal)], [caution])
+    summary = summary.saying(
+        [width.note, _BY_SCHEME if output.scheme.rule else None, *describe_design(private, novelty, goal)],
+        [caution],
+    )
     residuals = Residuals(error, sd * width.factors)
     return Findings(choice, private, Locality(novelty, width.function), residuals, stages.correction, summary)
 

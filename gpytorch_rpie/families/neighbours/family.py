@@ -39,6 +39,7 @@ from ..base import (
     Resampleable,
     Rescalable,
     Updatable,
+    Validatable,
     View,
     Warpable,
     why_not_to_warp,
@@ -89,7 +90,9 @@ class Neighbours(Family, kind="neighbours"):
         require_block_room(frozen, count, 1, request.purpose)
         # Only a list's members allow missing targets, and the ranks divide those among them, not their rows.
         workers = None if request.allow_missing else request.workers
-        return cls(BlockModel(frozen), count, request.trend, read_groups(request.groups, frozen), workers)
+        family = cls(BlockModel(frozen), count, request.trend, read_groups(request.groups, frozen), workers)
+        family.output.scheme = family.output.scheme.with_rule(request.scheme, frozen.points)
+        return family
 
     def state(self) -> State:
         system = self.output.system
@@ -148,7 +151,7 @@ def _local_trend(model: BlockModel, spec: TrendSpec, count: int) -> Trend:
     return trend
 
 
-class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
+class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable, Validatable):
     """The rows of `system`, in `groups`. While they are at work, `workers` share the left-out predictions.
 
     Attributes:
@@ -234,7 +237,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
         if variant not in self._private:
             with own_autograd():  # the first call may be a prediction under inference_mode
                 other = NeighbourOutput(self.system.under(variant), self.groups, self._workers)
-            other.units, self._private[variant] = self.units, other
+            other.units, other.scheme, self._private[variant] = self.units, self.scheme, other
         return self._private[variant]
 
     def sample(self, seed: int) -> Warpable:  # type: ignore[override]
@@ -280,7 +283,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable):
                 )
                 other = NeighbourOutput(system, Groups(self.groups.labels[kept]), self._workers)
             other.units = self.units.then_affine(cleaning.shift, cleaning.scale)
-            self._private[cleaning] = other
+            other.scheme, self._private[cleaning] = self.scheme.on(kept), other
         return self._private[cleaning]
 
     def points_at(self, rows: Tensor) -> Points:

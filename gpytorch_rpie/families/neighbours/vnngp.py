@@ -119,6 +119,7 @@ class NearestInducingOutput(NeighbourOutput):
     ) -> None:
         super().__init__(neighbours.system, neighbours.groups, workers)
         self._model, self.most_jitter = model, neighbours.most_jitter
+        self.scheme = neighbours.scheme
 
     def mean(self, points: Points) -> Tensor:
         return self._model.mean(points.inputs[0])
