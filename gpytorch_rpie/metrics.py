@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .data.alignment import warn_if_reordered
+from .data.series import read_labels
 from .data.tables import is_table, read_frame
 from .data.types import ArrayLike, Labels, Table
 from .runtime.arguments import seeded
@@ -16,9 +17,14 @@ from .runtime.tensors import as_tensor
 
 
 class Coverage(float):
-    """A share of `count` points. It is a float that prints with its 95% confidence interval."""
+    """A share of `count` points. It is a float that prints with its 95% confidence interval.
+
+    Where points belong together in groups, `effective_count` is how many independent points they are worth.
+    """
 
     count: int
+    effective_count: float | None = None
+    _groups: int
 
     def __new__(cls, share: float, count: int) -> "Coverage":
         self = super().__new__(cls, share)
@@ -28,9 +34,38 @@ class Coverage(float):
     def __getnewargs__(self) -> tuple[float, int]:  # type: ignore[override]
         return float(self), self.count
 
+    @classmethod
+    def of(cls, inside: np.ndarray, groups: np.ndarray | None = None) -> "Coverage":
+        """The share of true values in `inside` (n,), whose points have the labels `groups` (n,), if any."""
+        self, n = cls(float(inside.mean()), len(inside)), len(inside)
+        if groups is None:
+            return self
+        _, place, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        if len(sizes) < n:
+            excess = np.bincount(place, inside - float(self))
+            between = (excess**2 * n / np.maximum(n - sizes, 1)).sum()
+            # Few misses cannot show whether they come together, so add one that takes its whole group along.
+            inflation = (between + sizes @ sizes / n) / (n * self * (1 - self) + 1)
+            self.effective_count, self._groups = float(n / max(inflation, 1)), len(sizes)
+        return self
+
     def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """The exact binomial (Clopper-Pearson) interval, which takes the points as independent."""
-        low, high = scipy.stats.binomtest(round(self * self.count), self.count).proportion_ci(confidence)
+        """The exact binomial (Clopper-Pearson) interval, which takes the points as independent.
+
+        With G groups it is approximate, and is that of `effective_count` · (z / t)² points. There z and t are
+        the quantiles of the normal distribution and of Student's with G − 1 degrees of freedom.
+        """
+        tail, n = (1 - _probability(confidence, "confidence")) / 2, float(self.count)
+        if self.effective_count is not None:
+            if self._groups < 2:
+                return 0.0, 1.0
+            n = (
+                self.effective_count
+                * (scipy.stats.norm.ppf(tail) / scipy.stats.t.ppf(tail, self._groups - 1)) ** 2
+            )
+        hits, misses = n * self, n * (1 - self)
+        low = scipy.stats.beta.ppf(tail, hits, misses + 1) if hits else 0
+        high = scipy.stats.beta.isf(tail, hits + 1, misses) if misses else 1
         return float(low), float(high)
 
     def __repr__(self) -> str:
@@ -59,8 +94,11 @@ def q2(y: ArrayLike, mean: ArrayLike) -> float:
     return 1 - ((y - mean).square().sum() / (y - y.mean()).square().sum()).item()
 
 
-def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:
+def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, groups: Labels | None = None) -> Coverage:
     """The share of points with lower ≤ y ≤ upper.
+
+    Rows of one batch or site miss together, so they are worth fewer independent rows. Pass their labels as
+    `groups` (m,), and the confidence interval allows for that. For a series, label ten stretches of time.
 
     Returns:
         A float that also has a `confidence_interval`.
@@ -69,8 +107,21 @@ def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:
         >>> coverage([1, 2, 3, 4], [0, 0, 0, 0], [3, 3, 3, 3])
         75.0% (95% CI 19.4% to 99.4%)
     """
+    warn_if_reordered({"y": y, "groups": groups})
     y, lower, upper = _read(y=y, lower=lower, upper=upper)
-    return Coverage(((lower <= y) & (y <= upper)).double().mean().item(), y.numel())
+    inside = ((lower <= y) & (y <= upper)).cpu().numpy().ravel()
+    if groups is None:
+        return Coverage.of(inside)
+    labels = read_groups(groups)
+    if labels.shape != y.shape[:1]:
+        raise ValueError(f"groups must have shape {tuple(y.shape[:1])}, one label a row, got {labels.shape}.")
+    return Coverage.of(inside, labels.repeat(len(inside) // len(labels)))
+
+
+def read_groups(groups: Labels) -> np.ndarray:
+    """Numbers (m,) from 0 that are equal where the labels `groups` are."""
+    labels = read_labels(groups.cpu() if isinstance(groups, Tensor) else groups, "groups")
+    return np.unique(labels.numpy(), return_inverse=True)[1]
 
 
 def joint_coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:
