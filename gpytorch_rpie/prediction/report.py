@@ -68,7 +68,42 @@ class StratumReport:
     after: dict[float, float]
 
 
-class Report(Mapping[float, LevelReport]):
+class Printable:
+    """Shows a title, tables and `notes`, as text and in a notebook."""
+
+    notes: list[str]
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _tables(self) -> list[list[list[str]]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        lines = [self._title()]
+        for table in self._tables():
+            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+            lines += [
+                "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table
+            ]
+        return "\n".join([*lines, *self.notes])
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        def table(header: list[str], *body: list[str]) -> str:
+            rows = "".join(row(cells, "td") for cells in body)
+            return f"<table><thead>{row(header, 'th')}</thead><tbody>{rows}</tbody></table>"
+
+        tables = "".join(table(*cells) for cells in self._tables())
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        content = f"<p>{html.escape(self._title())}</p>{tables}<ul>{notes}</ul>"
+        # The classes keep MathJax from reading the dollar signs of a label as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+class Report(Printable, Mapping[float, LevelReport]):
     """A mapping from level to `LevelReport`, which prints as a table, also in a notebook.
 
     Attributes:
@@ -148,29 +183,6 @@ class Report(Mapping[float, LevelReport]):
         if not self._shape:
             return LevelReport(**rows[0])
         return LevelReport(**{name: self._stack([row[name] for row in rows], name) for name in rows[0]})
-
-    def __repr__(self) -> str:
-        lines = [self._title()]
-        for table in self._tables():
-            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-            lines += [
-                "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table
-            ]
-        return "\n".join([*lines, *self.notes])
-
-    def _repr_html_(self) -> str:
-        def row(cells: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        def table(header: list[str], *body: list[str]) -> str:
-            rows = "".join(row(cells, "td") for cells in body)
-            return f"<table><thead>{row(header, 'th')}</thead><tbody>{rows}</tbody></table>"
-
-        tables = "".join(table(*cells) for cells in self._tables())
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        content = f"<p>{html.escape(self._title())}</p>{tables}<ul>{notes}</ul>"
-        # The classes keep MathJax from reading the dollar signs of a label as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
     def _title(self) -> str:
         n = max(len(solution.z_before) for solution in self._solutions)
