@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .calibration.conformal.jackknife import JackknifePlus
     from .calibration.plus.method import RPIEPlus, Scale
     from .calibration.published.method import RPIE
+    from .checking.api import cross_validate
     from .leave_out import loo
     from .loading import load
     from .models.fitting import fit
@@ -45,6 +46,7 @@ __all__ = [
     "Scale",
     "UnsupportedModelError",
     "calibrate",
+    "cross_validate",
     "fit",
     "load",
     "loo",
@@ -64,6 +66,7 @@ _HOMES = {
     "RPIEPlus": "calibration.plus.method",
     "Scale": "calibration.plus.method",
     "calibrate": "calibration.api",
+    "cross_validate": "checking.api",
     "fit": "models.fitting",
     "load": "loading",
     "loo": "leave_out",

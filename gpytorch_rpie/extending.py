@@ -7,6 +7,8 @@ from .adapter.botorch.outcome import Units
 from .adapter.layout import Layout
 from .calibration.api import METHODS
 from .calibration.calibrator import Calibrator, Goal, Solution, describe_level
+from .checking.regions import WeakRegion
+from .checking.report import CrossValidation, ScoredInterval
 from .families.base import (
     Cleanable,
     Correctable,
@@ -50,6 +52,7 @@ __all__ = [
     "Correctable",
     "Correction",
     "Covariances",
+    "CrossValidation",
     "Curve",
     "Evidence",
     "Family",
@@ -77,6 +80,7 @@ __all__ = [
     "Rescalable",
     "Residuals",
     "Scheme",
+    "ScoredInterval",
     "Solution",
     "StratumReport",
     "Summary",
@@ -84,6 +88,7 @@ __all__ = [
     "Updatable",
     "Variant",
     "Warpable",
+    "WeakRegion",
     "describe_level",
     "normal_quantile",
     "quantile_function",

@@ -148,6 +148,14 @@ def acquisition(device):
     return [values, *torch.autograd.grad(values.sum(), candidates)]
 
 
+def cross_validation(device):
+    x, y, rows = X.to(device), Y.to(device), torch.arange(60, device="cpu").to(device)
+    options = {"train": rpie.KrigingGP, "folds": 2, "method": "scale"}
+    grouped = rpie.cross_validate(x, y, groups=rows // 3, **options)
+    backtest = rpie.cross_validate(x, y, order=rows // 10, **options)
+    return [grouped.calibrated.lower, grouped.plain.upper, backtest.calibrated.upper[30:]]
+
+
 def bayesian(device):
     # Chains differ between devices, so they run on the CPU. The device tests run one on the device.
     posterior = rpie.sample_posterior(matern(X[:20], Y[:20]), num_samples=4, warmup=2, chains=1)
@@ -172,6 +180,7 @@ CALLS = {
         several_variational_outputs,
         vnngp,
         acquisition,
+        cross_validation,
         bayesian,
     )
 }
