@@ -1,5 +1,9 @@
-"""Diagnostic plots. Each draws on `ax`, or on new axes, and returns it. They need the `plot` extra."""
+"""Diagnostic plots. They need the `plot` extra.
 
+Each draws on `ax`, or on new axes, and returns it. Only `cross_validation` makes a whole figure.
+"""
+
+from .checking import cross_validation
 from .diagnostics import (
     band,
     calibration_curve,
@@ -17,6 +21,7 @@ __all__ = [
     "coverage_along",
     "coverage_by_lead",
     "coverage_over_time",
+    "cross_validation",
     "forecast_fan",
     "pit_histogram",
     "residual_distribution",
