@@ -70,7 +70,7 @@ class CrossValidation(Printable):
         plain: The model's own Gaussian interval. Beside a joint box it is Bonferroni's box.
         fold: The fold (n,) of each row, from 0. The earlier half of ordered rows has −1.
         gain: 1 − calibrated score / plain score, with a geometric mean over outputs.
-        gain_interval: Its 95% confidence interval, which is approximate.
+        gain_interval: Its 95% confidence interval, which runs short for a series, few groups or few rows.
         weak_region: Where the calibrated interval covers too little, or `None` if no range or category of
             one input does so beyond chance.
         verdict: The report's last sentence.

@@ -48,7 +48,7 @@ def _draw_intervals(ax: "Axes", check: "CrossValidation", output: int) -> None:
     ax.plot(np.tile(places, 2), np.r_[least[rows], most[rows]], "_", color="C1", markersize=3, label="plain")
     draw_observations(ax, places, y[rows], ((y < lower) | (y > upper))[rows])
     ax.xaxis.label.set(parse_math=False, usetex=False)
-    ax.margins(y=0.12)  # room for the legend
+    ax.margins(y=0.2)  # room for the legend
     finish(ax, times.name if times else "rows, sorted by the model's prediction", "y", columns=4)
 
 
