@@ -9,6 +9,8 @@ from .adapter.layout import Layout, Tasks
 from .calibration.api import METHODS
 from .calibration.calibrator import Calibrator, Goal, Solution, describe_level
 from .calibration.rows import Strata
+from .checking.regions import Column, WeakRegion
+from .checking.report import CrossValidation, ScoredInterval, Trial
 from .data.dates import Time, TimeAxis
 from .data.tables import Columns
 from .data.types import Table
@@ -39,6 +41,7 @@ from .kriging.left_out import Groups, Residuals
 from .kriging.spectrum import Spectrum
 from .kriging.variant import Cleaning, Variant, Warp
 from .leave_out import LeftOut
+from .metrics import Coverage
 from .models.fitting import FitResult
 from .prediction.band import Band, Bounds, Curve, Evidence, FixedBand
 from .prediction.base import Interval, Predictor
@@ -61,10 +64,13 @@ __all__ = [
     "Calibrator",
     "Cleanable",
     "Cleaning",
+    "Column",
     "Columns",
     "Correctable",
     "Correction",
     "Covariances",
+    "Coverage",
+    "CrossValidation",
     "Curve",
     "Evidence",
     "Factor",
@@ -100,6 +106,7 @@ __all__ = [
     "Residuals",
     "Rows",
     "Scheme",
+    "ScoredInterval",
     "Solution",
     "Spectrum",
     "Step",
@@ -111,6 +118,7 @@ __all__ = [
     "Tasks",
     "Time",
     "TimeAxis",
+    "Trial",
     "Units",
     "Updatable",
     "Validatable",
@@ -118,6 +126,7 @@ __all__ = [
     "Variant",
     "Warp",
     "Warpable",
+    "WeakRegion",
     "Width",
     "WidthModel",
     "Workers",
