@@ -9,7 +9,7 @@ import copyreg
 import types
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -166,8 +166,9 @@ def listen(kernel: Any, record: Callable[[Any], object]) -> None:
     Kernels call each other's forward directly, past any hook, so the forward itself is wrapped.
     """
 
-    def listening(x1: Any, *arguments: Any, **options: Any) -> Any:
+    def listening(forward: Callable[..., Any], x1: Any, *arguments: Any, **options: Any) -> Any:
         record(x1)
         return forward(x1, *arguments, **options)
 
-    forward, vars(kernel)["forward"] = kernel.forward, listening
+    # GPyTorch copies a kernel to index its batch. In a partial, the copy gets its own forward.
+    vars(kernel)["forward"] = partial(listening, kernel.forward)
