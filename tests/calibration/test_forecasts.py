@@ -260,7 +260,7 @@ def test_order_works_with_nearest_neighbours():
         ({"order": 0, "joint": True}, "Leave joint out"),
         ({"order": 0, "method": "rpie"}, "rpie"),
         ({"order": 0, "method": rpie.RPIEPlus(free_nugget=False)}, "free nugget"),
-        ({"order": 0, "window": 30, "num_neighbors": 5}, "no update"),
+        ({"order": 0, "window": 30, "num_neighbors": 5}, "window=.*needs dense algebra"),
     ],
 )
 def test_options_that_make_no_sense_are_refused(options, message):

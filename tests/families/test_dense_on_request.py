@@ -27,9 +27,11 @@ def test_every_option_works_beyond_the_size_where_the_structure_takes_over(kind,
     y = y if kind == "kronecker" else y[:, 0]
     build = several_models.kronecker if kind == "kronecker" else lambda x, y: sparse_models.ski(x, y, 12)
     model = build(x[:226], y[:226]).double()
-    model.likelihood.noise = 0.03 if kind == "kronecker" else 0.08
+    # A fixed nugget has a solution only if it is below the true noise variance, which is 0.09.
+    model.likelihood.noise = 0.025 if kind == "kronecker" else 0.08
     if kind == "kronecker":
-        model.likelihood.task_noises = torch.full((2,), 0.03)
+        model.likelihood.task_noises = torch.full((2,), 0.025)
+        model.kernel.data_covar_module.lengthscale = 0.02
     lower, upper = bounds(rpie.calibrate(model, **OPTIONS[option]), x[226:])
     assert 0.83 < ((lower <= y[226:]) & (y[226:] <= upper)).double().mean() < 0.97
 

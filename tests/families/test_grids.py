@@ -110,6 +110,6 @@ def test_a_kernel_that_is_no_product_on_its_grid_is_refused_and_the_remedy_works
 def test_a_product_too_large_for_dense_algebra_still_takes_a_holdout(monkeypatch):
     monkeypatch.setenv(memory.OVERRIDE, "1e-5")
     model = zoo.ski_product(X, Y, 10, BOX)
-    with pytest.raises(rpie.UnsupportedModelError, match=r"need dense algebra.*holdout="):
+    with pytest.raises(rpie.UnsupportedModelError, match=r"dense algebra is needed.*holdout="):
         rpie.calibrate(model)
     assert rpie.calibrate(model, holdout=(NEW, NEW_Y)).report.method == "holdout"
