@@ -190,7 +190,7 @@ def judge(model, data, change, density, **options):
 
 def measure(group, name, seed, folder, titles):
     """The default's figures on one problem, and those of each change in `titles`, one a line."""
-    data, training = case_of(group, name, seed, folder)
+    data, training, _ = case_of(group, name, seed, folder)
     model, options = problems.train(data.x, data.y, training), {"strata": -1} if group == "strata" else {}
     changes = {title: CHANGES[title] for title in titles.splitlines()}
     with thresholds_read() as read:

@@ -29,6 +29,7 @@ TESTED = 1000
 class Case(NamedTuple):
     data: Split
     training: str
+    truth: torch.Tensor | None = None  # the mean response at the test rows
 
 
 class GP(gpytorch.models.ExactGP):
@@ -138,9 +139,12 @@ def random_problem(seed, **fixed):
     rng = np.random.default_rng(seed)
     levels = {name: options[rng.integers(len(options))] for name, options in FACTORS.items()} | fixed
     x = _inputs(rng, levels["inputs"], levels["n"] + TESTED, levels["d"])
-    y = levels["signal"] * _function(rng, levels["shape"], x) + _noise(rng, levels["noise"], x)
+    f = levels["signal"] * _function(rng, levels["shape"], x)
+    y = f + _noise(rng, levels["noise"], x)
     rows = torch.from_numpy(np.column_stack([x, np.round(y) if levels["noise"] == "rounded" else y]))
-    return levels, Case(standardised(rows[: levels["n"]], rows[levels["n"] :]), levels["training"])
+    data = standardised(rows[: levels["n"]], rows[levels["n"] :])
+    truth = (torch.from_numpy(f[levels["n"] :]) - data.centre) / data.scale
+    return levels, Case(data, levels["training"], truth)
 
 
 def branin(x):
