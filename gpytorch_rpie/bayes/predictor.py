@@ -110,17 +110,16 @@ class BayesianGP(Predictor):
 
         return [self._reduce(index, some, quantiles, len(levels)) for index, some in enumerate(points)]
 
-    def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
-        def level(index: int) -> Tensor:
+    def _cdf(self, points: list[Points], y: Tensor) -> Tensor:
+        def levels(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
             # A y that the outcome transform cannot take lies below every quantile.
-            targets = self._family.outputs[index].units.to_model(y[index]).nan_to_num(-torch.inf)
-            return self._reduce(
-                index,
-                points[index],
-                lambda rows, mean, sd: torch.special.ndtr((targets[rows] - mean) / sd).mean(0),
-            )
+            targets = self._family.outputs[index].units.to_model(y[index, rows]).nan_to_num(-torch.inf)
+            return torch.special.ndtr((targets - mean[..., None]) / sd[..., None]).mean(0)
 
-        return [level(index) for index in range(len(points))]
+        each = [
+            self._reduce(index, new, partial(levels, index), y.shape[-1]) for index, new in enumerate(points)
+        ]
+        return torch.stack(each)
 
     def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:
         def density(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:

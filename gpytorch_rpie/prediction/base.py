@@ -91,7 +91,8 @@ class Predictor(torch.nn.Module):
     def cdf(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
         """The largest level whose quantile is at most `y`, (m,). It holds no graph.
 
-        On new data it is uniform if every level is calibrated.
+        On new data it is uniform if every level is calibrated. Within 1/n of 0 or 1, for n calibration rows,
+        it is an extrapolation, and may be many times too close to them. `p_value` stops there.
 
         Returns:
             Levels from 0 to 1.
@@ -99,8 +100,33 @@ class Predictor(torch.nn.Module):
         warn_if_reordered({"x": x, "y": y})
         with torch.no_grad():
             points, shape = read_points(self._family, x, noise)
-            levels = self._cdf(points, self._family.layout.read_values(y, shape, "y", scalar=True))
-            return self._present(torch.stack(levels), shape)
+            values = self._snapped(self._family.layout.read_values(y, shape, "y", scalar=True))
+            return self._present(self._cdf(points, values[..., None])[..., 0], shape)
+
+    def p_value(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
+        """The two-sided p-value (m,) of each `y`: twice the lesser of P(Y ≤ y) and P(Y ≥ y), with no graph.
+
+        An ordinary point falls at or below α about that often, or less. So for n calibration rows it is never
+        below 2/(n + 1), the p-value of a point beyond all of them. `BayesianGP` trusts its Gaussian tails.
+
+        Returns:
+            Values from 2/(n + 1) to 1.
+
+        Examples:
+            >>> import gpytorch_rpie as rpie
+            >>> x, y = rpie.testfunctions.sample_wing_weight(100)
+            >>> calibrated = rpie.calibrate(rpie.KrigingGP(x[:99], y[:99]), method="scale")
+            >>> calibrated.p_value(x[99:], 10 * y[99:])
+            tensor([0.0200], dtype=torch.float64)
+        """
+        warn_if_reordered({"x": x, "y": y})
+        with torch.no_grad():
+            points, shape = read_points(self._family, x, noise)
+            values = self._snapped(self._family.layout.read_values(y, shape, "y", scalar=True))
+            just_below = values.nextafter(torch.full_like(values, -torch.inf))
+            at_most, below = self._cdf(points, torch.stack([values, just_below], -1)).unbind(-1)
+            least = values.new_tensor([1 / (count + 1) for count in self._calibration_rows()])[:, None]
+            return self._present((2 * at_most.minimum(1 - below).maximum(least)).clamp_max(1), shape)
 
     def log_prob(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
         """The log density (m,) of each `y` by itself, in the user's units. It holds no graph.
@@ -255,8 +281,16 @@ class Predictor(torch.nn.Module):
         """(m, L) for each output, in the model's units."""
         raise NotImplementedError
 
-    def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
-        """(m,) for each output, from `y` (B, m) in the user's units."""
+    def _calibration_rows(self) -> list[int]:
+        """For each output, the number of rows that its tails rest on."""
+        return [output.n for output in self._family.outputs]
+
+    def _snapped(self, y: Tensor) -> Tensor:
+        """`y`, in which a value that is an end of the support, but for float32's rounding, is that end."""
+        return y
+
+    def _cdf(self, points: list[Points], y: Tensor) -> Tensor:
+        """The levels (B, m, K) of `y` (B, m, K), which is in the user's units."""
         raise NotImplementedError
 
     def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:

@@ -24,7 +24,7 @@ from .outside import Tally, advice_for_left_out
 from .points import read_bare_points, read_points
 from .report import Report
 from .result import Calibration, describe_updates
-from .support import QuantileMargins, clamp, in_support, log_probability, round_inwards
+from .support import QuantileMargins, clamp, ends_of, in_support, is_at, log_probability, round_inwards
 from .updating import LearningBand, take_in
 
 
@@ -232,14 +232,23 @@ class CalibratedGP(Predictor):
 
         return self._over_curves(points, self._empty_result(points, len(levels)), bounds)
 
-    def _cdf(self, points: list[Points], y: Tensor) -> list[Tensor]:
-        self._require_every_level("cdf")
+    def _calibration_rows(self) -> list[int]:
+        pairs = zip(self._family.outputs, self._result.bands, strict=True)
+        return [band.evidence.rows if band.evidence else output.n for output, band in pairs]
 
-        def level(block: _Block, curve: Curve) -> Tensor:
-            score = score_of(self._in_support(block.output, curve.at), y[block.output, block.rows])
-            return torch.special.ndtr(score)[:, None]
+    def _snapped(self, y: Tensor) -> Tensor:
+        for end in ends_of(self._result.support):
+            y = y.masked_fill(is_at(y, end), end)
+        return y
 
-        return list(self._over_curves(points, self._empty_result(points, 1), level)[..., 0])
+    def _cdf(self, points: list[Points], y: Tensor) -> Tensor:
+        self._require_every_level("p_value or cdf")
+
+        def levels(block: _Block, curve: Curve) -> Tensor:
+            quantiles = self._in_support(block.output, curve.at)
+            return torch.special.ndtr(torch.stack([score_of(quantiles, each) for each in y[block].T], 1))
+
+        return self._over_curves(points, torch.empty_like(y), levels)
 
     def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:
         self._require_every_level("log_prob")
