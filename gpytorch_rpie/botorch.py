@@ -1,32 +1,35 @@
 """A calibrated predictor as a BoTorch model."""
 
 from inspect import signature
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from .errors import UnsupportedModelError, needs_extra
+from .families.base import Points
 from .prediction.calibrated import CalibratedGP
+from .prediction.draws import Copula, Sets, sources_of
+from .prediction.mean_response import gaussian_mean_response
 from .prediction.points import read_points, read_typical_points
-from .prediction.support import clamp
 
 with needs_extra("botorch"):
     from botorch.acquisition.objective import PosteriorTransform
     from botorch.models.model import Model
     from botorch.posteriors import Posterior
 
-    from .adapter.botorch.posterior import MappedPosterior, refuse_gaussian, refuse_paths
+    from .adapter.botorch.posterior import MappedPosterior, gaussian_posterior, refuse_paths, refuse_update
 
 __all__ = ["CalibratedModel"]
 
 
 class CalibratedModel(Model):
-    """The calibrated distribution, for BoTorch's Monte Carlo acquisition functions and `optimize_acqf`.
+    """A calibrated predictor, for BoTorch's acquisition functions and `optimize_acqf`.
 
-    A draw of an observation is that of `CalibratedGP.sample`. A draw f of the latent function goes through
-    the same quantile function, at the score (f − mean) / sd, with the sd of an observation. Only the
-    observation is calibrated. What needs a Gaussian posterior or fantasies raises `UnsupportedModelError`.
+    Its posterior of the mean response is Gaussian. The mean is the model's own, from a refit if gross errors
+    were set aside, and the variance is the model's at the calibrated scale. So it can be centred otherwise
+    than `latent=True` is. With `observation_noise=True` it is the calibrated distribution, which is not
+    Gaussian. Fantasies and sample paths raise `UnsupportedModelError`.
 
     Args:
         calibrated: The result of `calibrate`, by a method that has every level.
@@ -90,7 +93,7 @@ class CalibratedModel(Model):
             observation_noise: Whether to draw observations, or their noise variances (*batch, q, t) in the
                 units of y squared, and not in BoTorch's transformed ones. They take the place of a learned
                 noise. Without them, a model that was given its noise takes the mean of it.
-            posterior_transform: Its `evaluate` is applied to each draw.
+            posterior_transform: A transform of the posterior. It acts on each draw of an observation.
 
         Returns:
             A posterior whose draws are (*batch, q, t). It has a `mean` and a `variance`.
@@ -99,73 +102,66 @@ class CalibratedModel(Model):
             raise TypeError(f"X must be a tensor, got {type(X).__name__}. Convert it with torch.as_tensor.")
         if not X.numel():
             raise ValueError(f"X must hold at least one point, got the shape {tuple(X.shape)}.")
-        posterior = self._posterior(X[None] if X.ndim == 1 else X, observation_noise)
+        X, family = X[None] if X.ndim == 1 else X, self.calibrated._family
+        points, shape = read_typical_points(family, X, "X")
+        drawn = torch.Size([*X.shape[:-1], len(points) * shape.numel() // X.shape[:-1].numel()])
+        noise = observation_noise.expand(drawn) if isinstance(observation_noise, Tensor) else None
+        if noise is not None and all(output.known_noise is not None for output in family.outputs):
+            points = read_points(family, X, noise.reshape(*shape, -1), "X", "A tensor as observation_noise")[
+                0
+            ]
+        elif noise is not None or not observation_noise:
+            gaussian = gaussian_posterior(*self._mean_response(points, drawn), noise, output_indices)
+            return gaussian if posterior_transform is None else _apply(posterior_transform, gaussian, X)
+        posterior = self._observations(points, drawn)
         if output_indices is not None:
             posterior = posterior.select(list(output_indices))
         if posterior_transform is not None:
-            posterior = posterior.transformed(lambda draws: _evaluate(posterior_transform, draws, X))
+            posterior = posterior.transformed(lambda draws: _apply(posterior_transform.evaluate, draws, X))
         return posterior
 
     def condition_on_observations(self, *arguments: object, **options: object) -> NoReturn:
         """Refused, as is every look-ahead acquisition function."""
-        refuse_gaussian("Conditioning on fantasies")
+        refuse_update("Conditioning on fantasies")
 
     fantasize = condition_on_observations
 
-    def _posterior(self, X: Tensor, observation_noise: bool | Tensor) -> MappedPosterior:
-        calibrated, family = self.calibrated, self.calibrated._family
-        points, shape = read_typical_points(family, X, "X")
-        t = len(points) * shape.numel() // X.shape[:-1].numel()
-        drawn = torch.Size([*X.shape[:-1], t])
-        if isinstance(observation_noise, Tensor):
-            if any(output.known_noise is None for output in family.outputs):
-                return self._with_noise(self._posterior(X, False), observation_noise.expand(drawn))
-            noise = observation_noise.expand(drawn).reshape(*shape, -1)
-            points = read_points(family, X, noise, "X", "A tensor as observation_noise")[0]
-        size = X.shape[-2] * t // len(points)
-        sets = calibrated._sets(
-            points, size, latent=not (isinstance(observation_noise, Tensor) or observation_noise)
+    def _mean_response(self, points: list[Points], drawn: torch.Size) -> tuple[Tensor, Tensor]:
+        """The mean (*batch, q, t), and a lower root (*batch, qt, qt) of the covariance."""
+        outputs, bands, like = (
+            self.calibrated._family.outputs,
+            self.calibrated._result.bands,
+            self.calibrated._like,
         )
+        each = [gaussian_mean_response(*parts) for parts in zip(bands, outputs, points, strict=True)]
+        (mean, sd), values = torch.stack(each, -1), drawn[-2:].numel()
+        root = Copula(sources_of(outputs, bands, points), values // len(points), latent=True).root()
+        root = sd.reshape(-1, values, 1) * root
+        return mean.reshape(drawn).to(like), root.reshape(*drawn[:-2], values, values).to(like)
+
+    def _observations(self, points: list[Points], drawn: torch.Size) -> MappedPosterior:
+        family, result, like = self.calibrated._family, self.calibrated._result, self.calibrated._like
+        sets = Sets(family.outputs, result, points, drawn[-2:].numel() // len(points))
 
         def shown(values: Tensor) -> Tensor:
             """From (B, bq, S) to (S, *batch, q, t)."""
-            return values.permute(2, 1, 0).reshape(-1, *drawn).to(calibrated._like)
+            return values.permute(2, 1, 0).reshape(-1, *drawn).to(like)
 
         def draw(normal: Tensor) -> Tensor:
             by_output = normal.reshape(len(normal), -1, len(points)).permute(2, 1, 0)
             return shown(sets.draw(by_output.to(family.device).double()))
 
         def moments() -> tuple[Tensor, Tensor]:
-            mean, variance = shown(torch.stack(sets.moments(), -1))
-            return mean, variance
+            mean, sd = shown(sets.moments())
+            return mean, sd.square()
 
-        return MappedPosterior(drawn, calibrated._like, draw, moments)
-
-    def _with_noise(self, latent: MappedPosterior, noise: Tensor) -> MappedPosterior:
-        """The `latent` draws plus independent Gaussian errors, whose variances are `noise` (*batch, q, t)."""
-        like, support, t = self.calibrated._like, self.calibrated._result.support, noise.shape[-1]
-        if not (noise.isfinite() & (noise >= 0)).all():
-            raise ValueError(
-                f"observation_noise must hold finite variances of 0 or more, got {noise.min().item():g} to "
-                f"{noise.max().item():g}. For the model's own noise, pass True."
-            )
-        noise = noise.to(like)
-
-        def draw(normal: Tensor) -> Tensor:
-            return clamp(latent._draw(normal[..., :t]) + noise.sqrt() * normal[..., t:], support)
-
-        def moments() -> tuple[Tensor, Tensor]:
-            mean, variance = latent._moments()
-            return mean, variance + noise
-
-        shape = torch.Size([*noise.shape[:-1], 2 * t])
-        return MappedPosterior(shape, like, draw, moments if support == [None, None] else None)
+        return MappedPosterior(drawn, like, draw, moments)
 
 
 refuse_paths(CalibratedModel)
 
 
-def _evaluate(transform: PosteriorTransform, draws: Tensor, X: Tensor) -> Tensor:
-    """Earlier versions of BoTorch give a transform no inputs."""
-    takes_inputs = "X" in signature(transform.evaluate).parameters
-    return transform.evaluate(draws, X=X) if takes_inputs else transform.evaluate(draws)
+def _apply(transform: Any, value: Any, X: Tensor) -> Any:
+    """Call a posterior transform or its `evaluate`. Earlier versions of BoTorch give those no inputs."""
+    takes_inputs = "X" in signature(getattr(transform, "forward", transform)).parameters
+    return transform(value, X=X) if takes_inputs else transform(value)

@@ -141,9 +141,17 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         self._mean, self._obstacle, self._counts_ticks = float(targets.mean()), obstacle, False
         return self
 
-    def predict(self, X: ArrayLike | Table) -> np.ndarray:
-        """The point prediction (m,): the model's mean, which is the median once a transform is undone."""
+    def predict(
+        self, X: ArrayLike | Table, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The point prediction (m,): the model's mean, which is the median once a transform is undone.
+
+        Returns:
+            The prediction. With `return_std`, also the calibrated standard deviation of a new observation.
+        """
         inputs = self._read_points(X)
+        if return_std:
+            return self._predictor().predict(inputs).numpy(), self._predictor().std(inputs).numpy()
         if self.calibrated_ is not None:
             return self.calibrated_.predict(inputs).numpy()
         if self.model_ is None:

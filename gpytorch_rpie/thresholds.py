@@ -179,3 +179,11 @@ BEYOND_RANGE = 2.0
 STALE_ODDS = 4.0
 # It warns at this log-likelihood ratio. Chance reaches it at most once in e¹⁰ = 22,000 rows (Lorden, 1971).
 STALE_EVIDENCE = 10.0
+
+# --- Limits of the support ---
+# The chance of a limit is learned from at least so many rows at it, and as many off it.
+LIMIT_ROWS = 5
+# Its logit is straight in the distance from the limit within 1/3 sd, and in its logarithm beyond.
+LIMIT_BEND = 3.0
+# The report names a least or a greatest value that this share of the targets has.
+SHARED_EXTREME = 0.05

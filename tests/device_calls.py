@@ -29,6 +29,9 @@ def distribution(predictor, device, x=NEW, y=NEW_Y):
         predictor.cdf(x, y),
         predictor.log_prob(x, y),
         predictor.sample(x, 3),
+        predictor.p_value(x, y),
+        predictor.std(x),
+        predictor.sample(x, 3, latent=True),
     ]
 
 

@@ -106,28 +106,58 @@ def test_observations_are_those_of_sample(kind):
     torch.testing.assert_close(model.posterior(NEW[3:], [2], True).mean, posterior.mean[1, :, 2:])
 
 
-def test_a_latent_draw_is_the_quantile_at_its_score():
-    model = SingleTaskGP(X, Y[:, :1])
-    calibrated = rpie.calibrate(model, method="scale", trend="none")
-    plain, noisy = (model.posterior(NEW[:2], observation_noise=flag) for flag in (False, True))
-    normal = torch.tensor([0.7, -1.1], dtype=X.dtype)
-    scores = plain.distribution.scale_tril @ normal / noisy.variance[:, 0].sqrt()
-    expected = calibrated.quantile(NEW[:2], torch.special.ndtr(scores).tolist()).diagonal()
-    drawn = CalibratedModel(calibrated).posterior(NEW[:2]).rsample_from_base_samples((), normal[:, None])
-    torch.testing.assert_close(drawn[:, 0], expected)
-
-
-def test_posterior_transforms_act_on_each_draw():
-    sets, weights = NEW.view(1, 6, 2), torch.tensor([2.0, -1.0], dtype=X.dtype)
-    draws = sampler()(two().posterior(sets))
-    total = two().posterior(sets, posterior_transform=objective.ScalarizedPosteriorTransform(weights, 5.0))
-    torch.testing.assert_close(sampler()(total)[..., 0], 5 + draws @ weights)
+@pytest.mark.parametrize("kind", ["Kronecker, noise of rank 1", "ModelListGP", "MultiTaskGP"])
+def test_the_mean_response_is_gpytorchs_posterior_at_the_calibrated_scale(kind):
+    gp = several_models.SEVERAL[kind](X, Y).double().eval()
+    model, sets = wrapped(gp, strata=None, trend="none"), NEW.view(2, 3, 2)
+    ours, theirs = model.posterior(sets), gp.posterior(sets) if hasattr(gp, "posterior") else gp(sets)
+    torch.testing.assert_close(ours.mean, theirs.mean)
+    draws = [each.rsample(torch.Size([20_000]))[:, 1].flatten(1) for each in (ours, theirs)]
+    torch.testing.assert_close(*(each.T.corrcoef() for each in draws), atol=0.04, rtol=0)
     torch.testing.assert_close(
-        total.mean[..., 0], 5 + two().posterior(sets).mean @ weights, atol=0.01, rtol=0
+        ours.variance[1].sqrt(), model.calibrated.std(sets[1], latent=True), atol=0, rtol=0.15
     )
-    means = two().posterior(sets, posterior_transform=objective.ExpectationPosteriorTransform(3))
-    assert means._extended_shape() == (1, 2, 2)
-    torch.testing.assert_close(sampler()(means), draws.view(-1, 1, 2, 3, 2).mean(3))
+    torch.testing.assert_close(model.posterior(sets, [2, 0]).variance, ours.variance[..., [2, 0]])
+
+
+def test_skewed_noise_leaves_the_posterior_on_the_mean_response():
+    x, f = data(500, d=1, noise=0)
+    y = f + 0.3 * (torch.empty_like(f).exponential_(generator=torch.Generator().manual_seed(1)) - 1)
+    posterior = wrapped(matern(x, y, noise=0.09), "rpie+").posterior(x[:200, None])
+    z = (posterior.mean.flatten() - f[:200]) / posterior.variance.flatten().sqrt()
+    assert z.abs().lt(1.645).double().mean() > 0.7 and z.mean().abs() < 1
+
+
+def test_failed_runs_stay_out_of_the_posterior():
+    x, y = data(50, noise=0.05)
+    rpie.fit(gp := SingleTaskGP(x, y.index_fill(0, torch.tensor([3, 7]), -100)[:, None]))
+    with pytest.warns(rpie.RPIEWarning, match="gross errors"):
+        posterior = wrapped(gp, "rpie+").posterior(x[:10, None])
+    assert (posterior.mean.flatten() - y[:10]).abs().max() < 0.3 and posterior.variance.max() < 0.02
+
+
+def test_analytic_and_monte_carlo_improvement_agree():
+    points, best = NEW[:, None], one().posterior(NEW).mean.median()
+    analytic = acquisition.LogExpectedImprovement(one(), best)(points).exp()
+    sampled = acquisition.qLogExpectedImprovement(one(), best, sampler(2048))(points).exp()
+    torch.testing.assert_close(analytic, sampled, atol=2e-3, rtol=0.01)
+    assert torch.autograd.gradcheck(
+        acquisition.UpperConfidenceBound(one(), 2.0), points.clone().requires_grad_()
+    )
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_posterior_transforms_act_on_each_draw(noisy):
+    sets, weights = NEW.view(1, 6, 2), torch.tensor([2.0, -1.0], dtype=X.dtype)
+    draws = sampler(4096)(two().posterior(sets, None, noisy))
+    for transform, expected in (
+        (objective.ScalarizedPosteriorTransform(weights, 5.0), 5 + draws @ weights[:, None]),
+        (objective.ExpectationPosteriorTransform(3), draws.view(-1, 1, 2, 3, 2).mean(3)),
+    ):
+        posterior = two().posterior(sets, None, noisy, transform)
+        assert posterior._extended_shape() == expected.shape[1:]
+        torch.testing.assert_close(posterior.mean, expected.mean(0), atol=0.01, rtol=0)
+        torch.testing.assert_close(sampler(4096)(posterior).std(0), expected.std(0), atol=0, rtol=0.03)
 
 
 def test_known_noise_is_its_mean_unless_given():
@@ -152,10 +182,6 @@ def test_a_given_noise_takes_the_place_of_a_learned_one_in_the_users_units():
     torch.testing.assert_close(theirs.variance, gp.posterior(NEW).variance + noise)
     with pytest.raises(ValueError, match="variances of 0 or more"):
         model.posterior(NEW, observation_noise=-noise)
-    positive = wrapped(matern(X, Y[:, 0].exp()), support=(0, None)).posterior(NEW, None, noise[:, :1])
-    draws = sampler(4096)(positive)
-    assert draws.min() == 0
-    torch.testing.assert_close(positive.mean, draws.mean(0), atol=0, rtol=0.02)
 
 
 def test_steps_and_counts_leave_a_gradient():
@@ -163,13 +189,12 @@ def test_steps_and_counts_leave_a_gradient():
     model = wrapped(matern(X, counts, noise=1.0), "jackknife+", support="counts")
     x = NEW[:, None].clone().requires_grad_()
     acquisition.qUpperConfidenceBound(model, 2.0)(x).sum().backward()
-    assert (x.grad != 0).all() and model.posterior(x).rsample(torch.Size([200])).min() >= 0
+    assert (x.grad != 0).all() and model.posterior(x, None, True).rsample(torch.Size([200])).min() >= 0
 
 
 def test_in_a_list_in_float32_and_on_another_device():
-    assert (
-        sampler()(two().posterior(NEW)).shape == ModelList(one(), one()).posterior(NEW).rsample((32,)).shape
-    )
+    listed = ModelList(one(), one()).posterior(NEW).rsample(torch.Size([32]))
+    assert sampler()(two().posterior(NEW)).shape == listed.shape
     assert wrapped(matern(X.float(), Y[:, 0].float())).posterior(NEW.float()).rsample().dtype == torch.float32
     expected = two().posterior(NEW).mean
     with second_device.elsewhere() as device:
@@ -187,14 +212,10 @@ def test_a_task_column_gives_one_output():
 
 
 GAUSSIAN = {
-    "analytic": lambda: acquisition.LogExpectedImprovement(one(), 1.0)(NEW[:, None]),
-    "in a list": lambda: acquisition.analytic.LogConstrainedExpectedImprovement(
-        ModelList(one(), one()), 1.0, 0, {1: (None, 1.0)}
-    )(NEW[:, None]),
     "paths": lambda: draw_matheron_paths(one(), torch.Size([1])),
     "entropy": lambda: acquisition.qLowerBoundMaxValueEntropy(one(), X)(NEW[:, None]),
     "look-ahead": lambda: acquisition.qKnowledgeGradient(one(), num_fantasies=2)(NEW[None, :3]),
-    "distribution": lambda: one().posterior(NEW).distribution,
+    "distribution": lambda: one().posterior(NEW, observation_noise=True).distribution,
 }
 
 

@@ -160,3 +160,11 @@ def test_routing_brings_the_groups_to_every_fit_of_a_search(monkeypatch):
     assert [each.tolist() for each in seen] == [*folds, groups.tolist()]
     expected = RPIERegressor(method="scale", kernel="rbf").fit(X, Y, groups).predict_interval(X)
     np.testing.assert_allclose(search.best_estimator_.predict_interval(X), expected)
+
+
+def test_return_std_is_the_calibrated_one():
+    x, y = (part.numpy() for part in data(60))
+    regressor = RPIERegressor(method="scale").fit(x, y)
+    prediction, std = regressor.predict(x[:5], return_std=True)
+    np.testing.assert_allclose(prediction, regressor.predict(x[:5]))
+    np.testing.assert_allclose(std, regressor.calibrated_.sample(x[:5], 20_000).std(0), rtol=0.03)

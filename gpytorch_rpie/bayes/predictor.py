@@ -1,7 +1,7 @@
 """The result of `sample_posterior`: an equal mixture of Gaussians."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +16,8 @@ from ..files.format import Record
 from ..kriging.variant import Variant
 from ..metrics import Coverage
 from ..prediction.base import Predictor
-from ..prediction.draws import Copula, standard_normal
+from ..prediction.draws import Source, draw_scores
+from ..prediction.mean_response import average_over_noise, normal_moments
 from ..prediction.support import LOG_ROOT_TWO_PI, Margins, log_normal_mass, log_probability
 from ..runtime.memory import chunks
 from ..runtime.tensors import bisect, own_autograd
@@ -128,15 +129,36 @@ class BayesianGP(Predictor):
 
         return [self._reduce(index, new, partial(density, index)) for index, new in enumerate(points)]
 
-    def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
+    def _moments(self, points: list[Points]) -> Tensor:
+        def mixed(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
+            units = self._family.outputs[index].units
+            means, sds = torch.stack(
+                [normal_moments(*each, units) for each in zip(mean, sd, strict=True)]
+            ).unbind(-1)
+            return torch.stack([means.mean(0), (sds.square().mean(0) + means.var(0, correction=0)).sqrt()], 1)
+
+        return torch.stack(
+            [self._reduce(index, new, partial(mixed, index), 2) for index, new in enumerate(points)]
+        )
+
+    def _sample(
+        self, points: list[Points], count: int, generator: torch.Generator, groups: Tensor | None
+    ) -> Tensor:
         """Each sample takes one draw of the hyper-parameters, and the draws are used equally often."""
         outputs, result = self._family.outputs, self._empty_result(points, count, True)
         draws = list(zip(*map(self._draws, range(len(outputs))), strict=True))
         chosen, places = (torch.randperm(n, generator=generator, device="cpu") for n in (len(draws), count))
         for turn, number in enumerate(tracked(chosen[:count].tolist(), "Sampling")):
             some = places[turn :: len(draws)].to(result.device)
-            normal = standard_normal(points, len(some), generator)
-            result[..., some] = self._in_user_units(_gaussian_draws(outputs, draws[number], points, normal))
+            models = [
+                under(o, Variant(values=values)) for o, values in zip(outputs, draws[number], strict=True)
+            ]
+            sources, scores = list(map(Source, models, points)), self._empty_result(points, len(some))
+            draw_scores(scores, sources, generator, self._is_latent)
+            mean, sd = torch.stack([_mean_and_sd(o, new, self._is_latent) for o, new, _ in sources], 1)[
+                ..., None
+            ]
+            result[..., some] = self._in_user_units(mean + sd * scores)
         return result
 
     def _reduce(
@@ -156,33 +178,42 @@ class BayesianGP(Predictor):
             block = points.take(rows)
             # A graph would hold every draw's factor, so the backward pass computes each again.
             moments = [
-                checkpoint(_moments, output, values, block, use_reentrant=False, preserve_rng_state=False)
+                checkpoint(
+                    _under_draw,
+                    output,
+                    values,
+                    block,
+                    self._is_latent,
+                    use_reentrant=False,
+                    preserve_rng_state=False,
+                )
                 if with_graph
-                else _moments(output, values, block)
+                else _under_draw(output, values, block, self._is_latent)
                 for values in tracked(draws, "Predicting")
             ]
             mean, sd = torch.stack(moments, 1)
             yield rows, mean, sd
 
 
-def _gaussian_draws(
-    outputs: list[Output], values: Sequence[dict[str, Tensor]], points: list[Points], normal: Tensor
-) -> Tensor:
-    """Joint draws (B, m, S) with each output at its `values`, from standard normal numbers of that shape."""
-    variants = [Variant(values=each) for each in values]
-    sources = [(under(o, variant), new) for o, variant, new in zip(outputs, variants, points, strict=True)]
-    mean, sd = torch.stack([_mean_and_sd(*source) for source in sources], 1)[..., None]
-    return mean + sd * Copula(sources, normal.shape[1]).scores(normal)
+def _under_draw(output: Output, values: dict[str, Tensor], points: Points, latent: bool) -> Tensor:
+    """`_mean_and_sd` with the hyper-parameters at `values`."""
+    return _mean_and_sd(under(output, Variant(values=values)), points, latent)
 
 
-def _moments(output: Output, values: dict[str, Tensor], points: Points) -> Tensor:
-    """The mean and the standard deviation (2, m) under one draw."""
-    return _mean_and_sd(under(output, Variant(values=values)), points)
+def _mean_and_sd(output: Output, points: Points, latent: bool) -> Tensor:
+    """The mean and the standard deviation (2, m) of an observation, or of the mean response.
 
-
-def _mean_and_sd(output: Output, points: Points) -> Tensor:
-    parts = [output.predict(points.take(rows)) for rows in output.chunks(points)]
-    return torch.cat([torch.stack([part.mean, part.sd]) for part in parts], -1)
+    Under a curved outcome transform the noise moves the mean response. That is exact for a logarithm.
+    """
+    parts = []
+    for rows in output.chunks(points):
+        prediction = output.predict(points.take(rows))
+        mean, sd = prediction.mean, prediction.sd
+        if latent:
+            mean = output.units.to_model(average_over_noise(prediction, output.units))
+            sd = prediction.latent.clamp_min(1e-300).sqrt()
+        parts.append(torch.stack([mean, sd]))
+    return torch.cat(parts, -1)
 
 
 def mixture_quantile(mean: Tensor, sd: Tensor, level: float) -> Tensor:

@@ -1,6 +1,7 @@
 """`calibrate`: from a trained model to a predictor."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,7 +46,8 @@ from .holdout import (
     read_holdout,
 )
 from .jackknife import JackknifePlus
-from .joint import check_joint, fit_box
+from .joint import check_joint, fit_box, measure_groups
+from .limits import with_mass_at_limits
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
 
@@ -168,17 +170,12 @@ def calibrate(
         goal = Goal(levels, quantiles is None, int(seed), unseen is not None, workers)
         goals = _goals(family, goal, strata, orders)
         solutions = _solve_each(plan.calibrator(), family.outputs, goals)
-        box = fit_box(family, solutions, unseen, goals, coverages) if joint else None
-        if unseen is not None:
-            solutions = conformalise_each(family, solutions, unseen, goals)
         if window is not None:
             family, solutions = keep_latest(family, solutions, window)
-
-        bands, summaries = [each.band for each in solutions], [each.summary for each in solutions]
-        result = Calibration(plan.method.name, levels, coverages, bands, summaries, plan.support, box)
+        result = _complete(family, solutions, unseen, goals, plan, has_groups=groups is not None)
         calibrated = CalibratedGP(family, result, like)
     calibrated._warn_if_too_coarse()
-    _warn_of_doubts(family, summaries, has_holdout=unseen is not None)
+    _warn_of_doubts(family, result.summaries, has_holdout=unseen is not None)
     return calibrated
 
 
@@ -269,6 +266,37 @@ def _goals(family: Family, goal: Goal, strata: object, orders: Sequence[Order | 
     ]
     require_room_for_levels(family.outputs, goals)
     return goals
+
+
+def _complete(
+    family: Family,
+    solutions: list[Solution],
+    unseen: list[Holdout] | None,
+    goals: list[Goal],
+    plan: _Plan,
+    has_groups: bool,
+) -> Calibration:
+    """The steps that follow any method: a joint box, the groups' shared error, the limits, and a holdout."""
+    box = fit_box(family, solutions, unseen, goals, plan.coverages) if plan.joint else None
+    correlations = None
+    if has_groups and not family.is_held_out:
+        correlations, solutions = measure_groups(family.outputs, solutions, goals)
+    can_learn = plan.order is None and not family.is_held_out
+    pairs = zip(family.outputs, solutions, strict=True)
+    final = [with_mass_at_limits(output, solution, plan.support, can_learn) for output, solution in pairs]
+    if unseen is not None:
+        final = conformalise_each(family, final, unseen, goals)
+    if box is not None and any(new.band is not old.band for new, old in zip(final, solutions, strict=True)):
+        box = replace(box, bands=[solution.band for solution in solutions])
+    bands, summaries = [each.band for each in final], [each.summary for each in final]
+    result = Calibration(plan.method.name, plan.levels, plan.coverages, bands, summaries, plan.support, box)
+    largest = None if plan.order is not None else [_largest_error(output) for output in family.outputs]
+    return replace(result, group_correlations=correlations, largest_errors=largest)
+
+
+def _largest_error(output: Output) -> float:
+    observed, predicted = output.targets, output.targets - output.left_out().error
+    return (output.units.to_user(observed) - output.units.to_user(predicted)).abs().max().item()
 
 
 def _warn_of_doubts(family: Family, summaries: list[Summary], has_holdout: bool) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import UnsupportedModelError, warn
 from ..families.base import Family, Output, Points, Request
-from ..prediction.band import Band, Curve, Evidence, score_of
+from ..prediction.band import Band, BandAround, Curve, Evidence, score_of
 from ..prediction.points import read_points
 from ..prediction.result import Summary
 from ..runtime.arguments import require_finite
@@ -58,14 +58,13 @@ def _warn_if_seen(output: Output, holdout: Holdout) -> None:
 
 
 @dataclass(frozen=True)
-class HoldoutBand(Band, kind="holdout"):
+class HoldoutBand(BandAround, kind="holdout"):
     """The `inner` band, read at the levels that split conformal prediction gives on the holdout.
 
     Its quantiles are nested, so each level keeps the split-conformal guarantee and none cross. `scores` holds
     the sorted scores of all points, then those of each of the `strata`, or `None` where they are too few.
     """
 
-    inner: Band
     scores: list[Tensor | None]
     strata: Strata | None
     seen: Evidence
@@ -75,15 +74,13 @@ class HoldoutBand(Band, kind="holdout"):
         return self.seen
 
     @property
-    def only_levels(self) -> list[float] | None:
-        return self.inner.only_levels
-
-    @property
     def is_rough(self) -> bool:
         return True
 
-    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
-        return self.inner.dependence(output, points)
+    def without_errors(self) -> Band:
+        # The holdout's scores hold its own gross errors, and fit only the band that allows for them.
+        clean = self.inner.without_errors()
+        return self if clean is self.inner else clean
 
     def curve(self, output: Output, points: Points) -> Curve:
         inner = self.inner.curve(output, points)
@@ -117,7 +114,7 @@ def holdout_scores(output: Output, band: Band, holdout: Holdout) -> tuple[Tensor
         curve = band.curve(output, holdout.points.take(rows))
         scores.append(score_of(curve.continuous, holdout.targets[rows]))
         outside += 0 if curve.outside is None else int(curve.outside.sum())
-    return torch.cat(scores), outside
+    return band.spread_ties(torch.cat(scores), holdout.targets), outside
 
 
 def conformalise_each(

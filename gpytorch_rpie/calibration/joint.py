@@ -1,4 +1,4 @@
-"""One common level for all outputs, at which the box holds the wanted share of whole points."""
+"""Errors that come together: a box that holds all outputs at once, and the error that a group shares."""
 
 import torch
 from torch import Tensor
@@ -59,7 +59,7 @@ def fit_box(
     complaint = too_few(max(coverages), len(scores), max(coverages), "points with all their outputs")
     if complaint:
         raise ValueError(f"For a joint box: {complaint}")
-    return Box(scores, None if unseen is None else [solution.band for solution in solutions])
+    return Box(scores, None)
 
 
 def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
@@ -72,3 +72,22 @@ def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
     for fold, z, quantiles in CalibrationRows(output, solution.z, goal.strata).folds(goal.seed):
         scores[fold] = quantiles.invert(z[None])[0]
     return scores
+
+
+def measure_groups(
+    outputs: list[Output], solutions: list[Solution], goals: list[Goal]
+) -> tuple[list[float] | None, list[Solution]]:
+    """Each output's correlation of two left-out errors in one group, and the solutions with a note on it."""
+    correlations, noted = [], []
+    for output, solution, goal in zip(outputs, solutions, goals, strict=True):
+        z = output.left_out().z if solution.z is None else solution.z
+        correlation = CalibrationRows(output, z, goal.strata).group_correlation()
+        if correlation is None:
+            return None, solutions
+        note = (
+            f"Errors within a group have a correlation of {correlation:.2f}. For the total of a new group, "
+            "pass groups= to sample."
+        )
+        correlations.append(correlation)
+        noted.append(solution._replace(summary=solution.summary.saying([note], [])))
+    return correlations, noted

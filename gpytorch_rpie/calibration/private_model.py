@@ -18,6 +18,7 @@ from ..families.base import (
     Correction,
     Output,
     Points,
+    Prediction,
     Rescalable,
     Updatable,
     Warpable,
@@ -87,6 +88,12 @@ class PrivateModel(Record, kind="private model"):
     def uncleaned(self, values: Tensor) -> Tensor:
         """From the units of the `cleaned` output to the units of the user's model."""
         return values if self.cleaning is None else (values - self.cleaning.shift) / self.cleaning.scale
+
+    def unwarped_prediction(self, output: Output, points: Points) -> Prediction:
+        """The prediction of the `cleaned` output, in the units of the user's model."""
+        mean, latent, noise = self.cleaned(output).predict(self.points(points))[:3]
+        square = 1.0 if self.cleaning is None else self.cleaning.scale**2
+        return Prediction(self.uncleaned(mean), latent / square, noise / square)
 
     def moved(self, before: Updatable, after: Updatable, dropped: Tensor | None = None) -> "PrivateModel":
         """This model of the output `before` as one of `after`, which has other rows.

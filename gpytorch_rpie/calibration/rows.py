@@ -11,7 +11,13 @@ from ..families.base import Output
 from ..files.format import Record
 from ..prediction.result import LevelSummary, StratumSummary
 from ..validation.levels import normal_quantile
-from ..validation.quantiles import Multipliers, quantile_function, stratified_quantiles, stratum_sizes
+from ..validation.quantiles import (
+    Multipliers,
+    quantile_function,
+    ranked_scores,
+    stratified_quantiles,
+    stratum_sizes,
+)
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,17 @@ class CalibrationRows:
         for fold in self._output.folds(seed):
             inside, outside = fold & self.is_kept, ~fold & self.is_kept
             yield inside, z[inside], quantile_function(z[outside], finite_sample)
+
+    def group_correlation(self) -> float | None:
+        """The mean product of two rows' normal scores in one group, or `None` if no group has two rows."""
+        z, labels = (self.z / self.scales)[self.is_kept], self._output.groups.labels[self.is_kept]
+        scores = ranked_scores(z)
+        sums, sizes = (
+            scores.new_zeros(self._output.groups.count).index_add(0, labels, scores),
+            labels.bincount(),
+        )
+        pairs = int((sizes * (sizes - 1)).sum())
+        return ((sums.square().sum() / scores.square().mean() - len(z)) / pairs).item() if pairs else None
 
 
 def describe_strata(

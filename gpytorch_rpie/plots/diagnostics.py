@@ -136,12 +136,13 @@ def band(
     data: Sequence[ArrayLike] | None = None,
     noise: ArrayLike | None = None,
     output: int | None = None,
+    latent: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The prediction and its band over the (m,) values `x` of a model's only input, which may be dates.
 
     `data` is an optional `(x, y)` to draw, with the points outside the band marked. Of several outputs,
-    `output` says which to draw.
+    `output` says which to draw. `latent` adds the band on the mean response, inside the first.
 
     Returns:
         The axes that were drawn on.
@@ -157,14 +158,17 @@ def band(
     x, order = x if axis or is_frame(x) else as_tensor(x, "x"), np.argsort(grid)
     with torch.no_grad():
         curves = [*predictor.interval(x, coverage, noise=noise), predictor.predict(x)]
+        curves += predictor.interval(x, coverage, latent=True) if latent else []
     if curves[0].ndim > 1:
         if output is None:
             raise ValueError(f"The model gives the shape {tuple(curves[0].shape)}. Choose one with output=.")
         curves = [curve[:, output] if len(curve) == len(grid) else curve[output] for curve in curves]
-    lower, upper, centre = (to_array(curve)[order] for curve in curves)
+    lower, upper, centre, *inner = (to_array(curve)[order] for curve in curves)
     grid, ax = grid[order], given_or_new(ax)
     places = to_places(grid, axis)
     ax.fill_between(places, lower, upper, alpha=0.35, linewidth=0, label="interval")
+    if inner:
+        ax.fill_between(places, inner[0], inner[1], alpha=0.5, linewidth=0, label="mean response")
     ax.plot(places, centre, label="prediction")
     if data is not None:
         warn_if_reordered({"The x of data": data[0], "its y": data[1]})

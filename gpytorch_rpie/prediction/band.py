@@ -1,4 +1,4 @@
-"""The second seam: what a calibrator returns, and all that the predictor knows of a method."""
+"""The second seam: the band that a calibrator returns, from which the predictor takes every bound."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..families.base import Output, Points
+from ..families.base import Output, Points, Prediction
 from ..files.format import Record
 from ..runtime.tensors import bisect
 from ..validation.levels import normal_scores
@@ -19,6 +19,9 @@ from ..validation.quantiles import Multipliers, knots
 _WIDEST = 20.0
 # A band that does not say what it rests on is smoothed as if on this many rows: three knots up to 90%.
 _UNKNOWN_ROWS = 100
+
+# From normal scores (1, L) or (m, L) to the quantiles (m, L) of m points.
+Quantiles = Callable[[Tensor], Tensor]
 
 
 class Curve(NamedTuple):
@@ -31,12 +34,12 @@ class Curve(NamedTuple):
         smooth: For an `at` with steps, a continuous function near it.
     """
 
-    at: Callable[[Tensor], Tensor]
+    at: Quantiles
     outside: Tensor | None = None
-    smooth: Callable[[Tensor], Tensor] | None = None
+    smooth: Quantiles | None = None
 
     @property
-    def continuous(self) -> Callable[[Tensor], Tensor]:
+    def continuous(self) -> Quantiles:
         """The quantile function without steps."""
         return self.smooth or self.at
 
@@ -80,13 +83,63 @@ class Band(Record, ABC):
         """The model whose correlations joint draws take, and `points` in its units."""
         return output, points
 
-    def smooth_quantiles(self, curve: Curve, like: Tensor) -> Callable[[Tensor], Tensor]:
+    @property
+    def noise_weight(self) -> float:
+        """The factor on the model's noise in joint draws. Below 1, their normal scores are more alike."""
+        return 1.0
+
+    def without_errors(self) -> "Band":
+        """The band of the ordinary observations alone, if it also allows for gross errors."""
+        return self
+
+    def centre(self, output: Output, points: Points) -> Prediction:
+        """The model's own prediction, from a refit if gross errors were set aside. It has no private warp."""
+        return output.predict(points)
+
+    def spread_ties(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """The normal `scores` (m,) of `targets`, with a random one for a value that has a range of them."""
+        return scores
+
+    def smooth_quantiles(self, curve: Curve, like: Tensor) -> Quantiles:
         """`curve.at` for the points `like` (m,), or if that is rough, a smooth function through its knots."""
         if not self.is_rough:
             return curve.at
         scores = knots(self.evidence.rows if self.evidence else _UNKNOWN_ROWS, like)
         table = Multipliers.smooth(scores, curve.at(scores[None]))
         return partial(table.at, strata=torch.arange(len(like), device=like.device))
+
+
+@dataclass(frozen=True)
+class BandAround(Band, ABC):
+    """A band that moves the quantiles of an `inner` band, and shares the model behind it."""
+
+    inner: Band
+
+    @property
+    def only_levels(self) -> list[float] | None:
+        return self.inner.only_levels
+
+    @property
+    def evidence(self) -> Evidence | None:
+        return self.inner.evidence
+
+    @property
+    def outside_advice(self) -> str | None:
+        return self.inner.outside_advice
+
+    @property
+    def is_rough(self) -> bool:
+        return self.inner.is_rough
+
+    @property
+    def noise_weight(self) -> float:
+        return self.inner.noise_weight
+
+    def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
+        return self.inner.dependence(output, points)
+
+    def centre(self, output: Output, points: Points) -> Prediction:
+        return self.inner.centre(output, points)
 
 
 class Bounds(NamedTuple):
@@ -133,7 +186,7 @@ class FixedBand(Band):
         return Curve(at, outside, smooth)
 
 
-def score_of(quantiles: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+def score_of(quantiles: Quantiles, y: Tensor) -> Tensor:
     """The greatest normal score (m,) whose quantile is at most `y` (m,), by bisection of its asinh."""
     edge = torch.full_like(y[:, None], _WIDEST)
     low, _ = bisect(lambda middle: quantiles(middle.sinh()) <= y[:, None], -edge, edge)

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from ..adapter.copying.replicas import without_priors
-from ..data.types import ArrayLike, InputsLike, Probabilities
+from ..data.types import ArrayLike, InputsLike, Labels, Probabilities
 from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
 from ..files.format import Record, State, from_bytes, header, on_host, to_bytes, write
+from ..metrics import read_groups
 from ..runtime.arguments import require_count, warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
 from ..validation.levels import read_probabilities, tails
 from .draws import generator_for
-from .points import read_bare_points, read_points
+from .points import read_bare_points, read_points, read_typical_points
 
 _STATE_KEY = "contents"
 # A result with fewer numbers than this is not worth asking the system about.
@@ -45,6 +46,7 @@ class Predictor(torch.nn.Module):
 
     _kind: ClassVar[str]
     _like: Tensor
+    _is_latent = False
 
     def __init__(self, family: Family, result: Record, like: Tensor) -> None:
         super().__init__()
@@ -62,7 +64,12 @@ class Predictor(torch.nn.Module):
         return self._present_rows(output.targets for output in self._family.as_calibrated.outputs)
 
     def interval(
-        self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
+        self,
+        x: InputsLike,
+        coverage: float | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        latent: bool = False,
     ) -> Interval:
         """The central interval, each end (m,).
 
@@ -70,25 +77,32 @@ class Predictor(torch.nn.Module):
             x: The new inputs.
             coverage: A share such as 0.9. It may be left out where only one was calibrated.
             noise: The noise variance at `x`, for a model that was given per-point noise.
+            latent: Bound the mean response, which is the average of very many observations at `x`, and takes
+                no `noise`. Nobody observes it, so its band rests on the model's split of the error into
+                signal and noise, and no holdout can guarantee it.
 
         Returns:
             The `lower` and the `upper` end.
         """
-        return Interval(*self.quantile(x, self._tails(coverage), noise=noise).unbind(-1))
+        return Interval(*self.quantile(x, self._tails(coverage), noise=noise, latent=latent).unbind(-1))
 
-    def quantile(self, x: InputsLike, level: Probabilities, *, noise: ArrayLike | None = None) -> Tensor:
+    def quantile(
+        self, x: InputsLike, level: Probabilities, *, noise: ArrayLike | None = None, latent: bool = False
+    ) -> Tensor:
         """The quantile (m,) at `level`, or (m, L) for a list of levels. Quantiles never cross.
 
         Returns:
-            Values that a new observation lies below with those probabilities, in the user's units.
+            Values that a new observation, or with `latent` the mean response, lies below at each level.
         """
         levels, single = read_probabilities(level, "level")
-        points, shape = read_points(self._family, x, noise)
+        source, points, shape = self._read(x, noise, latent)
         self._require_room(shape, len(levels), "levels")
-        quantiles = self._present_each(self._bounds(points, levels), shape, -1)
+        quantiles = self._present_each(source._bounds(points, levels), shape, -1)
         return quantiles[..., 0] if single else quantiles
 
-    def cdf(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
+    def cdf(
+        self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None, latent: bool = False
+    ) -> Tensor:
         """The largest level whose quantile is at most `y`, (m,). It holds no graph.
 
         On new data it is uniform if every level is calibrated. Within 1/n of 0 or 1, for n calibration rows,
@@ -99,9 +113,9 @@ class Predictor(torch.nn.Module):
         """
         warn_if_reordered({"x": x, "y": y})
         with torch.no_grad():
-            points, shape = read_points(self._family, x, noise)
+            source, points, shape = self._read(x, noise, latent)
             values = self._snapped(self._family.layout.read_values(y, shape, "y", scalar=True))
-            return self._present(self._cdf(points, values[..., None])[..., 0], shape)
+            return self._present(source._cdf(points, values[..., None])[..., 0], shape)
 
     def p_value(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
         """The two-sided p-value (m,) of each `y`: twice the lesser of P(Y ≤ y) and P(Y ≥ y), with no graph.
@@ -152,13 +166,20 @@ class Predictor(torch.nn.Module):
             return self._present(torch.stack(values), shape)
 
     def sample(
-        self, x: InputsLike, num_samples: int = 1000, *, seed: int = 0, noise: ArrayLike | None = None
+        self,
+        x: InputsLike,
+        num_samples: int = 1000,
+        *,
+        seed: int = 0,
+        noise: ArrayLike | None = None,
+        latent: bool = False,
+        groups: Labels | None = None,
     ) -> Tensor:
         """Joint draws of new observations at all of `x`, for totals, maxima and differences.
 
         Each point's own distribution is the calibrated one. The dependence among points and outputs is the
-        model's, through a Gaussian copula, and is not calibrated. At most 8,192 values can depend on each
-        other.
+        model's, through a Gaussian copula, and is not calibrated. It is exact for up to 8,192 values. For
+        more, distant points depend on each other through some hundred shared ones, at a cost linear in m.
 
         Args:
             x: The new inputs.
@@ -166,6 +187,9 @@ class Predictor(torch.nn.Module):
             seed: The same seed and points give the same draws, and other points give independent ones. The
                 global random state is left alone.
             noise: The noise variance at `x`, for a model that was given per-point noise.
+            latent: Draw the mean response, as `interval` describes it.
+            groups: (m,) labels. The points of one label form a new group, and share as much of their error as
+                the rows of the groups that were given to `calibrate`.
 
         Returns:
             (num_samples, m), or (num_samples, m, t) for t outputs: a prediction's shape for each draw.
@@ -179,12 +203,35 @@ class Predictor(torch.nn.Module):
             True
         """
         require_count(num_samples, "num_samples", 1)
-        points, shape = read_points(self._family, x, noise)
+        source, points, shape = self._read(x, noise, latent)
+        labels = None if groups is None else source._read_groups(groups, x, shape)
         self._require_room(shape, int(num_samples), "draws (num_samples)")
         generator = generator_for(points, seed)
         if not shape.numel():
             return self._present_each(points[0].noise.new_empty(len(points), 0, num_samples), shape, 0)
-        return self._present_each(self._sample(points, int(num_samples), generator), shape, 0)
+        return self._present_each(source._sample(points, int(num_samples), generator, labels), shape, 0)
+
+    def mean(self, x: InputsLike, *, noise: ArrayLike | None = None, latent: bool = False) -> Tensor:
+        """The mean (m,) of the calibrated distribution, which `sample` draws from.
+
+        Unlike `predict`, it follows a skew, a transform and the support, so it is the value to add up.
+
+        Returns:
+            The means of new observations, or with `latent` of the mean response, in the user's units.
+        """
+        source, points, shape = self._read(x, noise, latent)
+        return self._present(source._moments(points)[..., 0], shape)
+
+    def std(self, x: InputsLike, *, noise: ArrayLike | None = None, latent: bool = False) -> Tensor:
+        """The standard deviation (m,) of the calibrated distribution, which need not be Gaussian.
+
+        It feels the far tails, which are an extrapolation. For bounds, use `interval`.
+
+        Returns:
+            The standard deviations of new observations, or with `latent` of the mean response.
+        """
+        source, points, shape = self._read(x, noise, latent)
+        return self._present(source._moments(points)[..., 1], shape)
 
     def predict(self, x: InputsLike) -> Tensor:
         """The point prediction (m,): the mean, which is the median once a log transform is undone."""
@@ -192,10 +239,15 @@ class Predictor(torch.nn.Module):
         return self._present(self._in_user_units(self._centres(points)), shape)
 
     def forward(
-        self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
+        self,
+        x: InputsLike,
+        coverage: float | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        latent: bool = False,
     ) -> Interval:
         """The same as `interval`."""
-        return self.interval(x, coverage, noise=noise)
+        return self.interval(x, coverage, noise=noise, latent=latent)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads. An existing file is replaced whole or not at all."""
@@ -231,6 +283,41 @@ class Predictor(torch.nn.Module):
         with own_autograd():
             family = {"family": self._family.kind, **self._family.state()}
             return on_host({**header(self._kind, self._like.dtype), **family, "state": self._result.state()})
+
+    def _read(
+        self, x: InputsLike, noise: object, latent: bool
+    ) -> tuple["Predictor", list[Points], torch.Size]:
+        """The predictor of an observation or of the mean response, its points, and their shape."""
+        if not latent:
+            return self, *read_points(self._family, x, noise)
+        if noise is not None:
+            raise ValueError("latent=True is for the mean response, which has no noise. Leave noise out.")
+        source = self._of_mean_response()
+        source._is_latent = True
+        return source, *read_typical_points(self._family, x)
+
+    def _of_mean_response(self) -> "Predictor":
+        """A new predictor, which describes the mean response once its `_is_latent` is set."""
+        return type(self)(self._family, self._result, self._like)
+
+    def _read_groups(self, groups: Labels, x: InputsLike, shape: torch.Size) -> Tensor:
+        """The number (m,), from 0, of each point's new group."""
+        if self._is_latent:
+            raise ValueError("The mean response holds no group's own error. Leave out groups or latent.")
+        if self._group_correlations() is None:
+            raise ValueError(
+                "sample(groups=) needs to know how much error a group shares, and this predictor has not "
+                "measured it. Use calibrate(model, groups=labels), where some groups have several rows."
+            )
+        warn_if_reordered({"x": x, "groups": groups})
+        labels = torch.from_numpy(read_groups(groups)).to(self._family.device)
+        if len(labels) not in (shape[0], shape.numel()):
+            raise ValueError(f"groups must have {shape[0]} labels, one for each row of x, got {len(labels)}.")
+        return labels.repeat_interleave(shape.numel() // max(len(labels), 1))
+
+    def _group_correlations(self) -> list[float] | None:
+        """For each output, the correlation of two errors in one group, if it was measured."""
+        return None
 
     def _require_room(self, points: torch.Size, count: int, what: str) -> None:
         """Refuse `count` values at each of the `points` unless the result and a copy fit in memory."""
@@ -297,8 +384,14 @@ class Predictor(torch.nn.Module):
         """(m,) for each output, from `y` (B, m) in the user's units."""
         raise NotImplementedError
 
-    def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
-        """`count` joint draws (B, m, S) in the user's units."""
+    def _moments(self, points: list[Points]) -> Tensor:
+        """The means and the standard deviations (B, m, 2), in the user's units."""
+        raise NotImplementedError
+
+    def _sample(
+        self, points: list[Points], count: int, generator: torch.Generator, groups: Tensor | None
+    ) -> Tensor:
+        """`count` joint draws (B, m, S) in the user's units, for points in any new `groups` (m,)."""
         raise NotImplementedError
 
     def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:

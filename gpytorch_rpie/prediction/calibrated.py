@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
@@ -19,12 +20,22 @@ from ..runtime.workers import tracked
 from ..validation.levels import normal_scores, outer_share, position, require_position, too_few
 from .band import Band, Curve, score_of
 from .base import Interval, Predictor
-from .draws import Copula, Sets, sources_of, standard_normal
+from .draws import draw_scores, share_within_groups, sources_of
+from .mean_response import MeanResponse, as_drawn, moments
 from .outside import Tally, advice_for_left_out
 from .points import read_bare_points, read_points
 from .report import Report
 from .result import Calibration, describe_updates
-from .support import QuantileMargins, clamp, ends_of, in_support, is_at, log_probability, round_inwards
+from .support import (
+    QuantileMargins,
+    clamp,
+    ends_of,
+    in_support,
+    is_at,
+    log_probability,
+    round_inwards,
+    unrounded,
+)
 from .updating import LearningBand, take_in
 
 
@@ -141,11 +152,21 @@ class CalibratedGP(Predictor):
         return updated
 
     def interval(
-        self, x: InputsLike, coverage: float | None = None, *, noise: ArrayLike | None = None
+        self,
+        x: InputsLike,
+        coverage: float | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        latent: bool = False,
     ) -> Interval:
         box = self._result.box
         if box is None:
-            return super().interval(x, coverage, noise=noise)
+            return super().interval(x, coverage, noise=noise, latent=latent)
+        if latent:
+            raise ValueError(
+                "A joint box holds observations, and not the mean response. For each output's own band, use "
+                "quantile(x, [0.05, 0.95], latent=True)."
+            )
         (points, shape), score = read_points(self._family, x, noise), box.score(self._coverage(coverage))
         scores = points[0].noise.new_tensor([[-score, score]])
 
@@ -260,23 +281,45 @@ class CalibratedGP(Predictor):
 
         return list(self._over_curves(points, self._empty_result(points, 1), density)[..., 0])
 
-    def _sample(self, points: list[Points], count: int, generator: torch.Generator) -> Tensor:
+    def _moments(self, points: list[Points]) -> Tensor:
+        self._require_every_level("mean or std")
+        return self._over_curves(
+            points,
+            self._empty_result(points, 2),
+            lambda block, curve: moments(self._as_drawn(block, curve), points[0].noise),
+        )
+
+    def _sample(
+        self, points: list[Points], count: int, generator: torch.Generator, groups: Tensor | None
+    ) -> Tensor:
         self._require_every_level("sample")
-        sources, support = sources_of(self._family.outputs, self._result.bands, points), self._result.support
-        copula, scores = Copula(sources, len(points[0].noise)), self._empty_result(points, count, True)
-        for some in column_chunks(scores[..., 0].numel(), count):
-            scores[..., some] = copula.scores(standard_normal(points, some.stop - some.start, generator))
+        sources = sources_of(self._family.outputs, self._result.bands, points)
+        scores = self._empty_result(points, count, True)
+        draw_scores(scores, sources, generator, self._is_latent)
+        if groups is not None and self._result.group_correlations:
+            share_within_groups(scores, sources, groups, self._result.group_correlations, generator)
+        return self._over_curves(
+            points, scores, lambda block, curve: self._as_drawn(block, curve)(scores[block].clone())
+        )
 
-        def draws(block: _Block, curve: Curve) -> Tensor:
-            units = self._family.outputs[block.output].units
-            values = clamp(units.to_user(curve.at(scores[block].clone())), support)
-            return values.round() if support == "counts" else values
+    def _as_drawn(self, block: _Block, curve: Curve) -> Callable[[Tensor], Tensor]:
+        output, result = self._family.outputs[block.output], self._result
+        return as_drawn(curve.at, output, result.support, result.largest_error(block.output))
 
-        return self._over_curves(points, scores, draws)
+    def _group_correlations(self) -> list[float] | None:
+        return self._result.group_correlations
 
-    def _sets(self, points: list[Points], size: int, latent: bool) -> Sets:
-        """The distribution in each run of `size` points, for an optimiser. It warns of no point."""
-        return Sets(self._family.outputs, self._result.bands, self._result.support, points, size, latent)
+    def _of_mean_response(self) -> "CalibratedGP":
+        self._require_every_level("latent=True")
+        support = self._result.support
+        bands: list[Band] = [
+            MeanResponse(band.without_errors(), support, self._result.largest_error(index))
+            for index, band in enumerate(self._result.bands)
+        ]
+        result = replace(self._result, bands=bands, support=unrounded(support))
+        source = CalibratedGP(self._family, result, self._like)
+        source._tally = self._tally
+        return source
 
     def _require_every_level(self, purpose: str) -> None:
         if any(band.only_levels is not None for band in self._result.bands):

@@ -162,7 +162,7 @@ def describe_updates(monitors: list[Monitor]) -> list[str]:
 class Box(Record, kind="box"):
     """For each whole point, the least normal score whose box holds it, sorted.
 
-    They are scores of the outputs' own bands, or of these `bands` if the former have had a holdout step.
+    They are scores of the outputs' own bands, or of these `bands` if the former have been moved since.
     """
 
     scores: Tensor
@@ -179,7 +179,10 @@ class Box(Record, kind="box"):
 
 @dataclass(frozen=True)
 class Calibration(Record, kind="calibration"):
-    """What was asked for, and a band and a summary for each output. `update` adds `monitors`."""
+    """What was asked for, and a band and a summary for each output. `update` adds `monitors`.
+
+    With groups, `group_correlations` holds each output's correlation of two errors in one group.
+    """
 
     method: str
     levels: list[float]
@@ -189,3 +192,9 @@ class Calibration(Record, kind="calibration"):
     support: Limits = field(default_factory=lambda: [None, None])
     box: Box | None = None
     monitors: list[Monitor] | None = None
+    group_correlations: list[float] | None = None
+    largest_errors: list[float] | None = None
+
+    def largest_error(self, index: int) -> float:
+        """The size of an output's largest left-out error in the user's units; infinite if it is not known."""
+        return self.largest_errors[index] if self.largest_errors else math.inf

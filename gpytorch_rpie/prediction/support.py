@@ -73,10 +73,29 @@ def ends_of(support: Limits) -> tuple[float, float]:
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
+def unrounded(support: Limits) -> Limits:
+    """The support of an average, which need not be a whole number."""
+    return [0.0, None] if support == "counts" else support
+
+
+def ends_in_model(support: Limits, units: Units, like: Tensor) -> Tensor:
+    """Both ends (2,) in the model's units. An end that the outcome transform cannot reach is infinite."""
+    ends, unbounded = like.new_tensor(ends_of(support)), like.new_tensor([-math.inf, math.inf])
+    is_reached = (ends - units.to_user(unbounded)) * unbounded.sign() < 0
+    return units.to_model(ends).where(is_reached, unbounded)
+
+
 def is_at(y: Tensor, value: Tensor | float) -> Tensor:
     """Whether each of `y` is `value`, or what float32 makes of it."""
     exact = torch.zeros_like(y) + value
     return (y == exact) | (y == exact.float())
+
+
+def is_near(targets: Tensor, value: float) -> Tensor:
+    """Whether each of the `targets` (n,) is `value`, but for the rounding of float32 and of a transform."""
+    return (targets - value).abs() <= _ROUNDING * targets.abs().median().clamp_min(abs(value)).nan_to_num(
+        0, 0
+    )
 
 
 def clamp(values: Tensor, support: Limits) -> Tensor:

@@ -108,6 +108,11 @@ def empirical_quantiles(z: Tensor, finite_sample: bool = True) -> Multipliers:
     return Multipliers(torch.cat([scores[:1] - 1, scores, scores[-1:] + 1]), values[None])
 
 
+def ranked_scores(z: Tensor) -> Tensor:
+    """The normal scores (n,) of the central ranks of `z` (n,)."""
+    return torch.special.ndtri((z.argsort().argsort().double() + 0.5) / len(z))
+
+
 def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
     """The quantiles that a new residual should get, from n exchangeable ones.
 

@@ -135,7 +135,8 @@ def test_counts_get_no_negative_bound(method):
     y = torch.poisson((3 * x[:, 0] - 1.5).exp())
     counts = fitted(x, y)
     free, held = (rpie.calibrate(counts, method=method, support=s) for s in (None, (0, None)))
-    assert bounds(free, NEW).min() < 0 and bounds(held, NEW).equal(bounds(free, NEW).clamp_min(0))
+    assert bounds(free, NEW).min() < 0 and bounds(held, NEW).min() == 0
+    assert (bounds(held, NEW)[1].mean() / bounds(free, NEW)[1].mean() - 1).abs() < 0.05
     assert held.loo_interval().lower.min() == 0 and held.cdf(NEW[:9], -0.01).eq(0).all()
     for support, error in (((1, None), ValueError), ((2, 1), ValueError), (0, TypeError)):
         with pytest.raises(error, match="support"):

@@ -10,6 +10,7 @@ import gpytorch_rpie as rpie
 X, Y = data(99)
 
 
+@pytest.mark.filterwarnings("ignore:The bound is an extrapolation")
 def test_a_p_value_is_twice_the_nearer_tail_and_stops_at_the_last_row():
     calibrated = rpie.calibrate(matern(X, Y), method=QUICK)
     values = calibrated.quantile(X[:1], [1e-6, 0.03, 0.4, 0.5, 0.9, 1 - 1e-6])[0]

@@ -1,4 +1,4 @@
-"""What BoTorch's samplers and acquisition functions ask of a posterior that is not Gaussian."""
+"""The posteriors that BoTorch's samplers and acquisition functions get: a Gaussian one, and a mapped one."""
 
 import sys
 from collections.abc import Callable
@@ -8,10 +8,13 @@ from typing import NoReturn
 import torch
 from botorch.acquisition import AcquisitionFunction, PosteriorStandardDeviation
 from botorch.exceptions import UnsupportedError
-from botorch.posteriors import Posterior
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
 from botorch.sampling.get_sampler import GetSampler
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import LinearOperator, to_linear_operator
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
@@ -26,11 +29,43 @@ class NotGaussianError(UnsupportedModelError, UnsupportedError):
 
 
 def refuse_gaussian(asked: str) -> NoReturn:
-    """Raise for something that needs a Gaussian posterior."""
+    """Raise for something that needs an observation to be Gaussian."""
     raise NotGaussianError(
-        f"{asked} needs a Gaussian posterior, and a calibrated one is not. Use a Monte Carlo acquisition "
-        "function such as qLogExpectedImprovement, or pass the model that you calibrated."
+        f"{asked} needs a Gaussian posterior, and a calibrated observation is not. Use a Monte Carlo "
+        "acquisition function such as qLogExpectedImprovement, or leave observation_noise out."
     )
+
+
+def refuse_update(asked: str) -> NoReturn:
+    """Raise for something that updates a Gaussian process, which a calibrated model is not."""
+    raise NotGaussianError(
+        f"{asked} needs a Gaussian posterior that it can update, and a calibrated one has no prior. Use an "
+        "acquisition function such as qLogExpectedImprovement, or pass the model that you calibrated."
+    )
+
+
+def gaussian_posterior(
+    mean: Tensor, root: Tensor, noise: Tensor | None, outputs: list[int] | None
+) -> GPyTorchPosterior:
+    """The posterior of some `outputs`, with any independent `noise` variances in the shape of the mean.
+
+    `mean` is (*batch, q, t), and `root` (*batch, qt, qt) is a lower root of the covariance, point by point.
+    """
+    if noise is not None and not (noise.isfinite() & (noise >= 0)).all():
+        raise ValueError(
+            f"observation_noise must hold finite variances of 0 or more, got {noise.min().item():g} to "
+            f"{noise.max().item():g}. For the model's own noise, pass True."
+        )
+    kept = slice(None) if outputs is None else outputs
+    # Some of BoTorch's transforms take only a covariance that runs output by output.
+    places = torch.arange(root.shape[-1], device=root.device).view(mean.shape[-2:])[:, kept].T.flatten()
+    covariance: LinearOperator = RootLinearOperator(root[..., places, :])
+    if noise is not None or outputs is not None:
+        added = 0 if noise is None else torch.diag_embed(noise.to(mean).flatten(-2)[..., places])
+        covariance = to_linear_operator(covariance.to_dense() + added)
+    if (mean := mean[..., kept]).shape[-1] == 1:
+        return GPyTorchPosterior(MultivariateNormal(mean[..., 0], covariance))
+    return GPyTorchPosterior(MultitaskMultivariateNormal(mean, covariance, interleaved=False))
 
 
 def refuse_paths(model_class: type) -> None:
@@ -38,7 +73,7 @@ def refuse_paths(model_class: type) -> None:
 
     @DrawMatheronPaths.register(model_class)
     def refuse(*arguments: object, **options: object) -> NoReturn:
-        refuse_gaussian("A sample path (unlike MaxPosteriorSampling)")
+        refuse_update("A sample path (unlike MaxPosteriorSampling)")
 
 
 def _refuse_analytic(frame: FrameType) -> None:
@@ -58,7 +93,7 @@ class MappedPosterior(Posterior):
     """The distribution of `draw` of independent standard normal numbers.
 
     Args:
-        shape: That of the numbers of one draw, (*batch, q, t).
+        shape: The shape of the numbers behind one draw, (*batch, q, t).
         like: A tensor with the device and the dtype of the draws.
         draw: From numbers (S, *`shape`) to S draws.
         moments: The mean and the variance of a draw, if there is a better way to them than drawing.
@@ -76,7 +111,7 @@ class MappedPosterior(Posterior):
         self._draw_shape: torch.Size | None = None
 
     def select(self, outputs: list[int]) -> "MappedPosterior":
-        """That of some outputs."""
+        """The posterior of some of the outputs."""
 
         def moments() -> tuple[Tensor, Tensor]:
             mean, variance = self._moments()
@@ -85,7 +120,7 @@ class MappedPosterior(Posterior):
         return MappedPosterior(self._shape, self._like, lambda z: self._draw(z)[..., outputs], moments)
 
     def transformed(self, evaluate: Callable[[Tensor], Tensor]) -> "MappedPosterior":
-        """That of a posterior transform's `evaluate`, which drops the last dimension where it scalarises."""
+        """The posterior after a transform's `evaluate`, which may drop the last dimension."""
 
         def draw(normal: Tensor) -> Tensor:
             values = evaluate(self._draw(normal))

@@ -1,6 +1,6 @@
 """The band of the default method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -103,10 +103,16 @@ class PlusBand(Band, kind="plus"):
     def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
         return self.model.of(output), self.model.points(points)
 
+    def without_errors(self) -> "PlusBand":
+        return self if self.errors is None else replace(self, errors=None, all_rows=None)
+
+    def centre(self, output: Output, points: Points) -> Prediction:
+        return self.model.unwarped_prediction(output, points)
+
     def curve(self, output: Output, points: Points) -> Curve:
         clean = self._curve_of_kept_rows(self.model.cleaned(output), self.model.points(points))
         if self.errors is None:
-            return clean
+            return Curve(lambda scores: self.model.uncleaned(clean.at(scores)), clean.outside)
         clean_scores = self.errors.clean_scores(points.noise)
         near = self._nearness(output, points) if self.all_rows else torch.zeros_like(points.noise)
         floor = self.all_rows.curve(output, points) if self.all_rows and near.any() else None

@@ -1,0 +1,197 @@
+"""The chance that a target lies exactly at a limit of its support, as a zero or a detection limit does."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from .. import thresholds
+from ..families.base import Output, Points
+from ..prediction.band import Band, BandAround, Curve, Quantiles, score_of
+from ..prediction.support import Limits, ends_of, is_near
+from ..runtime.tensors import seeded
+from ..validation.quantiles import quantile_function, ranked_scores
+from .calibrator import Solution
+
+# The shares of the remaining probability over which a band may rejoin its inner band.
+_RAMPS = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95)
+_NEWTON_STEPS = 30
+# A chance stays this far from 0 and 1, so that its normal score is finite.
+_LEAST_CHANCE = 1e-12
+# The step in the normal score for the slope of a quantile function.
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class LimitBand(BandAround, kind="limit"):
+    """The `inner` band, with the learned chance p(x) of the `limit` in place of its own chance a(x).
+
+    p is logistic in asinh(3u), for the distance u of the limit beyond the private model's mean, in its
+    standard deviations. Levels up to p give the limit. The next ones run evenly through the inner levels from
+    a on, until both meet at a share `ramp` of the way from max(p, a) to 1. Further levels do not move.
+
+    Attributes:
+        side: 1 for a lower limit, and −1 for an upper one, for which all of this is mirrored.
+        limit: The limit in the model's units. `private_limit` is the same in the private model's.
+        nearest: The next value that a target can take: the limit itself, or for counts the count 1.
+        coefficients: The intercept and the slope (2,) of the logit of p.
+        normality: The squared correlation of the residuals with their normal scores. A copula passes on only
+            that share of a small correlation, so the draws' noise is given that weight.
+    """
+
+    side: int
+    limit: float
+    nearest: float
+    private_limit: float
+    coefficients: Tensor
+    ramp: float
+    normality: float
+
+    @property
+    def noise_weight(self) -> float:
+        return self.normality
+
+    def without_errors(self) -> Band:
+        clean = self.inner.without_errors()
+        return self if clean is self.inner else replace(self, inner=clean)
+
+    def smooth_quantiles(self, curve: Curve, like: Tensor) -> Quantiles:
+        return curve.continuous
+
+    def spread_ties(self, scores: Tensor, targets: Tensor) -> Tensor:
+        uniform = torch.rand(len(scores), generator=seeded(0), dtype=scores.dtype, device="cpu").to(
+            scores.device
+        )
+        spread = self.side * ndtri((uniform * ndtr(self.side * scores)).clamp_min(1e-300))
+        return spread.where(is_near(targets, self.limit), self.inner.spread_ties(scores, targets))
+
+    def curve(self, output: Output, points: Points) -> Curve:
+        inner, (private, its_points) = self.inner.curve(output, points), self.dependence(output, points)
+        prediction = private.predict(its_points)
+        chance = _chance(
+            self.coefficients, self.side * (self.private_limit - prediction.mean) / prediction.sd
+        )
+        smooth = self.inner.smooth_quantiles(inner, points.noise)
+        at = self._with_mass(inner.at, chance[:, None])
+        return Curve(
+            at, inner.outside, self._with_mass(smooth, chance[:, None]) if self.inner.is_rough else None
+        )
+
+    def _with_mass(self, inner: Quantiles, chance: Tensor) -> Quantiles:
+        side, score = self.side, ndtri(chance)
+
+        def mirrored(scores: Tensor) -> Tensor:
+            return side * inner(side * scores)
+
+        own_score = _score_with_gradient(
+            mirrored, torch.full_like(chance, side * (self.limit + self.nearest) / 2)
+        )
+        # These are the chances of lying off the limit, which keep their digits in the far tail.
+        off, own_off = 1 - chance, ndtr(-own_score).clamp_min(1e-300)
+        meeting = (1 - self.ramp) * off.minimum(own_off)
+
+        def at(scores: Tensor) -> Tensor:
+            scores = side * scores
+            tail, is_limit = ndtr(-scores), scores <= score
+            ramped = meeting.lerp(own_off, ((tail - meeting) / (off - meeting)).clamp(0, 1))
+            moved = (-ndtri(ramped.clamp_max(1 - 1e-16))).where(tail > meeting, scores).maximum(own_score)
+            values = mirrored((own_score + scores - score).where(is_limit, moved))
+            return side * values.clamp_max(side * self.limit).where(
+                is_limit, values.clamp_min(side * self.nearest)
+            )
+
+        return at
+
+
+def _score_with_gradient(quantiles: Quantiles, value: Tensor) -> Tensor:
+    """The normal score (m, 1) of `value` (m, 1), with the gradient of the implicit function theorem."""
+    with torch.no_grad():
+        score = score_of(quantiles, value[:, 0])[:, None]
+        slope = quantiles(torch.cat([score - _STEP, score + _STEP], 1)).diff() / (2 * _STEP)
+    reached = quantiles(score)
+    return score - (reached - reached.detach()) / slope.clamp_min(1e-300)
+
+
+def _features(distances: Tensor) -> Tensor:
+    return torch.stack([torch.ones_like(distances), (thresholds.LIMIT_BEND * distances).asinh()], -1)
+
+
+def _chance(coefficients: Tensor, distances: Tensor) -> Tensor:
+    return (_features(distances) @ coefficients).sigmoid().clamp(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+
+
+def _fit_chance(distances: Tensor, is_limit: Tensor) -> Tensor:
+    """The coefficients (2,) by Firth's (1993) logistic regression, which stay finite for a clean split.
+
+    The slope is never negative. A flat model's left-out mean falls as the row's own target rises, and a
+    negative slope would learn the target from that.
+    """
+    X, y = _features(distances), is_limit.double()
+    coefficients = X.new_zeros(2)
+    for _ in range(_NEWTON_STEPS):
+        p = (X @ coefficients).sigmoid()
+        weighted = X * (p * (1 - p))[:, None]
+        inverse = torch.linalg.inv(X.T @ weighted + 1e-9 * torch.diag(X[0, :1].expand(2)))
+        leverage = (weighted @ inverse * X).sum(1)
+        coefficients = coefficients + (inverse @ X.T @ (y - p + leverage * (0.5 - p))).clamp(-1, 1)
+    return coefficients if coefficients[1] > 0 else torch.stack([y.mean().logit(), y.new_zeros(())])
+
+
+def _choose_ramp(z: Tensor, distances: Tensor, chance: Tensor, is_limit: Tensor) -> float:
+    """The likeliest ramp for the rows off the limit, from their residuals `z` (n,) towards the inside."""
+    quantiles = quantile_function(z)
+    tail, own_off = (
+        ndtr(-quantiles.invert(each[None, ~is_limit])).clamp_min(1e-300) for each in (z, distances)
+    )
+    off = 1 - chance[None, ~is_limit]
+    meeting = (1 - z.new_tensor(_RAMPS)[:, None]) * off.minimum(own_off)
+    log_density = ((off - meeting) / (own_off - meeting)).log() * (tail > meeting)
+    return _RAMPS[int(log_density.sum(1).argmax())]
+
+
+def with_mass_at_limits(output: Output, solution: Solution, support: Limits, can_learn: bool) -> Solution:
+    """`solution` with the learned chance of each limit at which several rows lie, and a note on each.
+
+    It also notes a least or a greatest value that many targets share, and that is no limit of the `support`.
+    """
+    band, notes, targets = solution.band, [], output.units.to_user(output.targets)
+    for side, end, extreme in zip((1, -1), ends_of(support), targets.aminmax(), strict=True):
+        is_extreme = is_near(output.targets, output.units.to_model(extreme).item())
+        count, is_end = int(is_extreme.sum()), bool(is_near(targets, end).any())
+        if min(count, output.n - count) < thresholds.LIMIT_ROWS:
+            continue
+        shared = f"{count / output.n:.0%} of the targets are {extreme.item():g}"
+        if not is_end:
+            if count >= thresholds.SHARED_EXTREME * output.n:
+                limits = "({:g}, None)" if side > 0 else "(None, {:g})"
+                notes.append(f"{shared}. If that is a limit, pass support={limits.format(extreme.item())}.")
+        elif learned := can_learn and _learn(output, band, side, end, support == "counts"):
+            band = learned
+            notes.append(
+                f"{shared}. The chance of that limit was learned after the shares above were counted."
+            )
+        else:
+            notes.append(
+                f"{shared}. The chance of that limit could not be learned, so cdf may be far off there."
+            )
+    return solution._replace(band=band, summary=solution.summary.saying(notes, []))
+
+
+def _learn(output: Output, band: Band, side: int, end: float, is_count: bool) -> LimitBand | None:
+    """The band with the mass at that `end` of the support, unless it cannot take one."""
+    if band.only_levels is not None:
+        return None
+    private, _ = band.dependence(output, Points((), output.features[:0], output.targets[:0]))
+    limit, one = output.units.to_model(output.targets.new_tensor([end, 1.0])).tolist()
+    is_limit = torch.isin(private.positions, output.positions[is_near(output.targets, limit)])
+    if not 0 < is_limit.sum() < private.n:
+        return None
+    (error, sd), private_limit = private.left_out(), private.targets[is_limit].mean()
+    distances = side * (private_limit - private.targets + error) / sd
+    coefficients = _fit_chance(distances, is_limit)
+    ramp = _choose_ramp(side * error / sd, distances, _chance(coefficients, distances), is_limit)
+    normality = torch.stack([error / sd, ranked_scores(error / sd)]).corrcoef()[0, 1].item() ** 2
+    return LimitBand(
+        band, side, limit, one if is_count else limit, private_limit.item(), coefficients, ramp, normality
+    )
