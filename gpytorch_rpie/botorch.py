@@ -91,7 +91,7 @@ class CalibratedModel(Model):
             X: (*batch, q, d).
             output_indices: The outputs to keep.
             observation_noise: Whether to draw observations, or their noise variances (*batch, q, t) in the
-                units of y squared, and not in BoTorch's transformed ones. They take the place of a learned
+                units of y squared, and not in BoTorch's transformed units. They replace a learned
                 noise. Without them, a model that was given its noise takes the mean of it.
             posterior_transform: A transform of the posterior. It acts on each draw of an observation.
 

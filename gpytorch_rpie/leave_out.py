@@ -71,7 +71,7 @@ def loo(
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
         num_neighbors: As in `calibrate`.
         mixture: As in `calibrate`.
-        order: As in `calibrate`. Each row is then predicted from the earlier ones alone, and so is the trend.
+        order: As in `calibrate`. Each row is then predicted from earlier rows alone, and so is the trend.
             A row whose past is too short for that has NaN.
 
     Returns:
@@ -84,7 +84,7 @@ def loo(
         torch.Size([60])
 
     References:
-        The formulas are those of Dubrule (1983), as given by Acharki, Bertoncello and Garnier (2023),
+        The formulas are Dubrule's (1983), as given by Acharki, Bertoncello and Garnier (2023),
         Computational Statistics & Data Analysis 178, 107597.
     """
     model = attach(model, likelihood)

@@ -37,7 +37,7 @@ def load(
         likelihood: An instance of the likelihood, for a model that holds none.
 
     Returns:
-        The predictor, which gives the same bounds as the one that was saved.
+        The predictor, which gives the same bounds as when it was saved.
 
     Examples:
         >>> import tempfile
@@ -55,7 +55,7 @@ def load(
 def from_contents(
     contents: object, model: Module | None, trend: Basis | None, device: torch.device | None = None
 ) -> CalibratedGP | BayesianGP:
-    """The predictor that the contents of a file describe, on `device` or else on that of the model."""
+    """The predictor that the contents of a file describe, on `device` or else on the model's device."""
     try:
         with own_autograd():
             saved = current(contents)

@@ -200,7 +200,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         return self.calibrated_
 
     def _check_options(self) -> None:
-        """Those that few rows would never reach, and one that a fold of the rows could not follow."""
+        """Check the options that a fit on few rows never reads, and refuse a noise for each row."""
         read_method(self.method)
         read_support(self.support)
         if self.noise is not None and np.ndim(self.noise):
@@ -223,7 +223,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _read_rows(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
-        """A table stays one, because the model reads its text, its categories and its dates."""
+        """A table stays a table, because the model reads its text, its categories and its dates."""
         warn_if_reordered({"X": X, "y": y})
         y = y if y is None else as_array(y)
         if y is not None and y.dtype.kind in "mM":

@@ -1,4 +1,6 @@
-"""Every threshold of the default method, each with where its value comes from.
+"""The statistical thresholds of the default method, each with where its value comes from.
+
+Numerical tolerances and the sizes of blocks stand beside the code that uses them.
 
 "Ablation" marks a value that was set by trial, on random problems and real tables with other seeds than the
 reported ones. `benchmarks/ablation.py` halves and doubles each of those. None is an option for users.

@@ -1,6 +1,6 @@
 """Pins what fresh calibrations give, to check a refactoring: python tests/pin.py FILE [WORD]
 
-Without FILE it is written. With it, every difference beyond rounding is listed. The cases are the models of
+If FILE does not exist it is written. Otherwise every difference beyond rounding is listed. The cases are the models of
 docs/models.md crossed with the options, and some larger fits. WORD keeps the cases whose name has it.
 """
 

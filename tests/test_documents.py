@@ -157,3 +157,9 @@ def test_the_manual_offers_only_public_paths():
     ]
     offered = set(re.findall(r"\bgpytorch_rpie\.(\w+)", "\n".join(texts)))
     assert "calibrate" in offered and offered - PUBLIC_MODULES - set(gpytorch_rpie.__all__) == set()
+
+
+def test_the_walk_through_one_call_names_files_that_exist():
+    walk = (ROOT / "docs/contributing.md").read_text("utf-8").split("## One call")[1].split("\n## ")[0]
+    paths = re.findall(r"`(\w+/[\w/.]*)`", walk)[1:]
+    assert len(paths) > 30 and [path for path in paths if not (PACKAGE / path).exists()] == []

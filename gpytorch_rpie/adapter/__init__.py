@@ -1,4 +1,4 @@
-"""The only code that knows the internals of GPyTorch and BoTorch."""
+"""Private copies of GPyTorch's and BoTorch's models, and what every family reads from their internals."""
 
 from .._compat import register_old_modules
 

@@ -30,7 +30,7 @@ def covariance_by_point(distribution: Any, shares_draws: bool = True) -> Tensor:
 
 
 def botorch_covariance(posterior: Any) -> Tensor:
-    """That of a BoTorch posterior, before any outcome transform that is not affine."""
+    """The covariance of a BoTorch posterior, before any outcome transform that is not affine."""
     if hasattr(posterior, "_posterior"):
         return botorch_covariance(posterior._posterior)
     if not hasattr(posterior, "posteriors"):
@@ -56,7 +56,7 @@ def split_variance(variances: Tensor, latent: Tensor, noisy: Tensor) -> tuple[Te
 
 
 def noise_among_outputs(likelihood: Any, like: Tensor) -> Tensor | None:
-    """The covariance (t, t) of a point's noise, if the likelihood has one. `like` is (t,)."""
+    """The covariance (t, t) of a point's noise, if the likelihood defines it. `like` is (t,)."""
     if not isinstance(likelihood, MultitaskGaussianLikelihood):
         return None
     ones = torch.ones_like(like)

@@ -20,7 +20,7 @@ def take_rows(inputs: Inputs, rows: Tensor | slice) -> Inputs:
 
 
 class Tasks(NamedTuple):
-    """The `column` that names a row's task, the `seen` ones, and those `shown` where x lacks that column."""
+    """The `column` that names a row's task, the tasks `seen`, and the tasks `shown` if x lacks it."""
 
     column: int
     seen: list[float]

@@ -83,7 +83,7 @@ class Predictive:
             return self._moments(pair, inputs)
 
     def joint(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """The covariance (mt, mt) of the means, point after point, and that of the rest (m, t, t).
+        """The covariance (mt, mt) of the means, point after point, and the noise covariance (m, t, t).
 
         They have the variances that a call gives, and the correlations of the model's Gaussian posterior.
         """
@@ -167,7 +167,7 @@ def _latent(model: Any, inputs: Inputs) -> MultivariateNormal:
 
 
 def _mixed(parts: Moments, weights: Tensor) -> Moments:
-    """The moments of a mixture of the first few entries of `parts`, with those `weights`."""
+    """The moments of a mixture of the first few entries of `parts`, with their `weights`."""
     means, variance, noise = (part[: len(weights)].movedim(0, -1) for part in parts)
     mean = means @ weights
     return mean, (variance + (means - mean[..., None]).square()) @ weights, noise @ weights

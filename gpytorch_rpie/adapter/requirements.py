@@ -166,7 +166,7 @@ def is_multitask(model: Any) -> bool:
 
 
 def grid_kernels(model: Any) -> list[Any]:
-    """The grid kernels of a model, those of SKI included."""
+    """The grid kernels of a model, including SKI's."""
     return [module for module in model.modules() if isinstance(module, GridKernel)]
 
 

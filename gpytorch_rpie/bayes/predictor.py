@@ -235,7 +235,7 @@ def mixture_quantile(mean: Tensor, sd: Tensor, level: float) -> Tensor:
 
 
 class MixtureMargins(Margins):
-    """Those of the components `mean` and `sd`, (draws, m)."""
+    """The margins of an equal mixture of Gaussians, whose `mean` and `sd` are (draws, m)."""
 
     def __init__(self, mean: Tensor, sd: Tensor) -> None:
         self._mean, self._sd = mean, sd

@@ -210,7 +210,7 @@ class _Plan(NamedTuple):
         return (*needs, *scheme_needs(self.scheme))
 
     def request(self, **arguments: Any) -> Request:
-        """The request to the model's family, with those further `arguments`."""
+        """The request to the model's family, with any further `arguments` of `Request`."""
         tail_rows = round(thresholds.TAIL_ROWS / min(self.levels[0], 1 - self.levels[-1]))
         return Request(
             f'Calibration by "{self.method.name}"',

@@ -1,4 +1,4 @@
-"""Coverage in each stratum for a method that knows no strata: it is run on each one's rows."""
+"""Coverage in each stratum for a method that knows no strata: it is run on each stratum's rows."""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,7 @@ from .rows import Strata, describe_strata
 
 @dataclass(frozen=True)
 class StratumBands(Band, kind="by stratum"):
-    """One band for each stratum. One that is `None` takes the `pooled` band, and an unseen one the widest."""
+    """A band for each stratum, with the `pooled` band in place of `None`. A new stratum gets the widest."""
 
     strata: Strata
     bands: list[Band | None]

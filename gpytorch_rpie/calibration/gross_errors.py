@@ -35,7 +35,7 @@ class Finding(NamedTuple):
 
 
 def screened_residuals(output: Output) -> Tensor:
-    """The left-out z (n,). Where the family can, each is free of the larger ones that are far out."""
+    """The left-out z (n,). Where the family can, each is predicted without the larger outlying rows."""
     z = output.left_out().z
     candidates = _far_out(z.abs())[: 2 * _most_errors(len(z))]
     return output.deletion_residuals(candidates) if isinstance(output, Cleanable) and len(candidates) else z
@@ -92,7 +92,7 @@ def _medians(values: Tensor, strata: Tensor) -> Tensor:
 
 
 def _quietened(values: Tensor, strata: Tensor) -> Tensor:
-    """`values` (n,), with those of each loud stratum scaled down to the median size of all."""
+    """`values` (n,), with each loud stratum scaled down to the median size of all rows."""
     sizes = values.abs()
     loudness = _medians(sizes, strata) / sizes.sort().values[len(sizes) // 2]
     return values / loudness.nan_to_num(1, 1).clamp_min(1)

@@ -62,7 +62,7 @@ class HoldoutBand(BandAround, kind="holdout"):
     """The `inner` band, read at the levels that split conformal prediction gives on the holdout.
 
     Its quantiles are nested, so each level keeps the split-conformal guarantee and none cross. `scores` holds
-    the sorted scores of all points, then those of each of the `strata`, or `None` where they are too few.
+    the sorted scores of all points, then the scores in each of the `strata`, or `None` for too few.
     """
 
     scores: list[Tensor | None]

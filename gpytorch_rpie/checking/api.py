@@ -29,7 +29,7 @@ from ..runtime.arguments import as_tensor, require_count, warn_if_reordered
 from ..runtime.tensors import private_random_state
 from ..runtime.workers import progress_bar
 from ..validation.levels import read_probabilities, tails
-from .folds import Rows, both_intervals, forecasts, ordered_folds, shuffled_folds, take
+from .folds import Observed, both_intervals, forecasts, ordered_folds, shuffled_folds, take
 from .regions import Column, read_column, read_inputs, split_columns
 from .report import CrossValidation, Trial
 
@@ -88,7 +88,7 @@ def cross_validate(
         raise ValueError(f"coverage must be one number, got {coverage!r}. Make one call for each.")
     require_count(folds, "folds", 2 if order is None else 1)
     require_count(seed, "seed", 0)
-    data, targets = Rows(x, y, options.pop("noise", None)), as_tensor(y, "y").detach()
+    data, targets = Observed(x, y, options.pop("noise", None)), as_tensor(y, "y").detach()
     per_row = {"groups": groups, "order": None if names_a_column(order) else order}
     _check_rows(len(targets), x=x, y=y, noise=data.noise, **per_row)
     options |= {"coverage": shares[0], "order": order, "seed": seed, "progress": False}
@@ -143,7 +143,7 @@ class _Trainer:
         fit(model := KrigingGP(x, y, noise=noise, **self._model_options), **self._fit_options)
         return model
 
-    def predictor(self, data: Rows, seen: np.ndarray, per_row: dict[str, Any]) -> CalibratedGP:
+    def predictor(self, data: Observed, seen: np.ndarray, per_row: dict[str, Any]) -> CalibratedGP:
         """Train and calibrate on the `seen` rows, to which the options `per_row` are cut too."""
         x, y, noise = data.take(seen)
         cut = {name: take(values, seen) for name, values in per_row.items() if values is not None}

@@ -20,17 +20,17 @@ from .regions import Column, has_several_inputs
 _ROUNDING = 0.01
 
 
-class Rows(NamedTuple):
+class Observed(NamedTuple):
     """Observations in the types that the user gave. `noise` is `None`, a number, or one value a row."""
 
     x: Any
     y: Any
     noise: Any
 
-    def take(self, rows: np.ndarray) -> "Rows":
+    def take(self, rows: np.ndarray) -> "Observed":
         """A copy of some of the rows."""
         is_shared = self.noise is None or np.ndim(self.noise) == 0
-        return Rows(
+        return Observed(
             take(self.x, rows), take(self.y, rows), self.noise if is_shared else take(self.noise, rows)
         )
 
@@ -72,7 +72,7 @@ def ordered_folds(times: np.ndarray, count: int) -> np.ndarray:
 
 
 @torch.no_grad()
-def both_intervals(predictor: CalibratedGP, new: Rows, plain_levels: Sequence[float]) -> Tensor:
+def both_intervals(predictor: CalibratedGP, new: Observed, plain_levels: Sequence[float]) -> Tensor:
     """(4, m, t): the calibrated interval's ends, and the model's Gaussian quantiles at `plain_levels`."""
     family, noise = predictor._family, _as_predicted(predictor, new.noise)
     calibrated = torch.stack(tuple(predictor.interval(new.x, noise=noise)))
@@ -88,7 +88,7 @@ def both_intervals(predictor: CalibratedGP, new: Rows, plain_levels: Sequence[fl
 
 
 def forecasts(
-    predictor: CalibratedGP, data: Rows, later: np.ndarray, order: Column | None, horizon: Any
+    predictor: CalibratedGP, data: Observed, later: np.ndarray, order: Column | None, horizon: Any
 ) -> Iterator[tuple[CalibratedGP, np.ndarray]]:
     """Each run of the `later` rows that one forecast reaches, with a predictor that has seen all rows before.
 

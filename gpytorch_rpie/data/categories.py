@@ -1,4 +1,4 @@
-"""The categories of a training column, and finding them again in a later one."""
+"""The categories of a training column, and finding them again in a later column."""
 
 import math
 import re

@@ -35,7 +35,7 @@ _OTHER_FORMS = re.compile(
 
 
 class Time(NamedTuple):
-    """Whole `seconds` since 1970 in UTC, and the `fraction` of one. A float would lose nanoseconds.
+    """Whole `seconds` since 1970 in UTC, and a `fraction` of a second. A float would lose nanoseconds.
 
     `kind` is "naive" for a date without a time zone, "utc", "zoned" for another zone, or "duration".
     """
@@ -47,7 +47,7 @@ class Time(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """A column that counts days from `origin`, in seconds since 1970. `kind` is that of its `Time`s."""
+    """A column that counts days from `origin`, in seconds since 1970. Its times all have this `kind`."""
 
     origin: int
     kind: str
@@ -87,7 +87,7 @@ def in_days(duration: timedelta | np.timedelta64) -> float:
 
 
 def read_times(column: Any, subject: str) -> Time | None:
-    """The times (m,) of a column without missing values; `None` unless every value is one."""
+    """The times (m,) of a column without missing values; `None` unless every value is a time."""
     values = as_array(column)
     if values.dtype.kind in "mM":
         # Polars and pyarrow give UTC, and keep the zone in the column's type.
@@ -132,7 +132,7 @@ def read_time(item: Any) -> Time | None:
 
 
 def looks_like_time(text: str) -> bool:
-    """Whether `text` is a date or a time in any common form, which need not be one that can be read."""
+    """Whether `text` is a date or a time in any common form, even a form that is not read."""
     return read_time(text) is not None or bool(_OTHER_FORMS.match(text.strip()))
 
 

@@ -39,7 +39,7 @@ class Coordinates:
         return len(self._active)
 
     def locate(self, values: Values) -> Tensor:
-        """The u of `values`, with the model's own for those left out. Infeasible ones move inside."""
+        """The u of `values`, with the model's own where any is left out. An infeasible value moves inside."""
         flat = torch.cat([values.get(s.name, s.value).expand_as(s.value).flatten() for s in self.params])
         ratio = (flat - self._edge) / self._span
         one_sided = torch.maximum(ratio, _INSIDE * self._edge.abs() + 1e-300).log()
@@ -63,7 +63,7 @@ class Coordinates:
         return self._edge + above, self.active_part(slope)
 
     def active_part(self, columns: Tensor) -> Tensor:
-        """From one column for each number in the parameters, keep those that are coordinates."""
+        """Of the columns for all numbers in the parameters, keep the columns of the coordinates."""
         return columns[..., self._active]
 
     def _flat(self, u: Tensor, edge: bool = True) -> Tensor:

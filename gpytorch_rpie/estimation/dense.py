@@ -1,4 +1,4 @@
-"""The likelihood of an exact GP in dense algebra, and telling a sound optimum from a useless one."""
+"""The likelihood of an exact GP in dense algebra, and telling a sound optimum from a useless optimum."""
 
 import math
 from collections.abc import Callable, Sequence

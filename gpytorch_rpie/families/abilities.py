@@ -118,7 +118,7 @@ class Cleanable(Output):
         return not self.obstacle(Cleanable)
 
     def deletion_residuals(self, candidates: Tensor) -> Tensor:
-        """The left-out z (n,), each free of those of the `candidates` that are larger, if that is cheap."""
+        """The left-out z (n,), each without the `candidates` whose z is larger, if that is cheap."""
         return self.left_out().z
 
     @abstractmethod
@@ -141,7 +141,7 @@ class Validatable(Output):
 
 
 class Forecastable(Output):
-    """An output whose rows can be predicted from the earlier ones alone."""
+    """An output whose rows can be predicted from the earlier rows alone."""
 
     lacking = "this kind of model cannot predict each row from the earlier rows"
 
@@ -178,7 +178,7 @@ class Updatable(Forecastable):
 
 
 def under(output: Output, variant: Variant) -> Output:
-    """`output` under `variant`. An output without hyper-parameters to change takes only the fitted one."""
+    """`output` under `variant`. Without hyper-parameters to change, only the fitted variant works."""
     return output if variant.is_fitted else output.variant(variant)  # type: ignore[attr-defined,no-any-return]
 
 

@@ -127,12 +127,12 @@ class Request(NamedTuple):
         return all(issubclass(kind, need.ability) for need in self.needs)
 
     def matrices_of(self, n: int, outputs: int) -> float:
-        """The same for several outputs, which keep two factors each and take turns for the rest."""
+        """How many n×n matrices several outputs hold. Each keeps two factors, and they share the rest."""
         return self.matrices(n) + 3 * (outputs - 1)
 
 
 class Family(ABC):
-    """One kind of model. `class Mine(Family, kind="mine")` registers it, ahead of all earlier ones.
+    """One kind of model. `class Mine(Family, kind="mine")` registers it, ahead of all earlier families.
 
     Attributes:
         architecture: A private copy of the model, from which `restore` can build the family again.
@@ -195,7 +195,7 @@ class Family(ABC):
         ]
 
     def present_rows(self, columns: Sequence[Tensor], like: Tensor) -> Tensor | list[Tensor]:
-        """The same in the shape of the user's targets and the type of `like`; a list if lengths differ."""
+        """`by_point`, shaped as the user's targets and in the type of `like`; a list if lengths differ."""
         rows = [row.to(like.dtype).to(like.device) for row in self.by_point(columns)]
         if len({len(row) for row in rows}) > 1:
             return rows
@@ -205,7 +205,7 @@ class Family(ABC):
         """Warn where the left-out residuals are valid but misleading."""
 
     def warn_about_model(self) -> None:  # noqa: B027
-        """Give those of these warnings that also hold when each row is predicted from its past."""
+        """Warn of the faults of the model itself, which also matter when rows are ordered."""
 
 
 def family_named(kind: str) -> type[Family]:

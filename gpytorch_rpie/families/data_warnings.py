@@ -90,7 +90,7 @@ def _is_uncorrelated(problem: Problem) -> bool:
 def _misses_structure(system: System) -> bool:
     """Whether lengthscales that suit the inputs fit clearly better. On pure noise none do.
 
-    Training at a useless lengthscale drives the signal's variance to zero, so typical ones are tried too.
+    Training at a useless lengthscale drives the signal's variance to zero, so typical values are tried too.
     """
     sample, frozen = system.sample(0), system.problem.frozen
     for values, factor in product((typical_lengthscales(frozen), typical_values(frozen)), (0.1, 0.3, 1.0)):

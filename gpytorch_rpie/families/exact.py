@@ -1,4 +1,4 @@
-"""Exact GPs in dense algebra: one output, a batch of independent ones, or several modelled jointly."""
+"""Exact GPs in dense algebra: one output, a batch of independent outputs, or several modelled jointly."""
 
 import copy
 
@@ -58,7 +58,7 @@ from .system import System
 
 
 class Exact(Family, kind="exact"):
-    """One dense problem for each independent output of a frozen model, or one for all that are not."""
+    """A frozen model as dense problems: one for each output, or one for all outputs if they are related."""
 
     def __init__(self, problems: list[Problem], settled: bool) -> None:
         self.frozen: FrozenModel = problems[0].frozen
@@ -155,7 +155,7 @@ def restore_problems(
 
 
 class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable, Validatable):
-    """The rows of `system`, or those of them that belong to the `members`, a mask over the model's rows.
+    """The rows of `system`, or only its `members`, which is a mask over the model's rows.
 
     For a model that stacks several outputs, `column` says which one this is.
     """

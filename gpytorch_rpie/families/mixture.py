@@ -124,7 +124,7 @@ def _surprise(member: System, groups: Groups) -> Tensor:
 
 
 def _mixed(members: list[Residuals], weights: Tensor) -> Residuals:
-    """The mean and the sd of a mixture, from those of its members and their `weights`, which sum to one."""
+    """The mean and the sd of a mixture, from its members' moments and their `weights`, which sum to 1."""
     means, sds = map(torch.stack, zip(*members, strict=True))
     mean = (weights * means).sum(0)
     return Residuals(mean, (weights * (sds.square() + (means - mean).square())).sum(0).sqrt())

@@ -125,7 +125,7 @@ class Output(ABC):
         return torch.cat([x.double() for x in inputs], -1)
 
     def covariances(self, anchors: Tensor) -> Covariances | None:
-        """Those of every row with the rows `anchors`, if there is a kernel."""
+        """The prior covariances of every row with the rows `anchors`, if there is a kernel."""
         return None
 
     def local_sizes(self) -> Tensor | None:

@@ -67,7 +67,7 @@ class System:
         return problem.factor() if self._settled else problem.fitted()
 
     def on_rows(self, rows: Rows) -> "System":
-        """The system of the same model on other `rows`. It reuses what it can of this one's factors."""
+        """The system of the same model on other `rows`. It reuses what it can of the present factors."""
         problem, jitter = self.problem, self.jitter
         basis = problem.trend.at(tuple(rows.inputs))[problem.output]
         if basis.shape[1] > 1 and torch.linalg.matrix_rank(basis) < basis.shape[1]:
@@ -81,7 +81,7 @@ class System:
         return other
 
     def inherit(self, earlier: "System") -> None:
-        """Start from the factors of the same model on `earlier` rows, and from those of its private models.
+        """Start from the factors that this model and its private models had on `earlier` rows.
 
         Each is brought up to date only once it is needed.
         """

@@ -57,7 +57,7 @@ class EarlierFactor(NamedTuple):
     jitter: float
 
     def rolled_to(self, problem: Problem) -> Factor | None:
-        """The factor of `problem`, if its rows are these less some first ones, and then any new ones.
+        """The factor of `problem`, whose rows may lack some first rows and have new rows at the end.
 
         Else the result is `None`, as it is where the new rows make the matrix singular.
         """

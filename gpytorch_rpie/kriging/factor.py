@@ -152,13 +152,13 @@ def within_sets(matrix: Tensor, size: int) -> Tensor:
 
 
 def products_within_sets(rows: Tensor, size: int) -> Tensor:
-    """Those of `rows` · `rows`ᵀ, for `rows` (bq, r), without the whole product."""
+    """The diagonal blocks (b, q, q) of `rows` · `rows`ᵀ, for `rows` (bq, r), without the whole product."""
     sets = rows.reshape(len(rows) // size, size, rows.shape[1])
     return sets @ sets.mT
 
 
 def posterior_covariance(factor: Factor, k: Tensor, prior: Tensor, f: Tensor) -> Tensor:
-    """The latent covariance (b, q, q), from the `prior` one, and `k` and `f` as for `Factor.predict`."""
+    """The latent covariance (b, q, q), from the `prior` covariance. `k` and `f` are as in `predict`."""
     size = prior.shape[-1]
     v = solve_triangular(factor.L, k.T, upper=False)
     u = solve_triangular(factor.R.T, f.T, upper=False) - factor.Q.T @ v
@@ -175,7 +175,7 @@ class Covariances(NamedTuple):
 class Prediction(NamedTuple):
     """The `mean`, the `latent` variance and the `noise` variance, each (m,).
 
-    `covariances` and `local_sizes` are those of the output's methods of the same names, at the new points.
+    `covariances` and `local_sizes` are for new points what the output's methods give for its rows.
     """
 
     mean: Tensor

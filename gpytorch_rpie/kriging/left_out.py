@@ -69,8 +69,8 @@ class Groups:
 def withheld_residuals(precision: Tensor, alpha: Tensor, is_hidden: Tensor) -> Residuals:
     """The residuals (n,) if row i is predicted without the rows H where `is_hidden[i]` (n, n) is set.
 
-    With i itself in H, the error is entry i of (K̄_HH)⁻¹α_H, and the variance is that of (K̄_HH)⁻¹. The cost is
-    the cube of the size of H for each row.
+    With i itself in H, the error is entry i of (K̄_HH)⁻¹α_H, and the variance is entry ii of (K̄_HH)⁻¹. Each
+    row costs the cube of the size of H.
     """
     ranks = is_hidden.to(torch.int8).fill_diagonal_(2)  # each row comes first among its hidden rows
     width, parts = int((ranks > 0).sum(1).max()), []

@@ -23,7 +23,7 @@ class Warp(Record, kind="warp"):
 
     There h(u) = ((u + shift)ᵖ − 1) / p, and so it is for a little way beyond the data. Further out h is a
     straight line, so the inverse is finite everywhere, even for p < 0. Above, the line has the slope of the
-    greatest target. Below, that of the least would squeeze every bound against it, so it has `lower_slope`.
+    greatest target. Below, the slope of the least would squeeze every bound, so it has `lower_slope`.
     """
 
     side: float
@@ -106,7 +106,7 @@ class Warps:
         return torch.stack([warped, (scale / self._span).log() + (p - 1) * (self._u[rows] + shift).log()])
 
     def derivatives(self, point: Tensor, rows: Tensor | slice) -> Tensor:
-        """(2, 2, r): those of both parts of `apply` along the two numbers of `point`, by differences."""
+        """The derivatives (2, 2, r) of both parts of `apply` in the numbers of `point`, by differences."""
         steps = _STEP * torch.diag(torch.ones_like(point))
         return (self.apply(point + steps, rows) - self.apply(point - steps, rows)) / (2 * _STEP)
 
@@ -153,7 +153,7 @@ class Variant(Record, kind="variant"):
         return self.stretch == self.variance == 1 and not self.values and self.warp is None
 
     def unwarp(self, values: Tensor) -> Tensor:
-        """From this model's units to those of the user's model."""
+        """From this model's units to the units of the user's model."""
         return values if self.warp is None else self.warp.inverse(values)
 
 

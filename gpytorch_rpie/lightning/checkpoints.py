@@ -127,7 +127,7 @@ def _below(weights: dict[str, Tensor], path: str) -> dict[str, Tensor]:
 
 
 def _is_current(entry: State, weights: dict[str, Tensor]) -> bool:
-    """Whether no other callback, such as one that averages weights, replaced those that were calibrated."""
+    """Whether no other callback, such as one that averages weights, replaced the calibrated weights."""
     if "members" in entry:
         members = enumerate(entry["members"])
         return all(_is_current(member, _below(weights, f"models.{index}")) for index, member in members)

@@ -18,7 +18,7 @@ from ..data.loaders import each_row_once, start_reading
 
 
 def find_model(module: Module, attribute: str | None) -> tuple[str, Any]:
-    """The name and the model at the dotted `attribute` of `module`, or its only one."""
+    """The name and the model at the dotted `attribute` of `module`, or its only GP."""
     holders = {
         name: m
         for name, m in bare_modules(module)
@@ -54,7 +54,7 @@ def _is_model(module: Module) -> bool:
 
 
 def find_likelihood(module: Module, model: Any, given: Module | None) -> Module | None:
-    """The likelihood for a model that holds none: the `given` one, or the only one in `module`."""
+    """The likelihood for a model that holds none: as `given`, or the only likelihood in `module`."""
     if hasattr(model, "likelihood"):
         return None
     found = [part for part in module.modules() if isinstance(part, Likelihood)]
@@ -107,7 +107,7 @@ def averaged_module(callback: Any) -> Module | None:
 
 
 def saves_at_step(callback: Any, step: int) -> bool:
-    """Whether `callback` is a `ModelCheckpoint` that counts training steps, and is due at this one."""
+    """Whether `callback` is a `ModelCheckpoint` that counts training steps, and is due at this step."""
     period = getattr(callback, "_every_n_train_steps", 0)
     return bool(period) and step % period == 0
 

@@ -33,7 +33,7 @@ def left_out_scores(calibrated: CalibratedGP) -> Sums:
 def batch_scores(
     calibrated: CalibratedGP, stage: str, x: InputsLike, y: torch.Tensor, noise: ArrayLike | None = None
 ) -> Sums:
-    """The same on one batch of new points."""
+    """The scores of both intervals on one batch of new points."""
     sums: Sums = {}
     for coverage in calibrated.coverages:
         interval = calibrated.interval(x, coverage, noise=noise)

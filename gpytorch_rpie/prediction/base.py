@@ -145,9 +145,9 @@ class Predictor(torch.nn.Module):
     def log_prob(self, x: InputsLike, y: ArrayLike, *, noise: ArrayLike | None = None) -> Tensor:
         """The log density (m,) of each `y` by itself, in the user's units. It holds no graph.
 
-        It is the derivative of `cdf`. Where that has steps, as with a holdout or "jackknife+", it is that of
-        a smooth curve through them. At an end of the `support`, and for a count, it is the log of the value's
-        probability instead, so compare it only with models that have the same support.
+        It is the derivative of `cdf`, or of a smooth curve through its steps, as with a holdout or
+        "jackknife+". At an end of the `support`, and for a count, it is the log of the value's probability
+        instead, so compare it only with models that have the same support.
 
         Returns:
             Finite values, and −∞ for a `y` that the support or an outcome transform rules out.

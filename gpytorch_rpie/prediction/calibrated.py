@@ -79,7 +79,7 @@ class CalibratedGP(Predictor):
 
     @property
     def coverages(self) -> list[float]:
-        """The coverages that were asked for or, without any, those that the levels allow."""
+        """The coverages that were asked for or, without any, all that the levels allow."""
         levels = self._result.levels
         paired = [a for a in levels if a > 0.5 and position(1 - a, levels) is not None]
         return list(self._result.coverages) or [round(2 * level - 1, 12) for level in paired]
@@ -195,7 +195,7 @@ class CalibratedGP(Predictor):
         return self._left_out_interval(*ends)  # type: ignore[arg-type]
 
     def outside(self, x: InputsLike) -> Tensor:
-        """Whether each point is unlike the left-out ones, (m,), so that their residuals say little about it.
+        """Whether each point (m,) is unlike the left-out rows, so that their residuals say little about it.
 
         That is so where the model is less sure than at 95% of them, far from every training input, between
         the levels of a grid, or in an unseen stratum. So a few ordinary points are flagged too.

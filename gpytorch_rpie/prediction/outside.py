@@ -1,4 +1,4 @@
-"""Warning, once, when many of the points asked for are unlike the left-out ones."""
+"""Warning, once, when many of the points asked for are unlike the left-out rows."""
 
 from collections.abc import Callable
 

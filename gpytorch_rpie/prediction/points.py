@@ -41,7 +41,7 @@ def add_noise(
 
 
 def read_typical_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
-    """The same with the mean of any known noise, for a caller that cannot know the noise at `x`."""
+    """The points with the mean of any known noise, for a caller that cannot know the noise at `x`."""
     points, shape = read_bare_points(family, x, name)
     return [
         new if output.known_noise is None else new._replace(noise=new.noise + output.known_noise.mean())

@@ -144,7 +144,7 @@ class Margins(ABC):
 
 
 class QuantileMargins(Margins):
-    """Those with the smooth quantile function Q of the normal score s. The density is φ(s) / Q′(s)."""
+    """Margins with a smooth quantile function Q of the normal score s. The density is φ(s) / Q′(s)."""
 
     def __init__(self, quantiles: Callable[[Tensor], Tensor]) -> None:
         self._quantiles = quantiles

@@ -106,7 +106,7 @@ def require_position(level: float, levels: Sequence[float]) -> int:
 
 
 def _distinct(values: list[float]) -> list[float]:
-    """The sorted `values`, without those that are within the tolerance of an earlier one."""
+    """The sorted `values`, without any that is within the tolerance of an earlier value."""
     kept: dict[int, float] = {}  # by cells as wide as the tolerance, so that many levels take linear time
     for value in values:
         cell = int(value / LEVEL_TOLERANCE)

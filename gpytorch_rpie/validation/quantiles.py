@@ -114,7 +114,7 @@ def ranked_scores(z: Tensor) -> Tensor:
 
 
 def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
-    """The quantiles that a new residual should get, from n exchangeable ones.
+    """The quantiles that a new residual should get, from n exchangeable residuals.
 
     A tail quantile of few residuals is mostly noise. So the order statistics get the weight n⁴/(n⁴ + n₀⁴),
     and the rest goes to Student's t with n degrees of freedom, scaled to the mean of |z|. Both have the right
@@ -127,7 +127,7 @@ def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
 
 
 def stratified_quantiles(z: Tensor, strata: Tensor | None, count: int, finite_sample: bool) -> Multipliers:
-    """A quantile function for each of the `count` `strata` (n,), then their widest for an unseen one."""
+    """A quantile function for each of the `count` `strata` (n,), then the widest for a new stratum."""
     if strata is None:
         return quantile_function(z, finite_sample)
     scores, (sizes, rows) = knots(len(z), z), stratum_sizes(z, strata, count)

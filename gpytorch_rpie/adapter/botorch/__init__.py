@@ -1,1 +1,1 @@
-"""What only BoTorch's models have. BoTorch itself is never imported."""
+"""What only BoTorch's models have. Only `posterior` imports BoTorch, and only `CalibratedModel` loads it."""

@@ -12,7 +12,7 @@ _ROUNDING = 5e-7
 
 
 def has_swapped_inputs(model: Any) -> bool:
-    """Whether `train_inputs` are transformed ones. In eval mode BoTorch keeps the raw ones aside."""
+    """Whether `train_inputs` are transformed. In eval mode BoTorch keeps the raw inputs aside."""
     return bool(getattr(model, "_has_transformed_inputs", False))
 
 
@@ -42,7 +42,7 @@ def are_held_targets(model: Any, y: Tensor) -> bool:
 
 
 def _all_among(values: Tensor, held: Tensor) -> bool:
-    """Whether each value is a held one, to the rounding of float32, which either may have gone through."""
+    """Whether each value is among the held values, allowing for the rounding of float32."""
     values, held = values.cpu().double().flatten(), held.detach().cpu().double().flatten().sort().values
     above = torch.searchsorted(held, values).clamp(1, len(held) - 1)
     gap = torch.minimum((values - held[above]).abs(), (values - held[above - 1]).abs())

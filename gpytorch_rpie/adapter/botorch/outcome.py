@@ -83,7 +83,7 @@ def stratified_transform(model: Any) -> Any:
 
 
 class Step(NamedTuple):
-    """One transform of one output. `shift` and `scale` are those of a "Standardize", `power` a "Power"'s."""
+    """One transform of one output. "Standardize" uses `shift` and `scale`, and "Power" uses `power`."""
 
     kind: str
     shift: Tensor | float = 0.0

@@ -188,6 +188,6 @@ class MappedPosterior(Posterior):
 
 @GetSampler.register(MappedPosterior)
 def _sampler(posterior: MappedPosterior, sample_shape: torch.Size, *, seed: int | None = None) -> MCSampler:
-    """BoTorch's choice for a Gaussian posterior, which it asks for by the type of this one."""
+    """The sampler that BoTorch would choose for a Gaussian posterior of the same shape."""
     few = posterior.base_sample_shape[-2:].numel() <= SobolEngine.MAXDIM
     return (SobolQMCNormalSampler if few else IIDNormalSampler)(sample_shape, seed=seed)

@@ -50,7 +50,7 @@ def _forward(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: 
 
 
 class _Matern(torch.autograd.Function):
-    """The correlation R of the rows of a with those of b. Its derivative in a is −G·(a − b)."""
+    """The correlation R between the rows of a and the rows of b. Its derivative in a is −G·(a − b)."""
 
     @staticmethod
     def forward(context: Any, a: Tensor, b: Tensor, nu: float) -> Tensor:

@@ -31,7 +31,7 @@ class TrainPrior(NamedTuple):
     noise: Tensor
 
     def of(self, output: int) -> "TrainPrior":
-        """One output's. Squeezing, unlike indexing, has a backward pass that copies nothing."""
+        """The part for one output. Squeezing, unlike indexing, has a backward pass that copies nothing."""
         return TrainPrior(*(part.squeeze(0) if len(part) == 1 else part[output] for part in self))
 
 

@@ -190,7 +190,7 @@ class StackedModel(FrozenModel):
         )
 
     def joint_prior(self, inputs: Inputs, values: Values) -> JointPrior:
-        """It is of every output, so `inputs` name none."""
+        """The prior is of all outputs together, so `inputs` have no task column."""
         model = self.replica(values).root
         covariance = self._jointly(model, inputs).lazy_covariance_matrix
         n, m, t = len(self.observed), inputs[0].shape[-2], self.width
@@ -224,7 +224,7 @@ class StackedModel(FrozenModel):
         return prior.mean[n:], whole[n:, :n], whole.diagonal()[n:]
 
     def kronecker_rows(self, inputs: Inputs) -> Tensor:
-        """kₓ (m, n + m) between new points and all points, with the old ones first."""
+        """kₓ (m, n + m) between new points and all points, with the training points first."""
         covariance, n = (
             self._jointly(self.replica({}).root, inputs).lazy_covariance_matrix,
             len(self.observed),

@@ -188,7 +188,7 @@ def typical_values(frozen: FrozenModel, others: Values | None = None) -> dict[st
 
 
 def typical_lengthscales(frozen: FrozenModel) -> dict[str, Tensor]:
-    """Those of the `typical_values` that are lengthscales."""
+    """The lengthscales among the `typical_values`."""
     return {
         name: v for name, v in typical_values(frozen).items() if frozen.params[name].role == "lengthscale"
     }

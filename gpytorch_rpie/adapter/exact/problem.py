@@ -79,7 +79,7 @@ class Problem:
         return slice(None) if self.rows is None else self.rows
 
     def under(self, variant: Variant, jitter: float) -> "Problem":
-        """The problem whose own hyper-parameters and warp are those of `variant`."""
+        """The problem that takes its hyper-parameters and its warp from `variant`."""
         other = copy.copy(self)
         other.jitter, other.variance, other.warp = max(jitter, variant.jitter), variant.variance, variant.warp
         other.values = self.frozen.rescaled(variant.stretch, {**self.values, **variant.values})
@@ -153,7 +153,7 @@ class Problem:
 def read_problems(
     frozen: FrozenModel, trend: TrendSpec, groups: object, whole_points: bool = False
 ) -> list[Problem]:
-    """One problem an output, from the user's `trend` and `groups` arguments."""
+    """A problem for each output, from the user's `trend` and `groups` arguments."""
     basis, partition = Trend(frozen, trend), read_groups(groups, frozen, whole_points)
     basis.check_identified_without(partition)
     return [Problem(frozen, basis, partition, output) for output in range(frozen.outputs)]
@@ -162,7 +162,7 @@ def read_problems(
 def rebuild_problems(
     frozen: FrozenModel, trend: TrendSpec, labels: Tensor | None, jitters: list[float]
 ) -> list[Problem]:
-    """One problem an output, from arguments that are known to be good."""
+    """A problem for each output, from arguments that are known to be good."""
     basis, partition = Trend(frozen, trend), Groups(frozen.points if labels is None else labels)
     return [Problem(frozen, basis, partition, output, jitter) for output, jitter in enumerate(jitters)]
 
@@ -175,7 +175,7 @@ class Rows(Record, kind="rows"):
         inputs: The model's inputs, each (..., n, d).
         targets: (n,), before any warp.
         noise: The known noise variances (n,), or zeros.
-        positions: The number (n,) of each row. Training rows come first, then new ones as they arrived.
+        positions: The number (n,) of each row. Training rows come first, then new rows as they arrived.
     """
 
     inputs: list[Tensor]
@@ -192,7 +192,7 @@ class Rows(Record, kind="rows"):
         return Rows(inputs, self.targets[rows], self.noise[rows], self.positions[rows])
 
     def followed_by(self, later: "Rows") -> "Rows":
-        """These rows, then the `later` ones."""
+        """These rows, then the `later` rows."""
         return Rows(
             list(map(stack_rows, self.inputs, later.inputs)),
             torch.cat([self.targets, later.targets]),

@@ -98,7 +98,7 @@ class Trend:
         return torch.linalg.solve_triangular(self._R, f, upper=True, left=False)
 
     def coefficients(self, beta: Tensor) -> Tensor:
-        """From coefficients (B, p) of `F` to those of the basis as it was given."""
+        """Turn coefficients (B, p) of `F` into coefficients of the basis as the user gave it."""
         return torch.linalg.solve_triangular(self._R, beta[..., None], upper=True)[..., 0]
 
     def check_identified_without(self, groups: Groups) -> None:

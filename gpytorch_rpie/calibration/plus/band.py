@@ -47,7 +47,7 @@ class ErrorShares(Record, kind="error shares"):
     above: float
 
     def clean_scores(self, like: Tensor) -> Multipliers:
-        """From the normal score of a level to the one that gives it once the errors count as misses.
+        """From a level's normal score to the score that the clean rows need, as the errors count as misses.
 
         A tail of share a needs (a − b)/(1 − b̄) of the clean rows, for a share b of errors on its side and b̄
         in all. It never gets less than `LEAST_TAIL`·a. What it then lacks is taken from the other tail.

@@ -58,7 +58,7 @@ def solve_with_fixed_nugget(output: Output, found: Findings, goal: Goal, search:
 def _solve_variances(
     output: Rescalable, adjusted: Residuals, goal: Goal, search: bool, finite_sample: bool
 ) -> tuple[list[Variant], list[LevelSummary]]:
-    """A model for each level. Each one's residuals are adjusted as the fitted model's were to `adjusted`."""
+    """A model for each level. Its residuals get the change that made the fitted model's `adjusted`."""
     plain = output.left_out()
     shift, ratio = adjusted.error - plain.error, adjusted.sd / plain.sd
 

@@ -22,8 +22,8 @@ class RPIEPlus(Calibrator):
     It extends RPIE (Acharki, Bertoncello and Garnier, 2023) so that the coverage holds on new points. That
     coverage is an estimate from corrected left-out residuals, not a finite-sample guarantee.
 
-    At a point that is `outside`, an interval holds the Gaussian one of the user's model. If the targets were
-    warped, or gross errors set aside, it holds that of the private refit instead.
+    At a point that is `outside`, an interval holds the user's model's Gaussian interval. If the targets were
+    warped, or gross errors set aside, it holds the private refit's Gaussian interval instead.
 
     Attributes:
         correction: Correct the residuals for hyper-parameters that were fitted on the same points, and
@@ -131,5 +131,5 @@ class Scale(Calibrator):
         return self.as_default().solve(output, goal)
 
     def as_default(self) -> RPIEPlus:
-        """The default method with the options that make it this one."""
+        """This method, written as the default method with its other stages turned off."""
         return RPIEPlus(self.correction, search=False, local_width=False, warp=False, outliers=False)

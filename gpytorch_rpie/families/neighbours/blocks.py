@@ -128,7 +128,7 @@ class BlockModel:
                 self.nu = None
 
     def _reproduces(self, values: Values) -> bool:
-        """Whether blocks, evaluated as now planned, are those that the model gives one at a time."""
+        """Whether blocks that are evaluated as now planned equal the model's own, taken one at a time."""
         count = _CHECKED_BLOCKS * _CHECKED_ROWS
         places = torch.arange(count, device=self.frozen.device)
         rows = self.typical_rows[places * len(self.typical_rows) // count]
@@ -280,7 +280,7 @@ def freeze_for_blocks(model: Any, purpose: str, allow_missing: bool) -> FrozenMo
 
 
 def require_block_room(frozen: FrozenModel, count: int, blocks: int, purpose: str) -> None:
-    """Refuse `purpose` unless so many `blocks` of `count` neighbours fit at once, beside every row's list."""
+    """Refuse `purpose` unless memory holds that many `blocks` of `count` rows, and all rows' neighbours."""
     size = min(count + 1, frozen.n)
     needed = 8 * (_BLOCK_MATRICES * blocks * size**2 + 3 * frozen.n * size)
     subject = f"{purpose} with {count:,} neighbours"

@@ -36,7 +36,7 @@ _STALE = 4
 
 
 def sample_size(count: int, parameters: int, share: float = 1.0) -> int:
-    """The number of terms in a sample, or in a `share` of one, with `count` neighbours."""
+    """The number of terms in a sample, or in a `share` of a sample, with `count` neighbours."""
     fewest = max(FEWEST_TERMS, min(_TERMS_A_PARAMETER * parameters, _TERMS))
     return max(int(share * min(_TERMS, _NUMBERS // (count + 1) ** 2)), fewest)
 
@@ -82,7 +82,7 @@ class Descent:
         return found
 
     def on_all(self, start: Minimum) -> tuple[Minimum, Evaluation]:
-        """Go on from a minimum of the sample to that of all terms, and evaluate them there."""
+        """Go on from a minimum of the sample to the minimum of all terms, and evaluate them there."""
         every = self.sample(start.point, math.inf)
         near = self.likelihood.at(start.point, every.thinned(self._terms))
         if len(every.blocks) <= self._terms:
@@ -116,7 +116,7 @@ class Descent:
     def _descend(
         self, function: Function, terms: Conditioning, start: Tensor, steps: float = math.inf
     ) -> Minimum:
-        """The minimum of `function`, which sums the `terms`, within `steps` and those that are left."""
+        """The minimum of `function`, which sums the `terms`, in at most `steps` of the steps left."""
 
         def tick() -> None:
             self._steps += 1

@@ -125,7 +125,7 @@ class Metric:
         return [_Term(1.0, (kernel,))]
 
     def _scaled(self, leaf: Any, x: Tensor) -> Tensor:
-        """Coordinates in which a short distance is about that of the leaf, √(2 − 2 · correlation)."""
+        """Coordinates in which a short distance is about the leaf kernel's, √(2 − 2 · correlation)."""
         kernel, x = self._replica[leaf], x.detach().double()
         if is_categorical(leaf):
             return _OTHER_CATEGORY * x

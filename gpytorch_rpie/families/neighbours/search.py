@@ -52,7 +52,7 @@ def _mixed(bits: np.ndarray) -> np.ndarray:
 
 
 def _repeat_numbers(points: np.ndarray) -> np.ndarray:
-    """For each of `points` (n, d), how many equal ones come before it."""
+    """For each of `points` (n, d), how many equal points come before it."""
     order, places = np.lexsort(points.T), np.arange(len(points))
     is_new = np.ones(len(points), bool)
     is_new[1:] = (points[order[1:]] != points[order[:-1]]).any(1)

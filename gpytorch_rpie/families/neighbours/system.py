@@ -29,7 +29,7 @@ _NEAREST = 3
 class Finder:
     """Finds the `count` nearest of some training rows under `prior`: those where `among` (n,) is set, or all.
 
-    The distance is that of `BlockPrior.distances`. For one stationary kernel the result is exact. For any
+    The distance is `BlockPrior.distances`. For one stationary kernel the result is exact. For any
     other, it is the nearest of the candidates that the views of its `Metric` offer.
     """
 
@@ -54,7 +54,7 @@ class Finder:
         return found
 
     def of_rows(self, rows: Tensor, withheld: Hidden, visible: float = 1.0) -> Tensor:
-        """The same for training `rows` (m,). `withheld` is asked about rows, as that of a `Scheme` is."""
+        """The neighbours of training `rows` (m,), less the rows that `withheld` hides, as in a `Scheme`."""
         sites = self.prior.rows.take(rows)
         return self.nearest(sites, lambda queries, others: withheld(rows[queries], others), visible)
 
@@ -133,7 +133,7 @@ class Local(NamedTuple):
         latent: The variance (m,) of its error, without the point's noise.
         jitter: The share (m,) of the variance that was added to a singular block.
         sizes: The mean |z| (m, c) of the nearest few neighbours, of twice as many, and so on up to all. Each
-            z is that of a neighbour predicted from nearer ones, so the point's own target has no say.
+            z belongs to a neighbour predicted from nearer rows, so the point's own target has no say.
     """
 
     mean: Tensor
@@ -184,7 +184,7 @@ class NeighbourSystem:
         return Local(mean, latent, local.jitter[places], local.sizes[places])
 
     def residuals(self, mean: Tensor, latent: Tensor, rows: Tensor | slice = slice(None)) -> Residuals:
-        """Those of some `rows`, from their predicted `mean` and `latent` variance."""
+        """The residuals of some `rows`, from their predicted `mean` and `latent` variance."""
         return Residuals(self.targets[rows] - mean, (latent + self.noise[rows]).sqrt())
 
     def _of_rows(self, rows: Tensor, neighbours: Tensor) -> Local:

@@ -44,7 +44,7 @@ class Conditioning(NamedTuple):
 
     @classmethod
     def of(cls, prior: BlockPrior, count: int, order: Tensor, most: float = math.inf) -> "Conditioning":
-        """That of `count` neighbours under `prior`, with at `most` so many terms."""
+        """The terms with `count` neighbours under `prior`. There are at `most` so many."""
         size = min(count + 1, len(order))
         edges = _term_edges(size, len(order), most).to(order.device)
         places, place_of = edges[:-1], order.argsort()
@@ -55,7 +55,7 @@ class Conditioning(NamedTuple):
         return cls(order[:size], blocks, edges.diff().double())
 
     def thinned(self, most: int) -> "Conditioning":
-        """At `most` so many of the terms, each of which stands for those up to the next as well."""
+        """At `most` so many of the terms, each of which also stands for the terms skipped after it."""
         size = len(self.head)
         edges = _term_edges(size, size + len(self.blocks), most).to(self.head.device) - size
         totals = torch.cat([self.weights.new_zeros(1), self.weights.cumsum(0)])
@@ -108,7 +108,7 @@ class Vecchia:
     """The likelihood of `model` over `coordinates`, with the trend of the basis `F` (n, p) profiled out.
 
     If `restricted`, the trend is integrated out. With `warps` the last two numbers of a point choose one,
-    and the likelihood is that of the targets under it.
+    and the targets are warped by it.
     """
 
     def __init__(
@@ -234,7 +234,7 @@ class _WithNoise(torch.autograd.Function):
 
 
 def _pull_back(point: Tensor, *pairs: tuple[Tensor, Tensor]) -> Tensor:
-    """The gradient in `point`, from pairs of a result and the gradient in that."""
+    """The gradient in `point`, from pairs of a result and the gradient in that result."""
     live = [pair for pair in pairs if pair[0].requires_grad]
     if not live:
         return torch.zeros_like(point)

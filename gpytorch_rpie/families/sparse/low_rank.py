@@ -28,7 +28,7 @@ _NO_SUM = "its prior is not that of its approximate kernels alone, or of their s
 
 
 class _Approximate(FeatureMap):
-    """An exact GP whose kernel is a sum of scaled approximate ones.
+    """An exact GP whose kernel is a sum of scaled approximate kernels.
 
     Each of them is a term, and sees the inputs (m, d), or c sets of them (c, m, d) that are added up.
     """

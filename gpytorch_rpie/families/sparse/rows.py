@@ -157,7 +157,7 @@ def _chunks(
 
 
 def _require_raw_inputs(model: Module, features: SparseModel, x: Tensor, y: Tensor) -> None:
-    """Raw inputs can equal transformed ones, as on a unit grid, so the predictions must confirm it."""
+    """Raw inputs can equal transformed inputs, as on a unit grid, so the predictions must confirm it."""
     raw = undo_held_inputs(model, features.pair.model, x)
     if raw is not None and 2 * (y - features.mean(raw)).abs().mean() < (y - features.mean(x)).abs().mean():
         raise ValueError(

@@ -137,7 +137,7 @@ class Variational(FeatureMap):
 
 
 class Latents(SparseModel):
-    """Its features are those of the latent GPs, (Q, m, r).
+    """It gives the features of the latent GPs, (Q, m, r).
 
     Attributes:
         mixing: A within each block, (B, Q/B, t/B).
@@ -206,7 +206,7 @@ class Latents(SparseModel):
 
 
 class MixedFeatures:
-    """The `OutputFeatures` of one output: those of its block's latent GPs, scaled and side by side."""
+    """The `OutputFeatures` of one output: its block's latent features, scaled and side by side."""
 
     rest_is_noise = False
 
