@@ -15,10 +15,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-OUTLIERS, PLUS = "calibration/test_outliers", "calibration/test_rpie_plus"
+OUTLIERS, PLUS = "calibration/test_outliers", "calibration/plus/test_rpie_plus"
 SAFEGUARDS, CONFORMAL = "calibration/test_safeguards", "calibration/test_conformal"
 CORRECTION, QUANTILES = "estimation/test_correction", "validation/test_quantiles"
-SEVERAL, PUBLISHED = "families/test_several_outputs", "calibration/test_rpie"
+SEVERAL, PUBLISHED = "families/test_several_outputs", "calibration/published/test_rpie"
+SPARSE = "families/sparse/test_sparse"
 
 # The module, its text, what replaces it, and the test files.
 BREAKS = [
@@ -53,8 +54,8 @@ BREAKS = [
     ("kriging/kronecker", "variance @ self._mix.square()", "variance @ self._mix.abs()", SEVERAL),
     ("families/mixture", "latent.mean(0) + means.var(0, correction=0)", "latent.mean(0)", SEVERAL),
     ("families/mixture", "(distance + torch.linalg.slogdet(C)[1])", "distance", SEVERAL),
-    ("families/sparse/family", " + growth.clamp_min(0)", "", "families/test_sparse"),
-    ("families/sparse/family", "** (weight / 2)", "** 0", "families/test_sparse"),
+    ("families/sparse/family", " + growth.clamp_min(0)", "", SPARSE),
+    ("families/sparse/family", "** (weight / 2)", "** 0", SPARSE),
 ]  # fmt: skip
 
 
