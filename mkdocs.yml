@@ -34,10 +34,12 @@ nav:
       - tutorials/wells.md
       - tutorials/forecast.md
       - tutorials/optimisation.md
+      - tutorials/simulator.md
   - Guides:
       - models.md
       - tables.md
       - forecasts.md
+      - derived.md
       - totals.md
       - outputs.md
       - neighbours.md

@@ -1,7 +1,7 @@
 """Pins what fresh calibrations give, to check a refactoring: python tests/pin.py FILE [WORD]
 
-If FILE does not exist it is written. Otherwise every difference beyond rounding is listed. The cases are the models of
-docs/models.md crossed with the options, and some larger fits. WORD keeps the cases whose name has it.
+If FILE does not exist it is written. Otherwise every difference beyond rounding is listed. The cases are the
+models of docs/models.md crossed with the options, and some larger fits. WORD keeps the cases that it names.
 """
 
 import importlib

@@ -19,6 +19,7 @@ import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics
 from gpytorch_rpie.calibration.api import METHODS
 from gpytorch_rpie.errors import FileFormatError
+from gpytorch_rpie.extending import Scheme
 from gpytorch_rpie.lightning import RPIECallback, load_calibrated
 
 (X, Y), (VAL_X, VAL_Y) = ((10 * x, 100 + 5 * y) for x, y in (data(40), data(50, seed=1)))
@@ -426,3 +427,16 @@ def test_a_pending_checkpoint_asks_for_the_users_own_calibrator(pl, kind, tmp_pa
         loaded = load_calibrated(path, method=kind())
     module.load_state_dict(torch.load(path)["state_dict"])
     torch.testing.assert_close(bounds(loaded, VAL_X), direct(module.gp, kind()))
+
+
+class Buffer(Scheme):
+    def withheld(self, rows, others):
+        return (rows - others).abs() <= 3
+
+
+def test_the_users_scheme_is_passed_on(pl, tmp_path):
+    callback, module = RPIECallback(method="scale", scheme=Buffer()), module_of(pl, MODELS["gpytorch"]())
+    trainer_of(pl, tmp_path, callback, epochs=2).fit(module, *loaders())
+    expected = rpie.calibrate(module.gp, method="scale", scheme=Buffer())
+    torch.testing.assert_close(bounds(callback.calibrated, VAL_X), bounds(expected, VAL_X))
+    assert "your scheme" in str(callback.calibrated.report)
