@@ -1,4 +1,4 @@
-"""Bayesian optimisation with and without calibration: python benchmarks/regret.py
+"""Bayesian optimisation with and without calibration: python benchmarks/regret.py [--failed 2]
 
 Each run starts from 20 Sobol points, and adds eight batches of three by qLogNoisyExpectedImprovement, on a
 default SingleTaskGP or on its CalibratedModel. Both get the same start and the same noise, whose sd is 2% of
@@ -30,6 +30,7 @@ FUNCTIONS = {
     "Hartmann, d = 6": test_functions.Hartmann(6, negate=True),
 }
 START, ROUNDS, BATCH, NOISE = 20, 8, 3, 0.02
+PENALTY = 50
 ARMS = ("plain", "calibrated")
 
 
@@ -43,7 +44,7 @@ def next_batch(x, y, arm):
     return optimize_acqf(acquisition, cube, BATCH, 2, 64, options, retry_on_optimization_warning=False)[0]
 
 
-def regret(name, seed, arm):
+def regret(name, seed, arm, failed):
     function = FUNCTIONS[name]
 
     def truth(x):
@@ -52,6 +53,8 @@ def regret(name, seed, arm):
     torch.manual_seed(seed)
     spread_out = SobolEngine(function.dim, scramble=True, seed=seed).draw(1024, dtype=torch.float64)
     x, noise = spread_out[:START], NOISE * truth(spread_out).std() * torch.randn(START + ROUNDS * BATCH)
+    # A failed run is recorded as a penalty far below all values.
+    noise[:failed] = truth(spread_out).min() - PENALTY * truth(spread_out).std() - truth(x[:failed])
     for _ in range(ROUNDS):
         x = torch.cat([x, next_batch(x, truth(x) + noise[: len(x)], arm)])
     return function.optimal_value - truth(x).max().item()
@@ -66,12 +69,20 @@ def comparison(plain, calibrated):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--failed", type=int, default=0, help="how many of the first runs fail")
     add_job_arguments(parser)
     options, results = parser.parse_args(), {}
     seeds = range(options.seeds)
-    run_jobs(regret, [(n, seed, arm) for seed in seeds for n in FUNCTIONS for arm in ARMS], options, results)
-    regrets = np.array([[[results[name, seed, arm] for seed in seeds] for name in FUNCTIONS] for arm in ARMS])
+    run_jobs(
+        regret,
+        [(n, seed, arm, options.failed) for seed in seeds for n in FUNCTIONS for arm in ARMS],
+        options,
+        results,
+    )
+    regrets = np.array(
+        [[[results[name, seed, arm, options.failed] for seed in seeds] for name in FUNCTIONS] for arm in ARMS]
+    )
     rows = [
         [name, *(f"{np.median(each):.3g}" for each in pair), *comparison(*pair)]
         for name, pair in zip(FUNCTIONS, regrets.swapaxes(0, 1), strict=True)
