@@ -85,7 +85,7 @@ def measure_groups(
         if correlation is None:
             return None, solutions
         note = (
-            f"Errors within a group have a correlation of {correlation:.2f}. For the total of a new group, "
+            f"Errors within a new group have a correlation of about {correlation:.2f}. For its total, "
             "pass groups= to sample."
         )
         correlations.append(correlation)

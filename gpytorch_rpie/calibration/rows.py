@@ -77,7 +77,11 @@ class CalibrationRows:
             yield inside, z[inside], quantile_function(z[outside], finite_sample)
 
     def group_correlation(self) -> float | None:
-        """The mean product of two rows' normal scores in one group, or `None` if no group has two rows."""
+        """The correlation of two rows' normal scores in a new group, or `None` if no group has two rows.
+
+        It is their mean product in the G groups, times (G + 1)/(G − 3). That is the variance of Student's
+        prediction of a new group's effect, over the mean square of G centred effects.
+        """
         z, labels = (self.z / self.scales)[self.is_kept], self._output.groups.labels[self.is_kept]
         scores = ranked_scores(z)
         sums, sizes = (
@@ -85,7 +89,10 @@ class CalibrationRows:
             labels.bincount(),
         )
         pairs = int((sizes * (sizes - 1)).sum())
-        return ((sums.square().sum() / scores.square().mean() - len(z)) / pairs).item() if pairs else None
+        if not pairs:
+            return None
+        count, product = len(labels.unique()), (sums.square().sum() / scores.square().mean() - len(z)) / pairs
+        return min(max(product.item(), 0) * (count + 1) / max(count - 3, 1), 1)
 
 
 def describe_strata(
