@@ -82,7 +82,7 @@ def measure_groups(
     for output, solution, goal in zip(outputs, solutions, goals, strict=True):
         z = output.left_out().z if solution.z is None else solution.z
         correlation = CalibrationRows(output, z, goal.strata).group_correlation()
-        if correlation is None:
+        if correlation is None or solution.band.only_levels is not None:
             return None, solutions
         note = (
             f"Errors within a new group have a correlation of about {correlation:.2f}. For its total, "

@@ -17,6 +17,8 @@ from .calibrator import Solution
 # The shares of the remaining probability over which a band may rejoin its inner band.
 _RAMPS = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95)
 _NEWTON_STEPS = 30
+# Targets are tied if they differ by this share of the usual distance between different targets.
+_TIE = 1e-6
 # A chance stays this far from 0 and 1, so that its normal score is finite.
 _LEAST_CHANCE = 1e-12
 # The step in the normal score for the slope of a quantile function.
@@ -64,7 +66,9 @@ class LimitBand(BandAround, kind="limit"):
             scores.device
         )
         spread = self.side * ndtri((uniform * ndtr(self.side * scores)).clamp_min(1e-300))
-        return spread.where(is_near(targets, self.limit), self.inner.spread_ties(scores, targets))
+        return spread.where(
+            is_near(targets, self.limit, targets.unique().median()), self.inner.spread_ties(scores, targets)
+        )
 
     def curve(self, output: Output, points: Points) -> Curve:
         inner, (private, its_points) = self.inner.curve(output, points), self.dependence(output, points)
@@ -157,16 +161,17 @@ def with_mass_at_limits(output: Output, solution: Solution, support: Limits, can
     """
     band, notes, targets = solution.band, [], output.units.to_user(output.targets)
     for side, end, extreme in zip((1, -1), ends_of(support), targets.aminmax(), strict=True):
-        is_extreme = is_near(output.targets, output.units.to_model(extreme).item())
-        count, is_end = int(is_extreme.sum()), bool(is_near(targets, end).any())
+        distances = (targets - extreme).abs()
+        is_extreme = distances <= _TIE * distances.unique().median()
+        count = int(is_extreme.sum())
         if min(count, output.n - count) < thresholds.LIMIT_ROWS:
             continue
         shared = f"{count / output.n:.0%} of the targets are {extreme.item():g}"
-        if not is_end:
+        if not is_near(extreme, end, targets):
             if count >= thresholds.SHARED_EXTREME * output.n:
                 limits = "({:g}, None)" if side > 0 else "(None, {:g})"
                 notes.append(f"{shared}. If that is a limit, pass support={limits.format(extreme.item())}.")
-        elif learned := can_learn and _learn(output, band, side, end, support == "counts"):
+        elif learned := can_learn and _learn(output, band, side, end, is_extreme, support == "counts"):
             band = learned
             notes.append(
                 f"{shared}. The chance of that limit was learned after the shares above were counted."
@@ -178,13 +183,15 @@ def with_mass_at_limits(output: Output, solution: Solution, support: Limits, can
     return solution._replace(band=band, summary=solution.summary.saying(notes, []))
 
 
-def _learn(output: Output, band: Band, side: int, end: float, is_count: bool) -> LimitBand | None:
-    """The band with the mass at that `end` of the support, unless it cannot take one."""
+def _learn(
+    output: Output, band: Band, side: int, end: float, is_extreme: Tensor, is_count: bool
+) -> LimitBand | None:
+    """The band with the mass of the rows `is_extreme` (n,) at that `end`, if it can take a mass."""
     if band.only_levels is not None:
         return None
     private, _ = band.dependence(output, Points((), output.features[:0], output.targets[:0]))
     limit, one = output.units.to_model(output.targets.new_tensor([end, 1.0])).tolist()
-    is_limit = torch.isin(private.positions, output.positions[is_near(output.targets, limit)])
+    is_limit = torch.isin(private.positions, output.positions[is_extreme])
     if not 0 < is_limit.sum() < private.n:
         return None
     (error, sd), private_limit = private.left_out(), private.targets[is_limit].mean()

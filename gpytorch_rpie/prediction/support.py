@@ -91,11 +91,9 @@ def is_at(y: Tensor, value: Tensor | float) -> Tensor:
     return (y == exact) | (y == exact.float())
 
 
-def is_near(targets: Tensor, value: float) -> Tensor:
-    """Whether each of the `targets` (n,) is `value`, but for the rounding of float32 and of a transform."""
-    return (targets - value).abs() <= _ROUNDING * targets.abs().median().clamp_min(abs(value)).nan_to_num(
-        0, 0
-    )
+def is_near(value: Tensor, end: float, targets: Tensor) -> Tensor:
+    """Whether `value` is that `end`, but for what float32 and a transform do to numbers like `targets`."""
+    return (value - end).abs() <= _ROUNDING * targets.abs().max()
 
 
 def clamp(values: Tensor, support: Limits) -> Tensor:

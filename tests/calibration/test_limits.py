@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 import torch
+from botorch.models import SingleTaskGP
 from zoo import QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
@@ -94,3 +95,14 @@ def test_the_report_says_where_the_chance_is_not_learned():
         matern(*rows("lower", 100, 0), noise=0.1), method=QUICK, support=(0.9, None), order=0
     )
     assert "could not be learned" in str(predictor.report)
+
+
+def test_a_limit_is_found_through_float32_and_a_transform():
+    x, y = rows("lower", 200, 0)
+    model = SingleTaskGP(x.float(), (y - 0.9).float()[:, None])
+    assert "limit was learned" in str(rpie.calibrate(model, method="scale", support=(0, None)).report)
+
+
+def test_targets_far_from_zero_are_not_taken_for_ties():
+    x, y = data(200)
+    assert "of the targets are" not in str(rpie.calibrate(matern(x, y + 1e6), method="scale").report)
