@@ -224,6 +224,10 @@ def _check_distribution(trial, predictor):
         # A support or a holdout gives the distribution steps, so the level lies between its two sides.
         below, above = (predictor.cdf(trial.x, quantile + step, **trial.noise) for step in (-1e-7, 1e-7))
         assert ((below < level + 1e-5) & (above > level - 1e-5)).all(), f"cdf does not invert {level}"
+    mean, latent = predictor.mean(trial.x, **trial.noise), predictor.quantile(trial.x, LEVELS, latent=True)
+    assert mean.isfinite().all() and latent.isfinite().all(), "the mean or its band is not finite"
+    assert (latent.diff() >= 0).all(), "the quantiles of the mean response cross"
+    assert latent.diff().sum() < 1.2 * quantiles.diff().sum(), "the mean response is the less certain"
 
 
 def _check_report(trial, predictor):
