@@ -167,13 +167,35 @@ VNNGP_NEIGHBOURS = 64
 MOST_LEADS = 24
 # The rows should span this many horizons, as the default does. With fewer than half as many it warns.
 HORIZONS_IN_SPAN = 5
-# The half-lives, in rows, of the two running means of the size of the errors (series).
+# The half-lives, in steps, of the two running means of the size of the errors. The past errors choose one of
+# the slow ones (series).
 FAST_HALF_LIFE = 8
-SLOW_HALF_LIFE = 200
+SLOW_HALF_LIVES = (200, 8)
 # A miss widens its side by this share. Half of it follows a change slowly, and twice it is noisy (series).
 TRACKING_STEP = 0.02
 # Tracking changes the logarithm of a side's width by at most this much, which is a factor of 20.
 TRACKING_LIMIT = 3.0
+# The search for what repeats keeps this many steps, which is two months of hours, and runs again after so
+# many. Both bound its cost.
+PATTERN_STEPS = 1500
+REFIT_STEPS = 20
+# A gap counts as whole steps within this share of a step, which months are. All but this share of gaps must.
+UNEVEN = 0.15
+# The autoregression has at most this many terms. A term may be a mean over so many steps or seasons (series).
+MOST_TERMS = 8
+MEANS = (4, 16, 64)
+# Twice a term's gain in log-likelihood must pass the logarithm of the steps (Schwarz, 1978). A single lag
+# pays so many times its own logarithm too, since it was chosen among so many. A season, which is reported,
+# pays so many times the first price (series).
+LAG_PRICE = 1.5
+SEASON_PRICE = 3.0
+# The steps over which the size of the errors counts as constant (series).
+LOCAL_STEPS = 24
+# The autoregression is used once its past forecasts agree with the errors by so many standard errors
+# (series).
+TRUST_SCORE = 1.0
+# So many of the latest anomalies are remembered, to tell when they recur: three weekends of hours.
+MOST_ANOMALIES = 150
 # A new target is suspect from this many times the greatest deviation so far. In a normal series of 100 rows
 # that is five standard deviations.
 BEYOND_RANGE = 2.0
