@@ -150,9 +150,16 @@ class ModelChoice(NamedTuple):
 
 
 def choose_private_model(
-    output: Output, goal: Goal, stages: Stages, screen: Callable[[Output, Goal], Screening]
+    output: Output,
+    goal: Goal,
+    stages: Stages,
+    screen: Callable[[Output, Goal], Screening],
+    named: Output | None = None,
 ) -> ModelChoice:
-    """Set aside the errors that `screen` finds, try a warp or else a search, and correct the residuals."""
+    """Set aside the errors that `screen` finds, try a warp or else a search, and correct the residuals.
+
+    Warnings quote the targets of `named`, if `output` holds those in other units.
+    """
     screening = screen(output, goal) if stages.outliers else None
     cleaning = None if screening is None else screening.cleaning
     cleaned = PrivateModel(cleaning).cleaned(output)
@@ -171,7 +178,9 @@ def choose_private_model(
         "warp": model.variant.warp is not None,
     }
     notes = list(filter(None, [warped.note, rescaled.note, correction.note]))
-    cautions = [] if screening is None else list(filter(None, _cautions_about(output, screening, goal)))
+    cautions = (
+        [] if screening is None else list(filter(None, _cautions_about(named or output, screening, goal)))
+    )
     outliers = sorted(output.positions[model.is_dropped(output)].tolist())
     summary = Summary([], output.left_out().z, parts, notes, cautions, outliers=outliers)
     return ModelChoice(model, screening, correction, warped.loss_ratio, summary)

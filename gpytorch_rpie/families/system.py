@@ -95,7 +95,7 @@ class System:
         for model, system in list(earlier._variants.items()):
             if isinstance(model, Variant):
                 self.variant(model).inherit(system)
-            elif keeps_places:
+            elif keeps_places or not len(model.dropped):
                 self.cleaned(model).inherit(system)
 
     @cached_property

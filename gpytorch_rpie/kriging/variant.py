@@ -166,6 +166,10 @@ class Cleaning(Record, kind="cleaning"):
     scale: float = 1.0
     model: Variant = field(default_factory=Variant)
 
+    def affine(self, features: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The shift and the scale of the targets at points with these `features` (m, d)."""
+        return self.shift, self.scale
+
     def kept(self, n: int) -> Tensor:
         """The others of the n rows."""
         keep = torch.ones(n, dtype=torch.bool, device=self.dropped.device)

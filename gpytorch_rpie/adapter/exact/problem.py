@@ -104,10 +104,8 @@ class Problem:
     def cleaned(self, cleaning: Cleaning) -> "Problem":
         """The problem without the dropped rows, in the private model's units and at its hyper-parameters."""
         kept = cleaning.kept(self.n)
-        rows = self.observed().take(kept)
-        rows = replace(
-            rows, targets=cleaning.shift + cleaning.scale * rows.targets, noise=cleaning.scale**2 * rows.noise
-        )
+        rows, (shift, scale) = self.observed().take(kept), cleaning.affine(self.features[kept])
+        rows = replace(rows, targets=shift + scale * rows.targets, noise=scale**2 * rows.noise)
         return on_data(self, rows, self.F[kept], self.scheme.on(kept)).under(cleaning.model, self.jitter)
 
     def prior(self, values: Values, prepare: Callable[[Replica], None] | None = None) -> TrainPrior:
