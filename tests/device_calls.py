@@ -77,6 +77,18 @@ def forecast(device):
     return [*distribution(updated, device, T[83:87], SERIES[83:87]), rpie.loo(model, order=0).mean[5:]]
 
 
+def repeating_errors(device):
+    steps = torch.arange(260).double()
+    x = torch.stack([steps // 2, 1000 * (steps % 2)], 1)
+    noise = torch.randn(260, generator=torch.Generator().manual_seed(0)) * (0.1 + (x[:, 0] % 5 == 0))
+    y = (2 * (x[:, 0] % 5 == 2) + noise) * (1 + x[:, 1])
+    x, y = x.to(device), y.to(device)
+    model = matern(x[:200].cpu(), y[:200].cpu(), 8.0).to(device)
+    calibrated = rpie.calibrate(model, method=QUICK, order=0, horizon=3, strata=1)
+    updated = calibrated.update(x[200:254], y[200:254].where(x[200:254, 0] != 110, torch.nan))
+    return [*updated.interval(x[254:]), updated.report.backtests[0].autocorrelation]
+
+
 def order_of_arrival(device):
     calibrated = rpie.calibrate(matern(X, Y).to(device), method=QUICK, order=torch.arange(60).to(device) // 2)
     return distribution(calibrated.update(NEW[:2].to(device), NEW_Y[:2].to(device)), device)
@@ -173,6 +185,7 @@ CALLS = {
         table_of_counts,
         update,
         forecast,
+        repeating_errors,
         order_of_arrival,
         neighbours,
         forecast_by_neighbours,

@@ -107,8 +107,13 @@ class Layout:
             x = x.unsqueeze(-3)
         return x.to(like.dtype), points
 
-    def read_values(self, given: object, points: torch.Size, name: str, *, scalar: bool = False) -> Tensor:
-        """(B, m) from values in the shape that `present` gives, or shared by the outputs if `scalar`."""
+    def read_values(
+        self, given: object, points: torch.Size, name: str, *, scalar: bool = False, missing: bool = False
+    ) -> Tensor:
+        """(B, m) from values in the shape that `present` gives, or shared by the outputs if `scalar`.
+
+        They must be finite, or NaN if they may be `missing`.
+        """
         values = as_tensor(given, name).to(self._inputs[0].device).double()
         trailing = (self.columns,) if self._last else ()
         expected = (*self.leading, *points, *trailing)
@@ -123,7 +128,7 @@ class Layout:
         if trailing:
             values = values.movedim(-1, len(self.leading))
         values = values.reshape(self.batch_shape.numel(), points.numel())
-        require_finite(values, name, -1)
+        require_finite(values.masked_fill(values.isnan(), 0) if missing else values, name, -1)
         return values
 
     def present(self, values: Tensor, points: torch.Size) -> Tensor:

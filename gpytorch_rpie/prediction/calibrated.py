@@ -104,12 +104,14 @@ class CalibratedGP(Predictor):
             result.method, self.levels, result.summaries, shape, jitter, notes, family.layout.table
         )
         report.backtests = [
-            band.backtest.labelled(family.layout.table_of(index))
+            band.findings().labelled(family.layout.table_of(index))
             for index, band in enumerate(result.bands)
             if isinstance(band, LearningBand)
         ]
+        for index, backtest in enumerate(report.backtests):
+            report.notes += [f"Output {index}: " * bool(shape) + note for note in backtest.notes()]
         if result.monitors:
-            shares = [monitor.covered / monitor.rows for monitor in result.monitors]
+            shares = [monitor.coverage for monitor in result.monitors]
             report.running_coverage = (
                 torch.tensor(shares, dtype=torch.float64, device="cpu").view(shape) if shape else shares[0]
             )
@@ -119,12 +121,14 @@ class CalibratedGP(Predictor):
         """A new predictor that has seen these rows too, in O(n²) a row. This one does not change.
 
         The hyper-parameters are held. Each row is scored before it is learned from, so a block gives the same
-        result as its rows one by one. With `order`, each bound also tracks its own misses. Without it the
-        multipliers stay as they were calibrated. It warns once the misses show that the model is stale.
+        bounds as its rows one by one. Without `order` the multipliers stay as they were calibrated. With it,
+        each bound tracks its own misses, and the rows at one time count as one step. A row far outside its
+        band then draws a warning, and is set aside unless later rows confirm it, which costs O(n³) once.
+        It warns once the misses show that the model is stale.
 
         Args:
             x: The new inputs. With a time column they may be unsorted, but not older than the latest row.
-            y: Their observed values, in the shape of a prediction.
+            y: Their observed values, in the shape of a prediction. With `order`, a NaN is skipped.
             noise: Their noise variance, for a model that was given per-point noise.
 
         Returns:

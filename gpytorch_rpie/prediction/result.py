@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
-from ..data.dates import TimeAxis
+from ..data.dates import DAY, TimeAxis
 from ..data.tables import Columns
 from ..errors import warn
 from ..files.format import Record
@@ -18,6 +18,8 @@ from .support import Limits
 
 # Enough to know each lead's coverage to about a point.
 _MOST_ROWS = 2000
+# The units of a length of time, in seconds.
+_UNITS = {"days": DAY, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,11 @@ class Backtest(Record, kind="backtest"):
         updates: How many of the last rows came through `update`. The earlier ones set the band's quantiles.
         name: The column's name, if it has one.
         axis: For a column of dates, what `axis.times(times)` needs to give them back.
+        autocorrelation: The autocorrelation of the model's one-step errors at 1, 2, 3 and more steps, if the
+            rows are evenly spaced.
+        is_recentred: Whether the band's centre is moved by what repeats in those errors.
+        period: The time after which those errors repeat, if they do.
+        size_period: The time after which their size repeats, if it does.
     """
 
     coverage: float
@@ -98,6 +105,35 @@ class Backtest(Record, kind="backtest"):
     updates: int = 0
     name: str | None = None
     axis: TimeAxis | None = None
+    autocorrelation: Tensor | None = None
+    is_recentred: bool = False
+    period: float | None = None
+    size_period: float | None = None
+
+    def unit_of(self, length: float) -> tuple[str, float]:
+        """The longest unit of dates within a `length` of time, and its days. Numbers have no unit: "", 1."""
+        if self.axis is None:
+            return "", 1.0
+        unit = next((name for name, seconds in _UNITS.items() if seconds <= 1.001 * DAY * length), "seconds")
+        return unit, _UNITS[unit] / DAY
+
+    def notes(self) -> list[str]:
+        """What repeats in the errors, in the units of the time column."""
+
+        def every(length: float) -> str:
+            unit, size = self.unit_of(length / 2)
+            return f"every {length / size:.4g} {unit or 'in column ' + repr(self.name or self.column)}"
+
+        notes = ["The bounds are centred on the model's forecast plus a forecast of its error."]
+        notes *= self.is_recentred
+        if self.period:
+            notes.append(
+                f"The errors repeat {every(self.period)}. A periodic kernel with that period would improve "
+                "the model."
+            )
+        if self.size_period:
+            notes.append(f"The size of the errors repeats {every(self.size_period)}, and the width follows.")
+        return notes
 
     def latest(self) -> "Backtest":
         """The record without rows that are too old to keep."""
@@ -126,7 +162,11 @@ class Monitor(Record, kind="monitor"):
 
     The evidence is Page's (1954) cumulative sum: the greatest log-likelihood ratio, over all stretches that
     end now, for misses that have `STALE_ODDS` times the odds that they should. `stretch` is that one's
-    length, and `misses` its misses. A model that `is_stale` stays so.
+    rows, and `misses` its misses. A model that `is_stale` stays so.
+
+    Rows at one `time` are one step, which counts by the share of them that missed. The odds are convex in
+    that share, so chance passes the limit no sooner, however the rows depend on each other. `judged` holds
+    that step's misses and rows, and `before` the monitor as the step began.
     """
 
     rows: int = 0
@@ -135,25 +175,35 @@ class Monitor(Record, kind="monitor"):
     stretch: int = 0
     misses: int = 0
     is_stale: bool = False
+    time: float | None = None
+    judged: Sequence[int] = (0, 0)
+    before: "Monitor | None" = None
 
-    def after(self, covered: bool, missed: bool | None, share: float) -> "Monitor":
+    @property
+    def coverage(self) -> float:
+        """The share of the rows that were covered, or NaN if there were none."""
+        return self.covered / self.rows if self.rows else math.nan
+
+    def after(self, covered: bool, missed: bool | None, share: float, time: float | None = None) -> "Monitor":
         """The counts after one more row, of which a `share` should be `missed` by the band as calibrated."""
-        evidence, stretch, misses, odds = self.evidence, self.stretch, self.misses, thresholds.STALE_ODDS
-        if missed is not None:
-            evidence += missed * math.log(odds) - math.log1p((odds - 1) * share)
-            stretch, misses = stretch + 1, misses + missed
-        if evidence <= 0:
-            evidence, stretch, misses = 0.0, 0, 0
-        is_stale = self.is_stale or evidence > thresholds.STALE_EVIDENCE
-        return Monitor(self.rows + 1, self.covered + covered, evidence, stretch, misses, is_stale)
+        before, (misses, rows), odds = self.before, self.judged, thresholds.STALE_ODDS
+        if before is None or time is None or time != self.time:
+            before, misses, rows = replace(self, before=None), 0, 0
+        judged = misses, rows = misses + bool(missed), rows + (missed is not None)
+        evidence = before.evidence
+        if rows:
+            evidence += misses / rows * math.log(odds) - math.log1p((odds - 1) * share)
+        run = (evidence, before.stretch + rows, before.misses + misses) if evidence > 0 else (0.0, 0, 0)
+        is_stale = before.is_stale or evidence > thresholds.STALE_EVIDENCE
+        return Monitor(self.rows + 1, self.covered + covered, *run, is_stale, time, judged, before)
 
 
 def describe_updates(monitors: list[Monitor]) -> list[str]:
     """The report's notes on the rows that came through `update`, from each output's monitor."""
     if not monitors:
         return []
-    shares = ", ".join(f"{monitor.covered / monitor.rows:.1%}" for monitor in monitors)
-    notes = [f"Of {monitors[0].rows:,} rows added since, {shares} lay in their interval."]
+    shares = ", ".join(f"{monitor.coverage:.1%}" for monitor in monitors)
+    notes = [f"Of {max(each.rows for each in monitors):,} rows added since, {shares} lay in their interval."]
     is_stale = any(monitor.is_stale for monitor in monitors)
     return notes + ["The model has gone stale. Train it again on recent rows."] * is_stale
 

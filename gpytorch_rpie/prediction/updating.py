@@ -36,23 +36,28 @@ class Lesson(NamedTuple):
         band: The band that has seen it.
         missed: Whether it lay outside the interval as that was first calibrated, if there was one.
         caution: What to warn of, if anything.
+        time: The row's time. Rows at one time are one step of the test for a stale model.
     """
 
     band: "LearningBand"
     missed: bool | None
     caution: str | None = None
+    time: float | None = None
 
 
 class LearningBand(Band):
     """A band for ordered rows. It changes with each new one, where any other band stays as it is."""
 
-    backtest: Backtest
     window: int | None
     holds_rows_back: bool
 
     @abstractmethod
-    def sequence(self, features: Tensor) -> list[int]:
-        """The order in which to take new rows with these `features` (m, d). Raises if one is too old."""
+    def steps(self, features: Tensor) -> list[Tensor]:
+        """The new rows with these `features` (m, d), time by time. Raises if one is too old."""
+
+    @abstractmethod
+    def findings(self) -> Backtest:
+        """The backtest, with what repeats in the errors."""
 
     @abstractmethod
     def after(self, before: Updatable, after: Updatable) -> Lesson:
@@ -63,10 +68,16 @@ class LearningBand(Band):
         """The positions of those rows of `output` that the bounds do not rest on."""
 
 
-def is_beyond_range(value: Tensor, targets: Tensor) -> bool:
-    """Whether `value` is much further from the median of the `targets` (n,) than any of them is."""
-    median = targets.sort().values[len(targets) // 2]
-    return bool((value - median).abs() > thresholds.BEYOND_RANGE * (targets - median).abs().max())
+def run_beyond_range(targets: Tensor, is_dropped: Tensor) -> int:
+    """How many of the last `targets` (n,) lie on one side, far beyond the range of the sound rows before."""
+    if len(targets) < 3:
+        return 0
+    deviations = targets - targets.sort().values[len(targets) // 2]
+    most = max(int(thresholds.MOST_ERRORS * len(targets)), min(2, len(targets) - 2))
+    nearest = (deviations * deviations[-1].sign()).flip(0)[:most].cummin(0).values
+    range_before = deviations.abs().masked_fill(is_dropped, 0).cummax(0).values.flip(0)[1 : most + 1]
+    lengths = (nearest > thresholds.BEYOND_RANGE * range_before).nonzero()[:, 0]
+    return int(lengths[-1]) + 1 if len(lengths) else 0
 
 
 def lies_within(values: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
@@ -91,26 +102,28 @@ def take_in(family: Family, result: Calibration, x: object, y: object, noise: ob
     outputs = _require_updatable(family, result)
     warn_if_reordered({"x": x, "y": y, "noise": noise})
     points, shape = read_bare_points(family, x)
-    observed = family.layout.read_values(y, shape, "y", scalar=shape.numel() == 1)
-    if not shape.numel():
+    is_ordered = isinstance(result.bands[0], LearningBand)
+    observed = family.layout.read_values(y, shape, "y", scalar=shape.numel() == 1, missing=is_ordered)
+    is_read = ~observed.isnan()
+    if not is_read.any():
         return Update(family, result, [])
-    require_inside(observed, result.support, "y")
+    require_inside(observed[is_read], result.support, "y")
     targets = torch.stack([output.units.to_model(row) for output, row in zip(outputs, observed, strict=True)])
+    targets = targets.where(is_read, 0)
     require_finite(targets, "y, after the model's outcome transform,", -1)
     points = add_noise(family, points, shape, noise, "noise=", targets)
 
     monitors = result.monitors or [Monitor()] * len(outputs)
     streams, summaries, cautions = [], [], []
-    for index, (output, band, new) in enumerate(zip(outputs, result.bands, points, strict=True)):
+    for index, (output, band, given) in enumerate(zip(outputs, result.bands, points, strict=True)):
         stream, summary = _Stream(output, band, monitors[index]), result.summaries[index]
-        calibrated = family.as_calibrated.outputs[index]
+        calibrated, rows = family.as_calibrated.outputs[index], is_read[index].nonzero()[:, 0]
         training_rows = int(calibrated.positions.max()) + 1
-        said = _caution_about_repeats(calibrated, output, new.features, targets[index])
-        sequence = band.sequence(new.features) if isinstance(band, LearningBand) else range(len(new.noise))
-        for place in tracked(sequence, "Updating"):
-            row = slice(place, place + 1)
-            position = output.positions.new_tensor([training_rows + stream.monitor.rows])
-            stream, lines = _one_row(stream, new.take(row), observed[index, row], position, result, summary)
+        said = _caution_about_repeats(calibrated, output, given.features[rows], targets[index, rows])
+        is_read_at = [step[is_read[index, step]] for step in _steps(band, given.features)]
+        for step in tracked([step for step in is_read_at if len(step)], "Updating"):
+            new = given.take(step), observed[index, step]
+            stream, lines = _one_step(stream, *new, training_rows, result, summary)
             said += lines
         cautions += [f"Output {index}: {line}" if len(outputs) > 1 else line for line in said]
         streams.append(stream)
@@ -118,6 +131,12 @@ def take_in(family: Family, result: Calibration, x: object, y: object, noise: ob
     outputs, bands, monitors = map(list, zip(*streams, strict=True))
     later = replace(result, bands=bands, summaries=summaries, monitors=monitors)
     return Update(Updated(family, outputs), later, cautions)
+
+
+def _steps(band: Band, features: Tensor) -> list[Tensor]:
+    if isinstance(band, LearningBand):
+        return band.steps(features)
+    return list(torch.arange(len(features), device=features.device).split(1))
 
 
 def _require_updatable(family: Family, result: Calibration) -> list[Updatable]:
@@ -132,29 +151,31 @@ def _require_updatable(family: Family, result: Calibration) -> list[Updatable]:
     return cast(list[Updatable], family.outputs)
 
 
-def _one_row(
-    stream: _Stream, point: Points, y: Tensor, position: Tensor, result: Calibration, summary: Summary
+def _one_step(
+    stream: _Stream, points: Points, y: Tensor, training_rows: int, result: Calibration, summary: Summary
 ) -> tuple[_Stream, list[str]]:
-    """Score the observation `y` (1,) at `point`, in the user's units, and then learn from it."""
-    before, band, monitor = stream
-    ends = watched_levels(result.levels, result.coverages)
-    quantiles = in_support(band.curve(before, point).at, before, result.support)
-    bounds = [None if level is None else quantiles(normal_scores([level], y))[0] for level in ends]
-    covered = bool(lies_within(y, *bounds))
-
-    target, window = before.units.to_model(y), band.window if isinstance(band, LearningBand) else None
-    rows = before.rows().followed_by(Rows(list(point.inputs), target, point.noise, position))
-    after = before.on_rows(rows if window is None else rows.take(slice(-window, None)))
-    missed, caution = not covered, None
-    if isinstance(band, LearningBand):
-        band, missed, caution = band.after(before, after)  # type: ignore[assignment]
-    if not covered and not (isinstance(band, LearningBand) and band.holds_rows_back):
-        caution = _caution_about_gross_row(before, summary, target, y)
-
-    share = 1 - share_between(*ends)
-    later = monitor.after(covered, missed, share)
-    staleness = _caution_about_staleness(later, share) if later.is_stale and not monitor.is_stale else None
-    return _Stream(after, band, later), list(filter(None, [caution, staleness]))
+    """Score the observations `y` (m,) of one time, in the user's units, and then learn from each."""
+    output, band, monitor = stream
+    ends, cautions = watched_levels(result.levels, result.coverages), []
+    quantiles = in_support(band.curve(output, points).at, output, result.support)
+    bounds = [None if level is None else quantiles(normal_scores([level], y))[:, 0] for level in ends]
+    share, window = 1 - share_between(*ends), band.window if isinstance(band, LearningBand) else None
+    for place, covered in enumerate(lies_within(y, *bounds).bool().tolist()):
+        before, point, value = output, points.take(slice(place, place + 1)), y[place : place + 1]
+        position = before.positions.new_tensor([training_rows + monitor.rows])
+        new = Rows(list(point.inputs), before.units.to_model(value), point.noise, position)
+        rows = before.rows().followed_by(new)
+        output = before.on_rows(rows if window is None else rows.take(slice(-window, None)))
+        missed, caution, time = not covered, None, None
+        if isinstance(band, LearningBand):
+            band, missed, caution, time = band.after(before, output)  # type: ignore[assignment]
+        if not covered and not (isinstance(band, LearningBand) and band.holds_rows_back):
+            caution = _caution_about_gross_row(rows, summary, value)
+        monitor = monitor.after(covered, missed, share, time)
+        cautions.append(caution)
+    if monitor.is_stale and not stream.monitor.is_stale:
+        cautions.append(_caution_about_staleness(monitor, share))
+    return _Stream(output, band, monitor), list(filter(None, cautions))
 
 
 def _caution_about_repeats(calibrated: Output, held: Output, features: Tensor, targets: Tensor) -> list[str]:
@@ -172,9 +193,9 @@ def _caution_about_repeats(calibrated: Output, held: Output, features: Tensor, t
     ]
 
 
-def _caution_about_gross_row(output: Updatable, summary: Summary, target: Tensor, y: Tensor) -> str | None:
-    is_outlier = (output.positions[:, None] == output.positions.new_tensor(list(summary.outliers))).any(1)
-    if not is_beyond_range(target[0], output.targets[~is_outlier]):
+def _caution_about_gross_row(rows: Rows, summary: Summary, y: Tensor) -> str | None:
+    is_outlier = torch.isin(rows.positions, rows.positions.new_tensor(list(summary.outliers)))
+    if run_beyond_range(rows.targets, is_outlier) != 1:
         return None
     return (
         f"The new target {y.item():g} is far beyond all earlier ones, and the bounds near it now follow it. "

@@ -190,7 +190,7 @@ def test_a_repeated_input_of_a_model_without_noise_gets_jitter():
 @pytest.mark.parametrize(
     ("x", "y", "message"),
     [
-        ([60.0, 61.0], [0.0, torch.nan], "finite"),
+        ([60.0, 61.0], [0.0, torch.inf], "finite"),
         ([60.0, torch.inf], [0.0, 0.0], "finite"),
         ([60.0, 61.0], [0.0], "shape"),
         ([60.0, 61.0], 0.0, "shape"),
@@ -255,9 +255,9 @@ def test_a_stale_model_warns_once_and_training_again_ends_that():
     predictor = rpie.calibrate(series_model(t[:100], y[:100]), order=0, horizon=2, method=PLAIN).update(
         t[100:120], y[100:120]
     )
-    with pytest.warns(rpie.RPIEWarning, match="stale") as caught:
+    with pytest.warns(rpie.RPIEWarning, match="stale|far outside its band") as caught:
         predictor = predictor.update(t[120:200], y[120:200])
-    assert len(caught) == 1 and "stale" in repr(predictor.report)
+    assert sum("stale" in str(each.message) for each in caught) == 1 and "stale" in repr(predictor.report)
     model = rpie.KrigingGP(t[120:200], y[120:200])
     rpie.fit(model)
     rpie.calibrate(model, order=0, horizon=2).update(t[200:], y[200:])

@@ -1,6 +1,6 @@
 """The band of ordered rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import thresholds
 from ...families.base import Output, Points, Updatable
+from ...kriging.left_out import Residuals
 from ...prediction.band import Curve, Evidence
 from ...prediction.result import Backtest
 from ...prediction.updating import LearningBand, Lesson, lies_within
@@ -17,13 +18,18 @@ from ...validation.quantiles import Multipliers
 from ..plus.band import floored
 from ..private_model import PrivateModel
 from ..rows import Strata, strata_of
-from .gross_rows import judge_last_row
+from .balance import Balance
+from .gross_rows import Anomaly, judge_last_row
+from .pattern import Pattern
 from .tracker import Tracker
 
 
 @dataclass(frozen=True)
 class ForecastBand(LearningBand, kind="forecast"):
     """mean + multiplier(lead, level) · sd under the private `model`, with the multipliers of the `tracker`.
+
+    Any `pattern` in the past errors first shifts the mean and scales the sd. With a `balance`, the
+    private model is one of the balanced targets.
 
     A point is outside if it is beyond the horizon, in an unseen stratum, or much less certain than past
     forecasts at its lead were. Its interval then holds the private model's Gaussian one.
@@ -33,7 +39,8 @@ class ForecastBand(LearningBand, kind="forecast"):
         watched: The places among the tracked levels of the widest interval's ends; `None` for an open end.
         usual_variances: (K,), which few past forecasts passed at each lead, with the typical `noise`.
         rows: How many rows had a forecast when the band was calibrated.
-        holds_rows_back: Whether a new row that looks like a gross error is set aside.
+        holds_rows_back: Whether a new row far outside its band is set aside.
+        anomalies: The latest such rows, with those that were taken in after all.
     """
 
     model: PrivateModel
@@ -47,6 +54,9 @@ class ForecastBand(LearningBand, kind="forecast"):
     rows: int
     holds_rows_back: bool
     backtest: Backtest
+    pattern: Pattern | None = None
+    balance: Balance | None = None
+    anomalies: list[Anomaly] = field(default_factory=list)
 
     @property
     def evidence(self) -> Evidence:
@@ -62,11 +72,16 @@ class ForecastBand(LearningBand, kind="forecast"):
         )
 
     def dependence(self, output: Output, points: Points) -> tuple[Output, Points]:
-        return self.model.of(output), self.model.points(points)
+        if self.balance:
+            points = points._replace(noise=points.noise * self.balance.affine(points.features)[1] ** 2)
+        return self.model.of(PrivateModel(self.balance).cleaned(output)), self.model.points(points)
 
     def curve(self, output: Output, points: Points) -> Curve:
-        prediction = self.model.of(output).predict(self.model.points(points))
-        leads, strata = self._times(points.features) - self.tracker.latest, self._strata(points.features)
+        private, private_points = self.dependence(output, points)
+        prediction = private.predict(private_points)
+        times, strata = self._times(points.features), self._strata(points.features)
+        leads = times - self.tracker.latest
+        mended = self.pattern.at(times, strata) if self.pattern else None
         each = torch.arange(len(leads), device=leads.device)
         # Each point has a table with every calibrated level, so with many levels few are held at once.
         parts = chunks(max(len(leads), 1), chunk_size(len(self.tracker.scores), least=1))
@@ -84,12 +99,16 @@ class ForecastBand(LearningBand, kind="forecast"):
             for index, part in enumerate(parts):
                 wanted = scores if len(scores) == 1 else scores[part]
                 multipliers[part] = table(index).at(wanted, each[part] - part.start)
+            if mended:
+                multipliers = mended[0][:, None] + mended[1][:, None] * multipliers
             factors = floored(multipliers, scores, unusual, scores)
-            return self.model.to_model(prediction.mean[:, None] + factors * prediction.sd[:, None])
+            bounds = self.model.to_model(prediction.mean[:, None] + factors * prediction.sd[:, None])
+            shift, scale = self.balance.affine(points.features) if self.balance else (0, 1)
+            return ((bounds.T - shift) / scale).T
 
         return Curve(at, unusual == 1)
 
-    def sequence(self, features: Tensor) -> list[int]:
+    def steps(self, features: Tensor) -> list[Tensor]:
         times = self._times(features)
         if (too_old := times < self.tracker.latest).any():
             raise ValueError(
@@ -97,30 +116,57 @@ class ForecastBand(LearningBand, kind="forecast"):
                 f"ones in {list_rows(too_old)}. Leave them out, or build the model with them and calibrate "
                 "again."
             )
-        return times.argsort(stable=True).tolist()
+        ordered, rows = times.sort(stable=True)
+        counts = ordered.unique_consecutive(return_counts=True)[1].tolist()
+        return list(rows.split(1 if self.column is None else counts))
 
     def after(self, before: Updatable, after: Updatable) -> Lesson:
-        time, stratum = self._times(after.features[-1:]).item(), int(self._strata(after.features[-1:]))
-        model = self.model.moved(before, after)
-        z, caution = self._errors_of_last_row(model.of(after)), None
-        if self.holds_rows_back:
+        time, strata = self._times(after.features[-1:]).item(), self._strata(after.features[-1:])
+        earlier, later = map(PrivateModel(self.balance).cleaned, (before, after))
+        band, stratum = replace(self, model=self.model.moved(earlier, later)), int(strata)
+        own, pattern = self._errors_of_last_row(band.model.of(later)), self.pattern
+        z, caution = own.z, None
+        if pattern:
+            pattern = pattern.moved_to(time)
+            shift, factor = pattern.issued[:, stratum, :, 0]
+            z = (z - shift) / factor
+        limit = thresholds.FAR_OUT * self.tracker.scale_before(time, stratum)
+        if self.holds_rows_back and z[0].abs() > limit:
+            anomaly = Anomaly(int(after.positions[-1]), time, stratum, int(z[0].sign()))
             same_stratum = self._strata(after.features) == stratum
-            size = self.tracker.origins[-1].scales[stratum].value
-            dropped, caution = judge_last_row(
-                after, model.is_dropped(after), same_stratum, z[0].item() / size
+            confirmed = anomaly.confirms(self.anomalies, self._times(after.features)[same_stratum])
+            dropped, caution = judge_last_row(after, band.model.is_dropped(after), same_stratum, confirmed)
+            model = self.model.moved(earlier, later, after.positions[dropped])
+            band = replace(
+                self, model=model, anomalies=[*self.anomalies, anomaly][-thresholds.MOST_ANOMALIES :]
             )
-            if caution:
-                model = self.model.moved(before, after, after.positions[dropped])
-                z = z * torch.inf if dropped[-1] else z
+        if pattern:
+            is_kept = not band.model.is_dropped(after)[-1]
+            errors = own.z if is_kept else own.z.clamp(-limit, limit)
+            pattern = pattern.with_rows(strata, errors[None], own.sd[None], is_kept)
 
         issued = self.tracker.issued(time, stratum)
         tracker = self.tracker.after(time, stratum, z, issued)
         backtest = self.backtest.after(time, covered_by(z, issued, self.watched))
-        # Staleness is judged at the shortest lead that the row had, as if the band had not learned.
+        # Staleness is judged at the shortest lead that the row had, as if the tracker had not learned.
         unchanged = covered_by(z, self.tracker.as_calibrated(stratum), self.watched)
         judged = unchanged[~(issued[:, 0] + unchanged).isnan()].tolist()
         missed = not judged[0] if judged else None
-        return Lesson(replace(self, model=model, tracker=tracker, backtest=backtest), missed, caution)
+        return Lesson(
+            replace(band, tracker=tracker, backtest=backtest, pattern=pattern), missed, caution, time
+        )
+
+    def findings(self) -> Backtest:
+        if self.pattern is None or self.pattern.model is None:
+            return self.backtest
+        step, model = self.pattern.step, self.pattern.model
+        return replace(
+            self.backtest,
+            autocorrelation=self.pattern.autocorrelation(),
+            is_recentred=model.trust > 0,
+            period=model.period and model.period * step,
+            size_period=model.clock.shape[1] * step if model.clock.shape[1] > 1 else None,
+        )
 
     def set_aside(self, output: Updatable) -> list[int]:
         return output.positions[self.model.is_dropped(output)].tolist()
@@ -133,13 +179,13 @@ class ForecastBand(LearningBand, kind="forecast"):
     def _strata(self, features: Tensor) -> Tensor:
         return strata_of(self.strata, features)
 
-    def _errors_of_last_row(self, private: Updatable) -> Tensor:
-        """Its standardised error (K,) at each lead, from the rows that are earlier by that much."""
+    def _errors_of_last_row(self, private: Updatable) -> Residuals:
+        """Its error and sd (K,) at each lead, from the rows that are earlier by that much."""
         if self.column is None:
-            return private.forecasts_of_last_row(private.positions.new_tensor([private.n - 1])).z
+            return private.forecasts_of_last_row(private.positions.new_tensor([private.n - 1]))
         times = private.features[:, self.column].contiguous()
         origins, _ = self.tracker.leads.origins(times[-1:], times)
-        return private.forecasts_of_last_row(origins[0] + 1).z
+        return private.forecasts_of_last_row(origins[0] + 1)
 
 
 def covered_by(z: Tensor, multipliers: Tensor, watched: list[int | None]) -> Tensor:

@@ -32,11 +32,13 @@ class PastForecasts(NamedTuple):
         mean: (n, K), NaN where the past is too short.
         sd: (n, K). It is NaN for a row that is set aside too.
         z: (n, K). It is ±∞ for a row that is set aside.
+        inflation: The factor in z that allows for fitted hyper-parameters.
     """
 
     mean: Tensor
     sd: Tensor
     z: Tensor
+    inflation: Tensor
 
 
 def past_forecasts(output: Forecastable, choice: ModelChoice, order: Order) -> PastForecasts:
@@ -59,7 +61,7 @@ def past_forecasts(output: Forecastable, choice: ModelChoice, order: Order) -> P
         rows = model.cleaning.dropped
         centre = private.mean(model.points(output.points_at(rows)))
         z[rows] = ((model.from_model(output.targets[rows]) - centre) * torch.inf)[:, None]
-    return PastForecasts(mean, sd, inflation * z)
+    return PastForecasts(mean, sd, inflation * z, inflation)
 
 
 def describe_forecasts(
@@ -79,15 +81,16 @@ def describe_forecasts(
     first_lead = Multipliers.smooth(tracker.scores, tracker.quantiles[:1])
     scales = scales.nan_to_num(scales.nanmean().item())
     multipliers = scales[:, None] * first_lead.at(normal_scores(goal.levels, scales))
-    mean, sd, z = (part[:, 0] for part in past)
+    mean, sd, z = (part[:, 0] for part in (past.mean, past.sd, past.z))
     before = output.validate(Future(order.times))
+    shift, scale = band.balance.affine(output.features) if band.balance else (0, 1)
     rows = output.positions.argsort()
     judged = rows[(~z.isnan() & before.z.isfinite())[rows]]
     scored = judged[z[judged].isfinite()]
 
     def describe(level: float, multiplier: Tensor) -> LevelSummary:
         sound = output.targets[~model.is_dropped(output)]
-        bound = model.to_model(mean + multiplier * sd).nan_to_num(
+        bound = ((model.to_model(mean + multiplier * sd) - shift) / scale).nan_to_num(
             (sound.min() if level < 0.5 else sound.max()).item()
         )
         summary = describe_level(
@@ -110,7 +113,8 @@ def describe_forecasts(
     ]
     parts = choice.summary.parts | {"local_width": tracker.follows_errors}
     summary = replace(choice.summary, bounds=bounds, z_before=before.z[judged], parts=parts, strata=strata)
-    return replace(summary, notes=[_note_on_order(order), *summary.notes]).saying([], cautions)
+    notes = ["The bounds come from a private model of the strata on one scale."] * bool(band.balance)
+    return replace(summary, notes=[_note_on_order(order), *summary.notes]).saying(notes, cautions)
 
 
 def _note_on_order(order: Order) -> str:

@@ -1,11 +1,14 @@
 """Telling a gross error in a series from a lasting change of level: after an error the series comes back."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from ... import thresholds
 from ...errors import FactorisationError
 from ...families.base import Cleanable, Output
+from ...files.format import Record
+from ...prediction.updating import run_beyond_range
 from ..calibrator import Goal
 from ..gross_errors import Finding
 from ..private_model import Screening, set_errors_aside
@@ -62,46 +65,54 @@ def _spikes(targets: Tensor, times: Tensor, strata: Tensor, suspects: Tensor) ->
     return suspects[suspects.new_tensor(kept).bool()]
 
 
-def judge_last_row(
-    output: Output, is_dropped: Tensor, same_stratum: Tensor, error: float
-) -> tuple[Tensor, str | None]:
-    """Which rows (n,) to set aside now that the last has come, and a warning if that changes anything.
+@dataclass(frozen=True)
+class Anomaly(Record, kind="anomaly"):
+    """A new row far outside its band, at this `position` among the rows.
 
-    Nothing changes unless its one-step `error`, over the running scale, is far out. A row far beyond the
-    range so far is held back. A second one makes both a change of level. If the series soon comes back, the
-    whole run was an outage, and is set aside.
+    Its `side` is 1 above the band, and −1 below.
     """
-    rows = same_stratum.nonzero()[:, 0]
-    if not abs(error) > thresholds.FAR_OUT or len(rows) < 3:
-        return is_dropped, None
-    targets, dropped = output.targets[rows], is_dropped.clone()
-    deviations = targets - targets.sort().values[len(rows) // 2]
-    value, run = output.units.to_user(targets[-1]).item(), _last_run(deviations, is_dropped[rows])
-    if run == 1:
-        dropped[-1] = True
-        return dropped, (
-            f"The new target {value:g} looks like a gross error. It counts as a miss, and the bounds do not "
-            f"rest on it unless the next row confirms it. {_PREDICT_IS_SPOILED}"
+
+    position: int
+    time: float
+    stratum: int
+    side: int
+
+    def confirms(self, earlier: list["Anomaly"], times: Tensor) -> list[int]:
+        """The positions of those `earlier` anomalies that make a lasting change together with this one.
+
+        They are on its side: at the last of its series' earlier `times`, or one and two equal gaps before it.
+        """
+        alike = [each for each in earlier if (each.stratum, each.side) == (self.stratum, self.side)]
+        gaps = self.time - times.new_tensor([each.time for each in alike])
+        step = self.time - times.masked_fill(times >= self.time, -torch.inf).max()
+        is_double = ((gaps[:, None] - 2 * gaps).abs() < step / 2) & (gaps > 0)
+        found = (gaps == step) | is_double.any(0) | is_double.any(1)
+        return [each.position for each, is_found in zip(alike, found.tolist(), strict=True) if is_found]
+
+
+def judge_last_row(
+    output: Output, is_dropped: Tensor, same_stratum: Tensor, confirmed: list[int]
+) -> tuple[Tensor, str | None]:
+    """Which rows (n,) to set aside now that the last is far outside its band, and any warning.
+
+    It is held back, unless it has `confirmed` anomalies at earlier positions: then all are taken in. If it
+    ends a short run far beyond the range of the series, that run was an outage, and is set aside.
+    """
+    rows, value = same_stratum.nonzero()[:-1, 0], output.units.to_user(output.targets[-1]).item()
+    targets = output.targets[same_stratum]
+    outage = rows[len(rows) - run_beyond_range(targets[:-1], is_dropped[rows]) :]
+    if not is_dropped[outage].all() and not run_beyond_range(targets, is_dropped[same_stratum]):
+        return is_dropped.index_fill(0, outage, True), (
+            f"The series has come back after {len(outage)} targets far from the others, so those are set "
+            f"aside as gross errors. {_PREDICT_IS_SPOILED}"
         )
-    if run == 2:
-        dropped[rows[-2]] = False
-        return dropped, (
-            f"The new target {value:g} is far from the earlier ones, as was the one before it, so both are "
-            "taken for a change of level. If it lasts, train the model again."
+    if not confirmed:
+        return is_dropped | (output.positions == output.positions[-1]), (
+            f"The new target {value:g} is far outside its band: an anomaly or a gross error. It counts as a "
+            f"miss, and the bounds do not rest on it unless later rows confirm it. {_PREDICT_IS_SPOILED}"
         )
-    outage = rows[:-1][len(rows) - 1 - _last_run(deviations[:-1], is_dropped[rows[:-1]]) :]
-    if run or is_dropped[outage].all():
-        return is_dropped, None
-    return dropped.index_fill(0, outage, True), (
-        f"The series has come back after {len(outage)} targets far from the others, so those are set aside "
-        f"as gross errors. {_PREDICT_IS_SPOILED}"
+    is_back = is_dropped & torch.isin(output.positions, output.positions.new_tensor(confirmed))
+    return is_dropped & ~is_back, (
+        f"The new target {value:g} is far outside its band, as earlier ones were, so they are taken for a "
+        "change of level or of season. If it lasts, train the model again."
     )
-
-
-def _last_run(deviations: Tensor, is_dropped: Tensor) -> int:
-    """How many of the last rows lie on one side, far beyond the range of all sound rows before them."""
-    most = max(int(thresholds.MOST_ERRORS * len(deviations)), min(2, len(deviations) - 2), 0)
-    nearest = (deviations * deviations[-1].sign()).flip(0)[:most].cummin(0).values
-    range_before = deviations.abs().masked_fill(is_dropped, 0).cummax(0).values.flip(0)[1 : most + 1]
-    lengths = (nearest > thresholds.BEYOND_RANGE * range_before).nonzero()[:, 0]
-    return int(lengths[-1]) + 1 if len(lengths) else 0

@@ -15,12 +15,16 @@ from ...validation.quantiles import quantiles_by_lead
 from ..calibrator import Calibrator, Goal, Solution
 from ..plus.method import RPIEPlus, Scale
 from ..private_model import PrivateModel, choose_private_model
-from ..rows import CalibrationRows
+from ..rows import CalibrationRows, strata_of
+from .balance import choose_balance
 from .band import ForecastBand, covered_by
-from .description import describe_forecasts, past_forecasts
+from .description import PastForecasts, describe_forecasts, past_forecasts
 from .gross_rows import screen_ordered_rows
 from .order import in_sequence
+from .pattern import Pattern, replay
 from .tracker import Origin, ScaleHistory, Tracker, tracked_scores
+
+_NO_LAGS = "The search for errors that repeat was skipped: it needs a time column with evenly spaced rows."
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,10 @@ class Forecasting(Calibrator):
     def solve(self, output: Output, goal: Goal) -> Solution:
         assert isinstance(output, Forecastable) and goal.order is not None
         # The private model's few numbers are fitted to all rows, as the user's hyper-parameters were.
-        order, choice = (
-            goal.order,
-            choose_private_model(output, goal, self.options.stages, screen_ordered_rows),
-        )
+        order, users = goal.order, output
+        balance = choose_balance(output, goal.strata, order.times) if self.options.local_width else None
+        output = PrivateModel(balance).cleaned(output)
+        choice = choose_private_model(output, goal, self.options.stages, screen_ordered_rows, users)
         past = past_forecasts(output, choice, order)
         if not past.z[:, 0].isfinite().any():
             raise CalibrationError(
@@ -71,8 +75,9 @@ class Forecasting(Calibrator):
                 'smaller trend, such as trend="constant".'
             )
 
-        tracker, scales = self._start_tracker(output, past.z, goal)
         usual_variances, noise = _usual_variances(output, choice.model, past.sd)
+        pattern, past = self._start_pattern(output, past, goal)
+        tracker, scales = self._start_tracker(output, past.z, goal)
         watched = [None if a is None else position(a, sorted({0.5, *goal.levels})) for a in self.watched]
         band = ForecastBand(
             model=choice.model,
@@ -86,8 +91,33 @@ class Forecasting(Calibrator):
             rows=int((~past.z[:, 0].isnan()).sum()),
             holds_rows_back=self.options.outliers and order.column is not None,
             backtest=self._backtest(order, past.z / scales, tracker, watched),
+            pattern=pattern,
+            balance=balance,
         )
-        return Solution(band, describe_forecasts(output, band, choice, past, scales[:, 0], goal))
+        summary = describe_forecasts(users, band, choice, past, scales[:, 0], goal)
+        if pattern is None and self.options.autoregression:
+            summary = summary.saying([_NO_LAGS], [])
+        return Solution(band, summary)
+
+    def _start_pattern(
+        self, output: Output, past: PastForecasts, goal: Goal
+    ) -> tuple[Pattern | None, PastForecasts]:
+        """The pattern of the `past` errors, and those forecasts as it would have mended them at the time."""
+        assert goal.order is not None
+        order, parts = goal.order, (self.options.autoregression, self.options.local_width)
+        if order.column is None or not any(parts):
+            return None, past
+        times, rows = order.times.sort(stable=True)
+        count = (len(goal.strata or ()) or 1) + 1  # the last stands for unseen strata
+        start = Pattern.start(times.unique_consecutive(), order.leads, count, order.window, *parts)
+        if start is None:
+            return None, past
+        strata = strata_of(goal.strata, output.features)
+        pattern, issued = replay(start, times, strata[rows], past.z[rows] / past.inflation, past.sd[rows])
+        shift, factor = issued[:, rows.argsort()]
+        z = (past.z - past.inflation * shift) / factor
+        z = z.masked_fill(order.times[:, None] < start.latest, torch.nan)  # rows before it began are no guide
+        return pattern, past._replace(mean=past.mean + shift * past.sd, sd=factor * past.sd, z=z)
 
     def _start_tracker(self, output: Output, z: Tensor, goal: Goal) -> tuple[Tracker, Tensor]:
         """The tracker after the errors `z` (n, K), and the scale (n, K) that each of those forecasts had.
@@ -97,13 +127,19 @@ class Forecasting(Calibrator):
         assert goal.order is not None
         leads, sequence = goal.order.leads, in_sequence(output, goal.order, goal.seed)
         rows = CalibrationRows(output, z[:, 0], goal.strata)
+        distinct, ranks = goal.order.times.unique(return_inverse=True)
         z, strata, times = z[sequence], rows.strata[sequence], goal.order.times[sequence]
-        distinct, ranks = times.unique_consecutive(return_inverse=True)
-        history = ScaleHistory(rows, sequence, ranks)
         origins, exists = leads.origins(times, distinct)
         follows_errors = self.options.local_width
-        scales = history.values(strata[:, None], origins if follows_errors else torch.full_like(origins, -1))
-        scales = scales.where(exists, torch.nan)
+
+        def scales_of(history: ScaleHistory) -> Tensor:
+            fixed = z.new_tensor([scale.value for scale in history.starts])[strata, None]
+            scales = history.values(strata[:, None], origins) if follows_errors else fixed
+            return scales.where(exists, torch.nan)
+
+        histories = (ScaleHistory(rows, ranks, half_life) for half_life in thresholds.SLOW_HALF_LIVES)
+        history = min(histories, key=lambda each: _scale_loss(z, scales_of(each)))
+        scales = scales_of(history)
 
         scores, tracked = tracked_scores(goal.levels, len(z), z)
         by_series = strata.argsort(stable=True)  # so that neighbours in the list overlap
@@ -127,6 +163,12 @@ class Forecasting(Calibrator):
         return Backtest(
             share_between(*self.watched), order.column, order.leads.values, times, covered
         ).latest()
+
+
+def _scale_loss(z: Tensor, scales: Tensor) -> float:
+    """The Laplace log-loss of errors `z` (n, K) at the best multiple of each lead's `scales`, summed."""
+    sizes = (z / scales).abs().clamp_max(thresholds.FAR_OUT**2).where(z.isfinite(), torch.nan)
+    return (sizes.nanmean(0).log() + scales.log().nanmean(0)).nansum().item()
 
 
 def _usual_variances(output: Output, model: PrivateModel, sd: Tensor) -> tuple[Tensor, float]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -21,28 +22,35 @@ _CLOSEST_KNOTS = 0.1
 
 @dataclass(frozen=True)
 class RunningScale(Record, kind="running scale"):
-    """A `fast` and a `slow` exponentially weighted mean of |z|. The slow one rests on `count` rows."""
+    """A `fast` and a `slow` exponentially weighted mean of |z|.
+
+    The slow mean rests on `count` steps, and has this `half_life`.
+    """
 
     fast: float
     slow: float
     count: float
+    half_life: float = thresholds.SLOW_HALF_LIVES[0]
 
     @property
     def value(self) -> float:
         """Their geometric mean, which follows a burst of errors without taking all of its noise."""
         return math.sqrt(self.fast * self.slow)
 
-    def after(self, z: float, is_new: bool = True) -> "RunningScale":
-        """The scale after one more error. A missing or a gross one, NaN or ±∞, leaves it as it is."""
-        if not math.isfinite(z):
-            return self
-        size = min(max(abs(z), _LEAST_SIZE), thresholds.FAR_OUT * max(self.fast, self.slow))
+    def capped(self, z: float) -> float:
+        """|z|, up to the size at which an error is far out."""
+        return min(max(abs(z), _LEAST_SIZE), thresholds.FAR_OUT * max(self.fast, self.slow))
+
+    def after(self, size: float, is_new: bool = True) -> "RunningScale":
+        """The scale after one more step, whose `capped` errors have this mean `size`."""
         count = self.count + is_new
-        slow_weight = max(_weight(thresholds.SLOW_HALF_LIFE), 1 / count)
+        slow_weight = max(_weight(self.half_life), 1 / count)
         fast_weight = max(_weight(thresholds.FAST_HALF_LIFE), slow_weight)
-        return RunningScale(
-            self.fast + fast_weight * (size - self.fast), self.slow + slow_weight * (size - self.slow), count
+        fast, slow = (
+            self.fast + fast_weight * (size - self.fast),
+            self.slow + slow_weight * (size - self.slow),
         )
+        return RunningScale(fast, slow, count, self.half_life)
 
 
 def _weight(half_life: float) -> float:
@@ -50,29 +58,36 @@ def _weight(half_life: float) -> float:
 
 
 class ScaleHistory:
-    """The running scale of each stratum after each of n rows.
+    """The running scale of each stratum after each time, with a slow mean of this `half_life`.
 
-    The `rows` hold the one-step errors, `sequence` (n,) sorts them by time, and `ranks` (n,) are the places
-    of the sorted times among the distinct times. Each stratum starts at its own mean size. One more stratum
-    stands for unseen strata, and starts at the greatest size.
+    The `rows` hold the one-step errors, and `ranks` (n,) are the places of their times among the distinct
+    times. The `starts` are each stratum's mean size, and the greatest for one more, which stands for unseen
+    strata. From there the scale first runs backwards, so that it begins at the size of the early errors.
     """
 
-    def __init__(self, rows: CalibrationRows, sequence: Tensor, ranks: Tensor) -> None:
-        z, strata, count = rows.z[sequence], rows.strata[sequence], rows.count
+    def __init__(self, rows: CalibrationRows, ranks: Tensor, half_life: float) -> None:
         sizes = rows.sizes.clamp_min(_LEAST_SIZE).tolist()
-        self.starts = [
-            RunningScale(size, size, worth) for size, worth in zip(sizes, rows.worth.tolist(), strict=True)
-        ]
-        self.starts.append(RunningScale(max(sizes), max(sizes), 1.0))
+        pairs = [*zip(sizes, rows.worth.tolist(), strict=True), (max(sizes), 1.0)]
+        self.starts = [RunningScale(size, size, worth, half_life) for size, worth in pairs]
 
-        self._scales, latest = list(self.starts), list(self.starts)
-        for error, stratum in zip(z.tolist(), strata.tolist(), strict=True):
-            latest[stratum] = latest[stratum].after(error, is_new=False)
-            self._scales.append(latest[stratum])
-        # Sorted by stratum and then by time, with each stratum's start ahead of its rows.
-        self._span = len(z) + 1
-        starts = torch.arange(count + 1, device=z.device) * self._span
-        self._keys, self._places = torch.cat([starts, strata * self._span + ranks + 1]).sort(stable=True)
+        # Keys sort by stratum and then by time, with each stratum's start ahead of its steps.
+        self._span = len(ranks) + 1
+        keys, order = (rows.strata * self._span + ranks + 1)[rows.is_kept].sort()
+        keys, counts = keys.unique_consecutive(return_counts=True)
+        errors = iter(rows.z[rows.is_kept][order].tolist())
+        strata = (keys // self._span).tolist()
+        steps = [
+            (stratum, list(islice(errors, n))) for stratum, n in zip(strata, counts.tolist(), strict=True)
+        ]
+        latest = list(self.starts)
+        for run in (reversed(steps), steps):
+            self._scales = list(latest)
+            for stratum, z in run:
+                scale = latest[stratum]
+                latest[stratum] = scale.after(sum(map(scale.capped, z)) / len(z), is_new=False)
+                self._scales.append(latest[stratum])
+        starts = torch.arange(len(pairs), device=keys.device) * self._span
+        self._keys, self._places = torch.cat([starts, keys]).sort(stable=True)
 
     def values(self, strata: Tensor, ranks: Tensor) -> Tensor:
         """The scale of each of the `strata` after all rows up to the time of that rank. The two broadcast."""
@@ -101,12 +116,27 @@ class Origin(Record, kind="origin"):
 
 
 @dataclass(frozen=True)
+class Step(Record, kind="step"):
+    """The new rows at the latest time, which move the state `before` them as one row would.
+
+    Attributes:
+        sizes: (S, 2). Each stratum's sum of capped one-step errors, and their number.
+        misses: (S, 2, K, T). The sum of each bound's misses less their nominal share, and its forecasts.
+    """
+
+    before: Origin
+    sizes: Tensor
+    misses: Tensor
+
+
+@dataclass(frozen=True)
 class Tracker(Record, kind="tracker"):
     """At lead k and level a, the multiplier is scale · (m + θ₀ + (q − m) · exp θ).
 
-    q and m are the quantile and the median of past errors over their scale. Each outcome adds
-    η · (miss − the share that should miss) to the θ of every tracked level, the median's θ₀ included. This is
-    quantile tracking (Angelopoulos, Candès and Tibshirani, 2023), on a log scale so that bounds cannot cross.
+    q and m are the quantile and the median of past errors over their scale. Each time adds η · (the share of
+    its rows that missed − the share that should) to the θ of every tracked level, the median's θ₀ included.
+    This is quantile tracking (Angelopoulos, Candès and Tibshirani, 2023), on a log scale so that bounds
+    cannot cross.
 
     Attributes:
         leads: The K leads.
@@ -116,6 +146,7 @@ class Tracker(Record, kind="tracker"):
         origins: The latest times, as far back as the longest lead. The last is the present.
         follows_errors: Whether the scale is the running one, or stays as it started.
         starts: Each stratum's scale over the rows that were calibrated on.
+        step: The rows at the present time that came through `update`.
     """
 
     leads: Leads
@@ -125,6 +156,7 @@ class Tracker(Record, kind="tracker"):
     origins: list[Origin]
     follows_errors: bool
     starts: list[float]
+    step: Step | None = None
 
     @property
     def latest(self) -> float:
@@ -161,15 +193,28 @@ class Tracker(Record, kind="tracker"):
 
     def after(self, time: float, stratum: int, z: Tensor, issued: Tensor) -> "Tracker":
         """The tracker after a row whose errors (K,) at each lead were `z`, against the bounds `issued`."""
-        now, scores = self.origins[-1], self.scores[self.tracked]
+        now, scores, step = self.origins[-1], self.scores[self.tracked], self.step
+        if step is None or time > now.time:
+            step = Step(now, z.new_zeros(len(now.scales), 2), z.new_zeros(len(now.scales), 2, *issued.shape))
+        before, sizes, misses = step.before, step.sizes.clone(), step.misses.clone()
         missed = (z[:, None] > issued).where(scores >= 0, z[:, None] < issued)
-        steps = thresholds.TRACKING_STEP * (missed.double() - torch.special.ndtr(-scores.abs()))
-        moved = now.offsets[stratum] + steps.masked_fill(z[:, None].isnan() | issued.isnan(), 0)
+        excess, counts = missed.double() - torch.special.ndtr(-scores.abs()), ~(z[:, None] + issued).isnan()
+        misses[stratum] += torch.stack([excess * counts, counts])
+        excess, counts = misses[stratum]
+        moved = before.offsets[stratum] + thresholds.TRACKING_STEP * excess / counts.clamp_min(1)
         offsets, scales, limit = now.offsets.clone(), list(now.scales), thresholds.TRACKING_LIMIT
         offsets[stratum] = moved.where(scores == 0, moved.clamp(-limit, limit))
-        scales[stratum] = scales[stratum].after(z[0].item())
+        if z[0].isfinite():
+            sizes[stratum] += z.new_tensor([before.scales[stratum].capped(z[0].item()), 1])
+            scales[stratum] = before.scales[stratum].after((sizes[stratum, 0] / sizes[stratum, 1]).item())
         earlier = [origin for origin in self.origins if time - self.leads.edges[-1] <= origin.time < time]
-        return replace(self, origins=[*earlier, Origin(time, scales, offsets)])
+        origins = [*earlier, Origin(time, scales, offsets)]
+        return replace(self, origins=origins, step=Step(before, sizes, misses))
+
+    def scale_before(self, time: float, stratum: int) -> float:
+        """The running scale of a `stratum` before any new row at `time`."""
+        origin = self.step.before if self.step and time <= self.latest else self.origins[-1]
+        return origin.scales[stratum].value
 
     def _scale(self, origin: Origin, stratum: int) -> float:
         return origin.scales[stratum].value if self.follows_errors else self.starts[stratum]

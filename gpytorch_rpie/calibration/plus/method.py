@@ -32,8 +32,10 @@ class RPIEPlus(Calibrator):
             its own model, there is no warp, and only the calibrated levels can be asked for.
         search: Try other λ and ratios of signal to noise, for a model that was not trained to its optimum.
         local_width: Multiply the width by a cross-fitted model g of the local error, where that helps.
+            With `order` the width follows recent errors, the clock and each stratum's scale instead.
         warp: Refit a private copy to a monotone transform w of the targets, where that helps.
         outliers: Set isolated gross errors in the targets aside, and count them as misses.
+        autoregression: With `order`, move the centre by what repeats in past errors, where that helps.
 
     Examples:
         >>> import gpytorch_rpie as rpie
@@ -49,6 +51,7 @@ class RPIEPlus(Calibrator):
     local_width: bool = True
     warp: bool = True
     outliers: bool = True
+    autoregression: bool = True
 
     @property
     def stratifies(self) -> bool:
@@ -132,4 +135,6 @@ class Scale(Calibrator):
 
     def as_default(self) -> RPIEPlus:
         """This method, written as the default method with its other stages turned off."""
-        return RPIEPlus(self.correction, search=False, local_width=False, warp=False, outliers=False)
+        return RPIEPlus(
+            self.correction, search=False, local_width=False, warp=False, outliers=False, autoregression=False
+        )
