@@ -17,6 +17,7 @@ weather = np.convolve(rng.normal(size=len(hours) + 29), np.hanning(30) / 3, "val
 noise = 2 * rng.standard_t(5, len(hours))
 table = pd.DataFrame({"when": pd.date_range("2025-03-01", periods=len(hours), freq="h")})
 table["demand"] = 100 + 15 * np.sin(2 * np.pi * hours / 24) + 4 * weather + noise
+table["demand"] += 6 * (hours % 10 < 1)  # a pump on a ten-hour timer, which the kernel lacks
 history, later, future = table[:240], table[240:-12], table[-12:]
 
 # Dates count days, so without standardising, a period of 1 is a day.
@@ -40,8 +41,9 @@ print(
     .to_string(index=False, float_format="%.1f")
 )
 
-figure, axes = pyplot.subplot_mosaic("AA;BC", figsize=(9, 6), layout="constrained")
+figure, axes = pyplot.subplot_mosaic("AAA;BCD", figsize=(11, 6), layout="constrained")
 plots.forecast_fan(forecast, table[-60:], data=(table[-60:], table["demand"][-60:]), ax=axes["A"])
 plots.coverage_by_lead(forecast, ax=axes["B"])
 plots.coverage_over_time(forecast, ax=axes["C"])
+plots.error_autocorrelation(forecast, ax=axes["D"])
 figure.savefig("forecast.png", dpi=100)

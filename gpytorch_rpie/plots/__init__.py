@@ -13,7 +13,7 @@ from .diagnostics import (
     sorted_intervals,
     wasserstein_curve,
 )
-from .forecasts import coverage_by_lead, coverage_over_time, forecast_fan
+from .forecasts import coverage_by_lead, coverage_over_time, error_autocorrelation, forecast_fan
 
 __all__ = [
     "band",
@@ -22,6 +22,7 @@ __all__ = [
     "coverage_by_lead",
     "coverage_over_time",
     "cross_validation",
+    "error_autocorrelation",
     "forecast_fan",
     "pit_histogram",
     "residual_distribution",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ..data.dates import DAY
+from .. import thresholds
 from ..data.tables import is_frame
 from ..data.types import ArrayLike, InputsLike
 from ..prediction.result import Backtest
@@ -17,9 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..prediction.calibrated import CalibratedGP
-
-# The units of a lead in dates, in seconds. The first that is no longer than a step is used.
-_UNITS = {"days": DAY, "hours": 3600, "minutes": 60, "seconds": 0}
 
 
 def forecast_fan(
@@ -92,17 +89,15 @@ def coverage_by_lead(
         >>> ax = coverage_by_lead(rpie.calibrate(rpie.KrigingGP(t, (t / 5).sin()), 0.9, order=0))
     """
     backtest, ax = _backtest_of(forecast, output), given_or_new(ax)
-    leads, label = np.array(backtest.leads), "lead"
-    if backtest.axis is not None:
-        unit, seconds = next(item for item in _UNITS.items() if item[1] <= 1.001 * DAY * leads[0])
-        leads, label = leads * DAY / max(seconds, 1), f"lead in {unit}"
+    unit, size = backtest.unit_of(backtest.leads[0])
+    leads = np.array(backtest.leads) / size
     first_new = len(backtest.times) - backtest.updates
     ax.axhline(backtest.coverage, color="black", linewidth=1, label="nominal")
     for name, rows in (("calibration rows", slice(first_new)), ("new rows", slice(first_new, None))):
         if len(backtest.covered[rows]):
             ax.plot(leads, to_array(backtest.covered[rows].nanmean(0)), marker="o", label=name)
     ax.set_ylim(min(ax.get_ylim()[0], backtest.coverage - 0.1), 1)
-    return finish(ax, label, "coverage")
+    return finish(ax, f"lead in {unit}" if unit else "lead", "coverage")
 
 
 def coverage_over_time(
@@ -137,6 +132,38 @@ def coverage_over_time(
             places[-backtest.updates], color="black", linewidth=1, linestyle=":", label="first new row"
         )
     return _finish(ax, backtest, f"coverage of the last {rows} rows")
+
+
+def error_autocorrelation(
+    forecast: "CalibratedGP", *, output: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The autocorrelation of the model's own one-step errors, against the lag. It needs evenly spaced rows.
+
+    A right model's stays near zero. A peak is a period that the kernel lacks.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> import gpytorch_rpie as rpie
+        >>> model = rpie.KrigingGP(torch.arange(70.0), torch.arange(70.0) % 7)
+        >>> ax = error_autocorrelation(rpie.calibrate(model, 0.9, order=0))
+    """
+    backtest = _backtest_of(forecast, output)
+    if backtest.autocorrelation is None:
+        raise ValueError(
+            f"This plot needs errors at {thresholds.FEW_ROWS} or more even steps, but the predictor holds "
+            'none. Calibrate on that many, with a time column as order= and method="rpie+".'
+        )
+    values, ax = to_array(backtest.autocorrelation), given_or_new(ax)
+    unit, size = backtest.unit_of((backtest.period or 0) / 2 or backtest.leads[0])
+    spread = 2 / (2 * len(values)) ** 0.5  # there are half as many lags as steps
+    ax.axhspan(-spread, spread, color="0.85", zorder=0, label="chance")
+    ax.vlines(np.arange(1, len(values) + 1) * backtest.leads[0] / size, 0, values, label="errors")
+    if backtest.period:
+        ax.axvline(backtest.period / size, color="black", linewidth=1, linestyle=":", label="period")
+    ax.margins(y=0.4)  # room for the legend
+    return finish(ax, f"lag in {unit}" if unit else "lag", "autocorrelation")
 
 
 def _backtest_of(forecast: "CalibratedGP", output: int | None) -> Backtest:
