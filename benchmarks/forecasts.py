@@ -1,9 +1,9 @@
-"""Forecasts at leads 1 to 12, walked forward one row at a time, beside the plain interval and two peers.
+"""Forecasts at leads 1 to 12, walked forward one row at a time, beside the plain interval and peers.
 
-    python benchmarks/forecasts.py --data FOLDER [--peers]   # the five real series
-    python benchmarks/forecasts.py --seeds 4                 # generated series
+    python benchmarks/forecasts.py --data FOLDER [--peers] [--chronos]   # the five real series
+    python benchmarks/forecasts.py --seeds 4                             # generated series
 
-`--peers` needs statsforecast and MAPIE.
+`--peers` needs statsforecast and MAPIE. `--chronos` needs chronos-forecasting, which downloads Chronos-2.
 """
 
 import argparse
@@ -20,6 +20,8 @@ import gpytorch_rpie as rpie
 NORMAL = 1.6448536269514722
 # The peers are slow, so they are brought up to date at every fourth origin.
 PEER_STRIDE = 4
+# Chronos-2 forecasts from every fifth origin, and reads this many rows.
+CHRONOS_STRIDE, CONTEXT = 5, 640
 
 
 def judge(y, lower, upper):
@@ -29,15 +31,27 @@ def judge(y, lower, upper):
 
 
 def ours(model, series, rows):
-    """The bounds from each origin, and whether the model was ever called stale."""
-    t, y, ends = series.t, series.y, []
+    """The bounds from each origin, whether the model was called stale, and whether a season was reported."""
+    t, y, ends, has_season = series.t, series.y, [], False
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         forecast = rpie.calibrate(model, 0.9, order=0, horizon=LEADS * STEP)
         for ahead in rows:
             ends.append(torch.stack(forecast.interval(t[ahead])).numpy())
             forecast = forecast.update(t[ahead[:1]], y[ahead[:1]])
-    return np.stack(ends, 1), any("stale" in str(each.message) for each in caught)
+            if ahead[0] % 20 == 0:
+                has_season |= any("repeat" in note for note in forecast.report.notes)
+    return np.stack(ends, 1), any("stale" in str(each.message) for each in caught), has_season
+
+
+def chronos_bounds(series, rows):
+    """Chronos-2 (Ansari and others, 2025), a pretrained forecaster, as it comes."""
+    from chronos import Chronos2Pipeline
+
+    pipeline = Chronos2Pipeline.from_pretrained("amazon/chronos-2", device_map="cpu")
+    contexts = [series.y[: ahead[0]][-CONTEXT:].float() for ahead in rows]
+    quantiles, _ = pipeline.predict_quantiles(contexts, LEADS, quantile_levels=[0.05, 0.95], batch_size=32)
+    return torch.cat(quantiles).permute(2, 0, 1).numpy()
 
 
 def statsforecast_bounds(series, rows):
@@ -74,7 +88,7 @@ def mapie_bounds(method, centres, y, rows):
     return ends
 
 
-def run(name, seed, training_rows, folder, peers):
+def run(name, seed, training_rows, folder, peers, chronos):
     """For each method, its coverage at each lead and its score over the plain interval's."""
     length = 1200 if training_rows == TRAINING_ROWS else 4 * training_rows
     series = source.real(folder, name) if folder else source.generated(name, seed, length)
@@ -88,8 +102,15 @@ def run(name, seed, training_rows, folder, peers):
         coverage, score = judge(y[rows[origins]], *bounds)
         return {"coverage": coverage, "ratio": score / judge(y[rows[origins]], *plain[:, origins])[1]}
 
-    bounds, stale = ours(model, series, rows)
-    results = {"plain": entry(plain), "order=": entry(bounds) | {"stale": stale}}
+    bounds, stale, has_season = ours(model, series, rows)
+    results = {"plain": entry(plain), "order=": entry(bounds) | {"stale": stale, "season": has_season}}
+    if name in source.LOUD:
+        is_loud, is_inside = source.LOUD[name](rows), (bounds[0] <= y[rows]) & (y[rows] <= bounds[1])
+        results["order="]["parts"] = [float(is_inside[part].mean()) for part in (is_loud, ~is_loud)]
+    if chronos:
+        some = slice(None, None, CHRONOS_STRIDE)
+        results["order=, same origins"] = entry(bounds[:, some], some)
+        results["Chronos-2"] = entry(chronos_bounds(series, rows[some]), some)
     if peers:
         some = slice(None, None, PEER_STRIDE)
         results["statsforecast"] = entry(statsforecast_bounds(series, rows[some]), some)
@@ -106,13 +127,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", default="", help="the folder that holds series/")
     parser.add_argument("--peers", action="store_true")
+    parser.add_argument("--chronos", action="store_true")
     parser.add_argument("--kinds", nargs="+", default=source.GENERATED, choices=source.GENERATED)
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--rows", type=int, default=TRAINING_ROWS, help="training rows of generated series")
     add_job_arguments(parser)
     arguments = parser.parse_args()
     names, seeds = (source.REAL, [0]) if arguments.data else (arguments.kinds, range(arguments.seeds))
-    settings, done = (arguments.rows, arguments.data, arguments.peers), {}
+    settings, done = (arguments.rows, arguments.data, arguments.peers, arguments.chronos), {}
     run_jobs(run, [(name, seed, *settings) for name in names for seed in seeds], arguments, done)
 
     table, ratios = [], {}
@@ -122,7 +144,8 @@ def main():
             coverage = np.array([each[method]["coverage"] for each in runs])
             each_ratio, by_lead = [each[method]["ratio"] for each in runs], coverage.mean(0)
             ratios.setdefault(method, []).append(geometric_mean(each_ratio))
-            stale = sum(each[method].get("stale", 0) for each in runs)
+            counts = [sum(each[method].get(key, 0) for each in runs) for key in ("stale", "season")]
+            parts = np.mean([each[method].get("parts", []) for each in runs], 0)
             table.append(
                 [
                     name,
@@ -132,10 +155,12 @@ def main():
                     f"{by_lead.min():.1%} to {by_lead.max():.1%}",
                     f"{ratios[method][-1]:.3f}",
                     f"{max(each_ratio):.3f}",
-                    f"{stale} of {len(runs)}" if method == "order=" else "",
+                    *(f"{count} of {len(runs)}" if method == "order=" else "" for count in counts),
+                    ", ".join(f"{part:.1%}" for part in parts),
                 ]
             )
-    print_table(["series", "method", "coverage", "by run", "by lead", "score", "worst run", "stale"], table)
+    header = ["series", "method", "coverage", "by run", "by lead", "score", "worst run", "stale", "season"]
+    print_table([*header, "loud, quiet"], table)
     print_table(
         ["method", "geometric mean score"], [[m, f"{geometric_mean(r):.3f}"] for m, r in ratios.items()]
     )

@@ -11,7 +11,16 @@ from gpytorch import kernels
 TRAINING_ROWS, LEADS, STEP = 400, 12, 0.01
 # The steps in a season of each real series.
 REAL = {"electricity": 24, "influenza": 52, "oil_temperature": 24, "exchange_rate": None, "sunspots": 132}
-GENERATED = ("correct model", "jump in level", "jump in noise", "bursts", "random walk", "skewed season")
+GENERATED = (
+    *("correct model", "jump in level", "jump in noise", "bursts", "random walk", "skewed season"),
+    *("missed week", "missed season", "heavy tails", "loud hours", "loud days", "loud weekends"),
+)
+# Which steps have more noise than the others.
+LOUD = {
+    "loud hours": lambda steps: steps % 24 < 6,
+    "loud days": lambda steps: steps % 7 < 2,
+    "loud weekends": lambda steps: steps % 168 < 48,
+}
 
 
 class Series(NamedTuple):
@@ -48,6 +57,18 @@ def generated(kind, seed, n=1200):
         return _series(noise.cumsum(), None)
     if kind == "skewed season":
         return _series(np.exp(0.6 * np.sin(2 * np.pi * steps / 24) + 0.5 * signal + 0.3 * noise), 24)
+    day = np.sin(2 * np.pi * steps / 24)
+    if kind == "missed week":  # the kernel has the day alone
+        return _series(2 * (1.2 + day) * np.where(steps % 168 < 120, 1, 0.4) + 0.3 * (signal + noise), 24)
+    if kind == "missed season":
+        period = rng.integers(5, 30)
+        return _series(signal + noise + 0.5 * rng.normal(size=period)[steps % period], None)
+    if kind == "heavy tails":
+        return _series(signal + 0.2 * rng.standard_t(2.5, n), None)
+    if kind == "loud hours":
+        return _series(day + 0.2 * signal + 0.3 * noise * (1 + 9 * LOUD[kind](steps)), 24)
+    if kind in LOUD:
+        return _series(signal + noise * (1 + 3 * LOUD[kind](steps)), None)
     # An autoregression whose shocks are GARCH(1, 1).
     values, variance = np.zeros(n), 1.0
     for i in range(1, n):
