@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import thresholds
-from ...families.base import Output, Points, Updatable
+from ...families.base import Output, Points, Prediction, Updatable
 from ...kriging.left_out import Residuals
 from ...prediction.band import Curve, Evidence
 from ...prediction.result import Backtest
@@ -75,6 +75,11 @@ class ForecastBand(LearningBand, kind="forecast"):
         if self.balance:
             points = points._replace(noise=points.noise * self.balance.affine(points.features)[1] ** 2)
         return self.model.of(PrivateModel(self.balance).cleaned(output)), self.model.points(points)
+
+    def centre(self, output: Output, points: Points) -> Prediction:
+        if self.balance:
+            return output.predict(points)  # the private model has other units in each stratum
+        return self.model.unwarped_prediction(output, points)
 
     def curve(self, output: Output, points: Points) -> Curve:
         private, private_points = self.dependence(output, points)
