@@ -207,7 +207,7 @@ STALE_EVIDENCE = 10.0
 # --- Limits of the support ---
 # The chance of a limit is learned from at least so many rows at it, and as many off it.
 LIMIT_ROWS = 5
-# Its logit is straight in the distance from the limit within 1/3 sd, and in its logarithm beyond.
+# One term of its logit is straight in the distance from the limit within 1/3 sd, and logarithmic beyond.
 LIMIT_BEND = 3.0
 # The report names a least or a greatest value that this share of the targets has.
 SHARED_EXTREME = 0.05

@@ -1,9 +1,11 @@
 """The chance that a target lies exactly at a limit of its support, as a zero or a detection limit does."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import torch
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.special import ndtr, ndtri
 
 from .. import thresholds
@@ -29,15 +31,15 @@ _STEP = 1e-4
 class LimitBand(BandAround, kind="limit"):
     """The `inner` band, with the learned chance p(x) of the `limit` in place of its own chance a(x).
 
-    p is logistic in asinh(3u), for the distance u of the limit beyond the private model's mean, in its
-    standard deviations. Levels up to p give the limit. The next ones run evenly through the inner levels from
-    a on, until both meet at a share `ramp` of the way from max(p, a) to 1. Further levels do not move.
+    p is logistic in asinh(3u) and u, for the distance u of the limit beyond the private model's mean, in its
+    standard deviations. Levels up to p give the limit. The next levels run evenly through the inner levels
+    from a on, until both meet at a share `ramp` of the way from max(p, a) to 1. Further levels do not move.
 
     Attributes:
         side: 1 for a lower limit, and −1 for an upper one, for which all of this is mirrored.
         limit: The limit in the model's units. `private_limit` is the same in the private model's.
         nearest: The next value that a target can take: the limit itself, or for counts the count 1.
-        coefficients: The intercept and the slope (2,) of the logit of p.
+        coefficients: The intercept and both slopes (3,) of the logit of p.
         normality: The squared correlation of the residuals with their normal scores. A copula passes on only
             that share of a small correlation, so the draws' noise is given that weight.
     """
@@ -118,7 +120,9 @@ def _score_with_gradient(quantiles: Quantiles, value: Tensor) -> Tensor:
 
 
 def _features(distances: Tensor) -> Tensor:
-    return torch.stack([torch.ones_like(distances), (thresholds.LIMIT_BEND * distances).asinh()], -1)
+    return torch.stack(
+        [torch.ones_like(distances), (thresholds.LIMIT_BEND * distances).asinh(), distances], -1
+    )
 
 
 def _chance(coefficients: Tensor, distances: Tensor) -> Tensor:
@@ -126,20 +130,28 @@ def _chance(coefficients: Tensor, distances: Tensor) -> Tensor:
 
 
 def _fit_chance(distances: Tensor, is_limit: Tensor) -> Tensor:
-    """The coefficients (2,) by Firth's (1993) logistic regression, which stay finite for a clean split.
+    """The likeliest coefficients (3,) whose slopes are not negative.
 
-    The slope is never negative. A flat model's left-out mean falls as the row's own target rises, and a
-    negative slope would learn the target from that.
+    A flat model's left-out mean falls as the row's own target rises, and a negative slope would learn the
+    target from that.
     """
     X, y = _features(distances), is_limit.double()
-    coefficients = X.new_zeros(2)
+    fits = [_logistic_regression(X * X.new_tensor(used), y) for used in product([1], [0, 1], [0, 1])]
+    rising = [fit for fit in fits if (fit[1:] >= 0).all()]
+    return min(rising, key=lambda fit: binary_cross_entropy_with_logits(X @ fit, y).item())
+
+
+def _logistic_regression(X: Tensor, y: Tensor) -> Tensor:
+    """Firth's (1993) coefficients, which stay finite for a clean split. A column of zeros gets 0."""
+    coefficients = torch.zeros_like(X[0])
     for _ in range(_NEWTON_STEPS):
         p = (X @ coefficients).sigmoid()
         weighted = X * (p * (1 - p))[:, None]
-        inverse = torch.linalg.inv(X.T @ weighted + 1e-9 * torch.diag(X[0, :1].expand(2)))
+        inverse = torch.linalg.inv(X.T @ weighted + torch.diag(torch.full_like(X[0], 1e-9)))
         leverage = (weighted @ inverse * X).sum(1)
-        coefficients = coefficients + (inverse @ X.T @ (y - p + leverage * (0.5 - p))).clamp(-1, 1)
-    return coefficients if coefficients[1] > 0 else torch.stack([y.mean().logit(), y.new_zeros(())])
+        step = inverse @ X.T @ (y - p + leverage * (0.5 - p))
+        coefficients = coefficients + step / step.abs().max().clamp_min(1)
+    return coefficients
 
 
 def _choose_ramp(z: Tensor, distances: Tensor, chance: Tensor, is_limit: Tensor) -> float:

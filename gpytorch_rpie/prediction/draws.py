@@ -18,7 +18,7 @@ from ..runtime.tensors import seeded
 from .band import Band, Quantiles
 from .mean_response import moments, tamed
 from .result import Calibration
-from .support import Limits, clamp
+from .support import Limits, clamp, ends_of
 
 # The most values that are drawn jointly. Their covariance takes half a gigabyte, and its factor some seconds.
 MOST_VALUES = 8192
@@ -242,8 +242,9 @@ class Sets:
     def __init__(self, outputs: list[Output], result: Calibration, points: list[Points], size: int) -> None:
         self._sources, self._size = sources_of(outputs, result.bands, points), size
         self._with_graph, self._like = torch.is_grad_enabled(), points[0].noise
+        ends = self._like.new_tensor(ends_of(result.support))
         self._quantiles = [
-            tamed(_quantiles(output, band, new, result.support), result.largest_error(index), self._like)
+            tamed(_quantiles(output, band, new, result.support), result.largest_error(index), ends)
             for index, (output, band, new) in enumerate(zip(outputs, result.bands, points, strict=True))
         ]
 

@@ -9,7 +9,7 @@ from ..adapter.botorch.outcome import Units
 from ..families.base import Output, Points, Prediction
 from ..validation.levels import normal_quantile
 from .band import Band, BandAround, Curve, Quantiles
-from .support import Limits, clamp, ends_in_model, unrounded
+from .support import Limits, clamp, ends_in_model, ends_of, unrounded
 
 # Moments are sums over evenly spaced normal scores, which suit steps and kinks better than Gauss's nodes do.
 # They end where one draw in a million lies, since the tails beyond are pure extrapolation.
@@ -27,24 +27,29 @@ def moments(quantiles: Quantiles, like: Tensor) -> Tensor:
     return torch.stack([mean, variance.clamp_min(1e-300).sqrt()], 1)
 
 
-def tamed(quantiles: Quantiles, largest_error: Tensor | float, like: Tensor) -> Quantiles:
+def tamed(quantiles: Quantiles, largest_error: Tensor | float, ends: Tensor) -> Quantiles:
     """`quantiles` that stay within the `largest_error` of the median, or twice as far as the 90% bounds.
 
     The largest standardised residuals come from rows whose band is narrow. At a point whose band is wide, and
     after a warp, they would give errors far beyond any that was seen, which would dominate a total. A new
-    row passes the largest of n left-out errors only once in n + 1 times.
+    row passes the largest of n left-out errors only once in n + 1 times. A value at one of the `ends` (2,)
+    of the support stays there, so that a limit keeps its chance.
     """
-    lower, median, upper = quantiles(like.new_tensor([[-_BOUND_SCORE, 0, _BOUND_SCORE]])).split(1, 1)
+    lower, median, upper = quantiles(ends.new_tensor([[-_BOUND_SCORE, 0, _BOUND_SCORE]])).split(1, 1)
     least = median - (2 * (median - lower)).clamp_min(largest_error)
     greatest = median + (2 * (upper - median)).clamp_min(largest_error)
-    return lambda scores: quantiles(scores).clamp(least, greatest)
+
+    def at(scores: Tensor) -> Tensor:
+        values = quantiles(scores)
+        return values.clamp(least, greatest).where((ends[0] < values) & (values < ends[1]), values)
+
+    return at
 
 
 def as_drawn(quantiles: Quantiles, output: Output, support: Limits, largest_error: float) -> Quantiles:
     """From normal scores to `tamed` draws in the user's units. A count is rounded to the nearest."""
-    draws = tamed(
-        lambda scores: clamp(output.units.to_user(quantiles(scores)), support), largest_error, output.targets
-    )
+    ends = output.targets.new_tensor(ends_of(support))
+    draws = tamed(lambda scores: clamp(output.units.to_user(quantiles(scores)), support), largest_error, ends)
     return (lambda scores: draws(scores).round()) if support == "counts" else draws
 
 
@@ -82,13 +87,13 @@ class MeanResponse(BandAround):
 
     def curve(self, output: Output, points: Points) -> Curve:
         inner, units, like = self.inner.curve(output, points), output.units, points.noise
-        lowest, highest = ends_in_model(self.support, units, like)
+        ends = ends_in_model(self.support, units, like)
         largest_error = self.largest_error / units.slope(inner.at(like.new_zeros(1, 1))).detach()
 
         def observed(scores: Tensor) -> Tensor:
-            return inner.at(scores).clamp(lowest, highest)
+            return inner.at(scores).clamp(*ends)
 
-        mean, sd = moments(tamed(observed, largest_error, like), like).split(1, 1)
+        mean, sd = moments(tamed(observed, largest_error, ends), like).split(1, 1)
         share = _latent_share(self.inner, output, points)[:, None]
 
         def unshifted(scores: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The chance of a limit of the support."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -106,3 +107,25 @@ def test_a_limit_is_found_through_float32_and_a_transform():
 def test_targets_far_from_zero_are_not_taken_for_ties():
     x, y = data(200)
     assert "of the targets are" not in str(rpie.calibrate(matern(x, y + 1e6), method="scale").report)
+
+
+def test_far_from_the_limit_its_chance_vanishes():
+    x, y = data(200, d=1, noise=0.2)
+    predictor = rpie.calibrate(
+        matern(x, (y - 0.2).clamp_min(0), 0.3, noise=0.03), method="scale", support=(0, None)
+    )
+    assert predictor.cdf(x.new_tensor([[0.3]]), 0).item() < 0.005
+
+
+def test_draws_keep_a_small_chance_of_a_distant_limit():
+    x, y = data(400, noise=0.1)
+    y = (y + 5).index_fill(0, torch.arange(0, 400, 25), 0)
+    method = rpie.RPIEPlus(outliers=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rpie.RPIEWarning)
+        predictor = rpie.calibrate(matern(x, y, noise=1.0), method=method, support=(0, None))
+    chance = predictor.cdf(x[:9], 0)
+    torch.testing.assert_close(
+        (predictor.sample(x[:9], 20_000) == 0).double().mean(0), chance, atol=0.005, rtol=0
+    )
+    assert chance.min() > 0.01
