@@ -12,7 +12,7 @@ from .adapter.layout import named_columns
 from .calibration.api import calibrate, read_method
 from .calibration.calibrator import Calibrator
 from .data.tables import Columns, column_names, has_names, is_frame, is_table, read_frame
-from .data.types import ArrayLike, Labels, Probabilities, Support, Table
+from .data.types import ArrayLike, ColumnChoice, Labels, Probabilities, Support, Table
 from .errors import CalibrationError, needs_extra, warn
 from .families.base import Request
 from .families.registry import read_model
@@ -94,7 +94,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         objective: str = "mle",
         restarts: int = 0,
         method: str | Calibrator = "rpie+",
-        strata: int | str | None = None,
+        strata: ColumnChoice | None = None,
         support: Support | None = None,
         num_neighbors: int | None = None,
         random_state: int | np.random.RandomState | None = 0,

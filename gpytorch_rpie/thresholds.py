@@ -78,6 +78,13 @@ TAIL_BEND = 0.5
 # (ablation).
 MOST_BORROWED_ROWS = 6
 
+# --- Strata ---
+# Strata that nobody asked for, and any that the report suggests, have this many rows on average. That gives
+# the size of a stratum's errors to a quarter.
+STRATUM_ROWS = 10
+# How often the report may name a column although all values of all columns are covered alike.
+UNEVEN_CHANCE = 0.05
+
 # --- Points unlike the rows ---
 # The floor starts where this share of the left-out rows were less typical: the share that a 90% interval
 # misses (ablation).

@@ -1,5 +1,6 @@
 """The shapes and the tasks of a model: between what users give and get, and the flat (B, m) used inside."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -38,8 +39,11 @@ class Layout:
     """Shapes of a model with `inputs` (..., n, d) and B = `batch_shape.numel()` outputs.
 
     With `columns` > 1, or `last`, the last batch dimension holds outputs that are shown last. `table` names
-    the input columns, if they came from a data frame.
+    the input columns, if they came from a data frame. `fidelities` are the columns that say how
+    faithful a run is.
     """
+
+    fidelities: Sequence[int] = ()
 
     def __init__(
         self,
@@ -57,7 +61,11 @@ class Layout:
 
     def table_of(self, output: int) -> Columns | None:
         """The named columns of one output."""
-        return self.table
+        return self.of_output(output).table
+
+    def of_output(self, output: int) -> "Layout":
+        """The layout that reads the inputs of one output."""
+        return self
 
     def require_common_inputs(self) -> None:
         """Raise unless there are points that every output can read."""
@@ -140,8 +148,8 @@ class JoinedLayout(Layout):
         super().__init__(first._inputs, torch.Size([count] if count > 1 else []), count, first.table)
         self._layouts = layouts
 
-    def table_of(self, output: int) -> Columns | None:
-        return [layout.table for layout in self._layouts for _ in range(layout.batch_shape.numel())][output]
+    def of_output(self, output: int) -> Layout:
+        return [layout for layout in self._layouts for _ in range(layout.batch_shape.numel())][output]
 
     def require_common_inputs(self) -> None:
         if all(layout.table for layout in self._layouts):
@@ -199,6 +207,13 @@ def declared_task_column(model: Any, width: int) -> int | None:
             if getattr(module, attribute, None) is not None:
                 return int(getattr(module, attribute)) % width
     return None
+
+
+def fidelity_columns(model: Any, width: int) -> list[int]:
+    """The columns that a multi-fidelity model of BoTorch was told are its fidelities."""
+    given = getattr(model, "_init_args", {})
+    columns = [given.get("iteration_fidelity"), *(given.get("data_fidelities") or ())]
+    return sorted({int(column) % width for column in columns if column is not None})
 
 
 def find_tasks(model: Any, inputs: Inputs, indexed: list[Tensor]) -> Tasks | None:

@@ -11,7 +11,7 @@ from .. import thresholds
 from ..adapter.copying.wrappers import attach
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.requirements import result_like
-from ..data.types import Duration, Labels, Observations, Probabilities, Support
+from ..data.types import ColumnChoice, Duration, Labels, Observations, Probabilities, Support
 from ..errors import warn
 from ..families.base import Family, Need, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
@@ -25,7 +25,7 @@ from ..runtime.workers import Workers, progress_bar
 from ..validation.leads import Order
 from ..validation.levels import read_levels, watched_levels
 from ..validation.schemes import Scheme
-from .arguments import read_strata, require_room_for_levels, scheme_needs, warn_if_off, whole_holdout
+from .arguments import require_room_for_levels, scheme_needs, warn_if_off, whole_holdout
 from .by_stratum import solve_by_stratum, strata_need
 from .calibrator import Calibrator, Goal, Solution
 from .forecasts.method import Forecasting
@@ -40,6 +40,7 @@ from .forecasts.order import (
 from .gross_errors import caution_about, find_gross_errors, screened_residuals
 from .holdout import (
     Holdout,
+    OwnDistribution,
     conformalise_each,
     holdout_calibrator,
     read_holdout,
@@ -48,6 +49,7 @@ from .jackknife import JackknifePlus
 from .joint import check_joint, fit_box
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
+from .strata import listed, naming_uneven_columns, read_strata
 
 METHODS = {kind.name: kind for kind in (RPIEPlus, RPIE, Scale, JackknifePlus)}
 
@@ -65,7 +67,7 @@ def calibrate(
     progress: bool | None = None,
     process_group: "ProcessGroup | None" = None,
     joint: bool = False,
-    strata: int | str | None = None,
+    strata: ColumnChoice | None = None,
     support: Support | None = None,
     data: Observations | None = None,
     likelihood: Module | None = None,
@@ -98,8 +100,8 @@ def calibrate(
         process_group: A `torch.distributed` group whose ranks all make this call, and share the work. Each
             passes its own shard of `data`, and of a holdout that is a loader.
         joint: Make `interval` a box that holds all outputs at once.
-        strata: The number or the name of an input column whose values must each be covered. A task column
-            is the default.
+        strata: The number or the name of an input column whose values must each be covered, or a list of
+            columns whose combinations must. The default is any task column and discrete fidelity columns.
         support: The least and the greatest value of the target, such as `(0, None)`. Bounds stay inside.
             With "counts" they are whole numbers, at least 0.
         data: For a variational GP, the rows that it was trained on: `(x, y)`, a dataset or a `DataLoader`.
@@ -190,7 +192,7 @@ class _Plan(NamedTuple):
     coverages: list[float]
     support: Limits
     joint: bool
-    strata: int | str | None
+    strata: ColumnChoice | None
     order: object
     window: int | None
     scheme: Scheme | None
@@ -208,7 +210,7 @@ class _Plan(NamedTuple):
             needs.append(Need(method.needs, "free_nugget=False", "Use free_nugget=True."))
         elif method.needs is not Output:
             needs.append(Need(method.needs, f'method="{method.name}"', 'Use method="rpie+" or "scale".'))
-        if self.strata is not None and not method.stratifies:
+        if listed(self.strata) and not method.stratifies:
             needs.append(strata_need(method))
         return (*needs, *scheme_needs(self.scheme))
 
@@ -288,6 +290,8 @@ def _solve_each(calibrator: Calibrator, outputs: list[Output], goals: list[Goal]
             solution = calibrator.solve(output, goal)
         else:
             solution = solve_by_stratum(calibrator, output, goal)
+        if goal.order is None and not isinstance(calibrator, OwnDistribution):
+            solution = naming_uneven_columns(solution, output, goal)
         if calibrator.sees_to_gross_errors:
             return solution
         found = find_gross_errors(output, screened_residuals(output), goal.strata)

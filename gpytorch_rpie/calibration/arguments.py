@@ -18,9 +18,7 @@ from ..runtime.workers import Workers
 from ..validation.schemes import Scheme
 from .calibrator import Goal
 from .holdout import Holdout
-from .rows import Strata
 
-_MOST_STRATA = 200
 # For each level and row, the numbers that the report keeps and those that are held while it is made. The
 # objects of one level take the room of some more rows (all measured).
 _KEPT_COPIES, _WORKING_COPIES, _LEVEL_OVERHEAD = 2, 4, 64
@@ -47,26 +45,6 @@ def read_column(column: int | str, argument: str, family: Family, output: Output
 def names_a_column(given: Any) -> bool:
     """Whether `given` is a name or a whole number."""
     return isinstance(given, (str, Integral)) and not isinstance(given, bool)
-
-
-def read_strata(strata: Any, family: Family, output: Output) -> Strata | None:
-    """The strata of one output: those of the column that `strata` names or numbers, or else its tasks."""
-    if strata is not None and not names_a_column(strata):
-        raise TypeError(
-            f"strata must be the number or the name of an input column, got {type(strata).__name__}. New "
-            "points need their label too, so make it an input."
-        )
-    column = output.task_column if strata is None else read_column(strata, "strata", family, output)
-    if column is None:
-        return None
-    values = torch.unique(output.features[:, column])
-    if strata is not None and len(values) > min(output.n / 2, _MOST_STRATA):
-        raise ValueError(
-            f"strata must be a column of at most {_MOST_STRATA} labels, with two rows a label on average, "
-            f"but column {strata!r} has {len(values):,} values in {output.n:,} rows. Bin it into at most "
-            f"{min(output.n // 2, _MOST_STRATA)}, or choose another."
-        )
-    return Strata(column, values)
 
 
 def require_room_for_levels(outputs: list[Output], goals: list[Goal]) -> None:

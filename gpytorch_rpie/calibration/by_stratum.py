@@ -71,14 +71,15 @@ def solve_by_stratum(calibrator: Calibrator, output: Output, goal: Goal) -> Solu
         [bound.excess.clone() for bound in pooled.summary.bounds],
         list(pooled.summary.cautions),
     )
-    for stratum, value in enumerate(strata.values.tolist()):
+    for stratum in range(len(strata)):
         members, solution = rows == stratum, None
         if not any(too_few(outer_share(level), int(members.sum()), level, "") for level in goal.levels):
             try:
                 solution = calibrator.solve(output.only(members), goal)
             except CalibrationError as error:
                 cautions.append(
-                    f"Stratum {value:g} has the bounds of all rows, and may not be covered. {error}"
+                    f"Stratum {strata.label(stratum)} has the bounds of all rows, and may not be covered. "
+                    f"{error}"
                 )
         bands.append(None if solution is None else solution.band)
         for whole, bound in zip(excess, solution.summary.bounds if solution else (), strict=False):

@@ -141,12 +141,12 @@ def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goa
     cautions = list(summary.cautions)
     if goal.strata is not None:
         rows, short = goal.strata.of(holdout.points.features), []
-        for stratum, value in enumerate(goal.strata.values.tolist()):
+        for stratum in range(len(goal.strata)):
             ordered = scores[rows == stratum].sort().values
             enough = not any(too_few(outer_share(a), len(ordered), a, "") for a in goal.levels)
             tables.append(ordered if enough else None)
             if not enough:
-                short.append(f"{value:g}")
+                short.append(goal.strata.label(stratum))
         if short:
             cautions.append(
                 f"The holdout has too few points in the strata {', '.join(short)}, so for them its guarantee "

@@ -1,7 +1,7 @@
 """The rows that calibrate a band: their residuals, their strata and their folds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -16,20 +16,57 @@ from ..validation.quantiles import Multipliers, quantile_function, stratified_qu
 
 @dataclass(frozen=True)
 class Strata(Record, kind="strata"):
-    """The sorted `values` (K,) that the training rows have in one `column`."""
+    """The sorted `values` (K,) that the training rows have in one `column`, and any `labels` for them."""
 
     column: int
     values: Tensor
+    labels: list[str] | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def of(self, features: Tensor) -> Tensor:
         """The stratum (m,) of each point, or K for one that was never seen."""
-        x = features[:, self.column].detach()
+        x = self.key(features).detach()
         nearest = torch.bucketize(x.contiguous(), self.values[:-1] + self.values.diff() / 2)
         gap = (x - self.values[nearest]).abs()
         return nearest.where(gap <= 1e-6 * x.abs(), len(self))  # a label may have gone through float32
+
+    def key(self, features: Tensor) -> Tensor:
+        """The number (m,) of each point that is looked up among the `values`."""
+        return features[:, self.column]
+
+    @property
+    def columns(self) -> list[int]:
+        """The columns that `strata=` would name to get these strata."""
+        return [self.column]
+
+    def label(self, stratum: int) -> str:
+        """One stratum in the user's words."""
+        return self.labels[stratum] if self.labels else f"{self.values[stratum].item():g}"
+
+
+@dataclass(frozen=True)
+class CrossedStrata(Strata, kind="crossed strata"):
+    """The combinations of two kinds of strata that the training rows have. `column` is that of `first`."""
+
+    first: Strata
+    second: Strata
+
+    @classmethod
+    def among(cls, features: Tensor, first: Strata, second: Strata) -> "CrossedStrata":
+        """The combinations among the rows `features` (n, d)."""
+        keys = cls(first.column, first.values, first, second).key(features).unique()
+        pairs = [divmod(int(key), len(second) + 1) for key in keys.tolist()]
+        labels = [f"{first.label(a)} / {second.label(b)}" for a, b in pairs]
+        return cls(first.column, keys, first, second, labels=labels)
+
+    def key(self, features: Tensor) -> Tensor:
+        return (self.first.of(features) * (len(self.second) + 1) + self.second.of(features)).double()
+
+    @property
+    def columns(self) -> list[int]:
+        return self.first.columns + self.second.columns
 
 
 def strata_of(strata: Strata | None, features: Tensor) -> Tensor:
@@ -92,4 +129,4 @@ def describe_strata(
     ]
     borrows = borrows or [count < thresholds.FEW_ROWS for count in counts]
     columns = zip(strata.values.tolist(), counts, borrows, *shares, strict=True)
-    return [StratumSummary(strata.column, *row) for row in columns]
+    return [StratumSummary(strata.column, *row, strata.label(k)) for k, row in enumerate(columns)]

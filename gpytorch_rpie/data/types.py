@@ -37,3 +37,5 @@ Observations: TypeAlias = (
 Support: TypeAlias = tuple[float | None, float | None] | Literal["counts"]
 # A length of time. A pandas Timedelta is a timedelta.
 Duration: TypeAlias = timedelta | np.timedelta64
+# An input column by its number or its name, or a list of such columns.
+ColumnChoice: TypeAlias = int | str | list[int] | list[str] | list[int | str] | tuple[int | str, ...]

@@ -19,7 +19,7 @@ from ..adapter.requirements import variational_layers
 from ..calibration.api import calibrate, read_method
 from ..calibration.calibrator import Calibrator
 from ..calibration.forecasts.order import check_ordered_options
-from ..data.types import Duration, Labels, Observations, Probabilities, Support
+from ..data.types import ColumnChoice, Duration, Labels, Observations, Probabilities, Support
 from ..errors import UnsupportedModelError, needs_extra, warn
 from ..files.format import FORMAT, State
 from ..prediction.calibrated import CalibratedGP
@@ -100,7 +100,7 @@ class RPIECallback(_Callback):
         read_batch: Callable[[Any], tuple[Any, ...]] | None = None,
         prefix: str = "rpie_",
         joint: bool = False,
-        strata: int | str | None = None,
+        strata: ColumnChoice | None = None,
         support: Support | None = None,
         data: Observations | str | None = None,
         likelihood: Module | None = None,

@@ -149,7 +149,8 @@ class Report(Printable, Mapping[float, LevelReport]):
         self.strata = [
             StratumReport(
                 j,
-                columns.label(stratum.column, stratum.value) if columns else f"{stratum.value:g}",
+                stratum.label
+                or (columns.label(stratum.column, stratum.value) if columns else f"{stratum.value:g}"),
                 stratum.count,
                 stratum.borrows,
                 *(dict(zip(levels, shares, strict=True)) for shares in (stratum.before, stratum.after)),

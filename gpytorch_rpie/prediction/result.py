@@ -50,6 +50,7 @@ class StratumSummary(Record, kind="stratum"):
     borrows: bool
     before: list[float]
     after: list[float]
+    label: str | None = None
 
 
 @dataclass(frozen=True)

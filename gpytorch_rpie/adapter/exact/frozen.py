@@ -16,7 +16,16 @@ from ...runtime.memory import chunk_size, chunks
 from ..botorch.outcome import Units, read_units
 from ..copying.parameters import Values, find_params, substitute
 from ..copying.replicas import Replica, Replicas, listen
-from ..layout import Inputs, Layout, find_tasks, index_kernels, is_hadamard, named_columns, take_rows
+from ..layout import (
+    Inputs,
+    Layout,
+    fidelity_columns,
+    find_tasks,
+    index_kernels,
+    is_hadamard,
+    named_columns,
+    take_rows,
+)
 from ..requirements import is_botorch, known_noise
 from .fast_kernels import last_rows, use_fast_matern
 
@@ -116,6 +125,7 @@ class FrozenModel:
         indexed = list(self.inputs_of(dict(enumerate(index_kernels(self.module))), None).values())
         tasks = find_tasks(self.module, self.inputs, indexed)
         self.layout = Layout(self.inputs, batch_shape, columns, named_columns(self.module), tasks)
+        self.layout.fidelities = fidelity_columns(self.module, self.layout.width)
         self.units = self._read_units(columns)
 
     def _read_units(self, columns: int) -> list[Units]:
