@@ -11,6 +11,7 @@ from .adapter.exact.trend import TrendSpec
 from .adapter.layout import named_columns
 from .calibration.api import calibrate, read_method
 from .calibration.calibrator import Calibrator
+from .data.gaps import allows_gaps
 from .data.tables import Columns, column_names, has_names, is_frame, is_table, read_frame
 from .data.types import ArrayLike, ColumnChoice, Labels, Probabilities, Support, Table
 from .errors import CalibrationError, needs_extra, warn
@@ -21,7 +22,7 @@ from .models.kriging_gp import KrigingGP
 from .prediction.calibrated import CalibratedGP
 from .prediction.points import read_bare_points
 from .prediction.support import read_support
-from .runtime.arguments import as_array, warn_if_reordered
+from .runtime.arguments import IMPUTE_HINT, as_array, as_tensor, require_finite, warn_if_reordered
 from .validation.levels import read_levels, too_few
 
 with needs_extra("sklearn"):
@@ -61,6 +62,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         support: The same.
         num_neighbors: Train and predict from that many nearest rows, for tables too large to factorise.
         random_state: Seeds the restarts, the folds and any sample of the rows.
+        missing: As for `KrigingGP`: "impute" allows gaps in `X`.
 
     Attributes:
         model_: The fitted `KrigingGP`, or `None` where the prediction is a constant.
@@ -81,6 +83,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
     model_: KrigingGP | None
     calibrated_: CalibratedGP | None
     _columns: Columns | None
+    missing = "error"  # for pickles of earlier releases
 
     def __init__(
         self,
@@ -98,12 +101,13 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         support: Support | None = None,
         num_neighbors: int | None = None,
         random_state: int | np.random.RandomState | None = 0,
+        missing: str = "error",
     ) -> None:
         self.coverage, self.kernel, self.trend, self.noise = coverage, kernel, trend, noise
         self.categorical, self.target_transform = categorical, target_transform
         self.objective, self.restarts, self.random_state = objective, restarts, random_state
         self.method, self.strata, self.support = method, strata, support
-        self.num_neighbors = num_neighbors
+        self.num_neighbors, self.missing = num_neighbors, missing
 
     def fit(self, X: ArrayLike | Table, y: ArrayLike, groups: Labels | None = None) -> "RPIERegressor":
         """Train and calibrate on `X` (n, d) and `y` (n,). Rows with one label in `groups` go out together.
@@ -124,6 +128,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
                 noise=self.noise,
                 categorical=self.categorical,
                 transform=self.target_transform,
+                missing=self.missing,
             )
             shared: dict[str, Any] = {"seed": seed, "num_neighbors": self.num_neighbors}
             fit(model, objective=self.objective, restarts=self.restarts, **shared)
@@ -133,7 +138,7 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         self._columns = named_columns(model)
         if model is None and is_table(inputs):
             declared = [self.categorical] if isinstance(self.categorical, str) else self.categorical
-            values, self._columns, _ = read_frame(inputs, declared, "X")
+            values, self._columns, _ = read_frame(inputs, declared, "X", allows_gaps(self.missing))
             check_consistent_length(range(len(values)), targets)
         if self._columns is not None:
             self.n_features_in_ = len(self._columns.names)
@@ -181,6 +186,11 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "model_" in state and "_columns" not in state:  # a pickle of release 0.3
             state = state | {"_columns": named_columns(state["model_"]), "_counts_ticks": True}
@@ -224,7 +234,9 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
             validate_data(self, X if len(getattr(X, "shape", ())) == 2 else None, y, skip_check_array=True)
         else:
             # Whole numbers stay whole, so that the model sees if float64 would merge categories.
-            X, y = validate_data(self, _unmasked(X), y, dtype=[np.float64, np.int64], y_numeric=True)
+            kinds = [np.float64, np.int64]
+            X, y = validate_data(self, _unmasked(X), y, dtype=kinds, y_numeric=True, ensure_all_finite=False)
+            self._check_gaps(X)
         return X, column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True)
 
     def _read_points(self, X: Any) -> Any:
@@ -236,7 +248,14 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
         elif is_table(X) or (columns and (columns.times or columns.categories or not is_array)):
             self._check_names(X)
             return X
-        return validate_data(self, _unmasked(X), reset=False, dtype=np.float64)
+        X = validate_data(self, _unmasked(X), reset=False, dtype=np.float64, ensure_all_finite=False)
+        self._check_gaps(X)
+        return X
+
+    def _check_gaps(self, X: np.ndarray) -> None:
+        """scikit-learn's own message would not name the option."""
+        numbers = np.where(np.isnan(X), 0, X) if allows_gaps(self.missing) else X
+        require_finite(as_tensor(numbers, "X"), "X", 0, IMPUTE_HINT)
 
     def _check_names(self, X: Any) -> None:
         """scikit-learn's rules for names and their order, except that further columns do no harm."""

@@ -9,8 +9,9 @@ from gpytorch.kernels import IndexKernel
 from torch import Tensor
 
 from ..data.dates import TimeAxis
+from ..data.gaps import filled
 from ..data.tables import Columns
-from ..runtime.arguments import as_tensor, require_finite
+from ..runtime.arguments import IMPUTE_HINT, as_tensor, require_finite
 
 Inputs = tuple[Tensor, ...]
 
@@ -32,7 +33,13 @@ def named_columns(model: Any) -> Columns | None:
     """The columns of the data frame that the model was built from, if any."""
     names = getattr(model, "rpie_columns", None)
     times = {name: TimeAxis(**axis) for name, axis in (getattr(model, "rpie_times", None) or {}).items()}
-    return Columns(names, getattr(model, "rpie_categories", None) or {}, times) if names else None
+    categories = getattr(model, "rpie_categories", None) or {}
+    return Columns(names, categories, times, fills_of(model) is not None) if names else None
+
+
+def fills_of(model: Any) -> list[float] | None:
+    """What stands for a missing value in each input column, if the model allows gaps."""
+    return getattr(model, "rpie_fills", None)
 
 
 class Layout:
@@ -40,7 +47,7 @@ class Layout:
 
     With `columns` > 1, or `last`, the last batch dimension holds outputs that are shown last. `table` names
     the input columns, if they came from a data frame. `fidelities` are the columns that say how
-    faithful a run is.
+    faithful a run is. With `fills`, one for each column, an input may be missing.
     """
 
     fidelities: Sequence[int] = ()
@@ -53,15 +60,22 @@ class Layout:
         table: Columns | None = None,
         tasks: Tasks | None = None,
         last: bool = False,
+        fills: list[float] | None = None,
     ) -> None:
         self._inputs, self.batch_shape, self.table, self.tasks = inputs, batch_shape, table, tasks
-        self.columns, self._last = columns, last or columns > 1
+        self.columns, self._last, self.fills = columns, last or columns > 1, fills
         self.leading = batch_shape[:-1] if self._last else batch_shape
         self.width = sum(x.shape[-1] for x in inputs)
 
     def table_of(self, output: int) -> Columns | None:
         """The named columns of one output."""
         return self.of_output(output).table
+
+    def label(self, column: int, value: float) -> str:
+        """A value of an input column as the user wrote it."""
+        if self.fills is not None and value == self.fills[column]:
+            return "missing"
+        return f"{value:g}" if self.table is None else self.table.label(column, value)
 
     def of_output(self, output: int) -> "Layout":
         """The layout that reads the inputs of one output."""
@@ -108,7 +122,8 @@ class Layout:
         elif x.ndim > 2 and x.shape[:-2] != self.leading:
             batch = ", ".join(map(str, self.leading))
             raise ValueError(f"{name} must have shape (m, {d}) or ({batch}, m, {d}), got {shape}.")
-        require_finite(x, name, -2)
+        x = x if self.fills is None else filled(x.to(like.dtype), self.fills)
+        require_finite(x, name, -2, IMPUTE_HINT)
         if not like.is_floating_point() and (x != x.to(like.dtype)).any():
             raise ValueError(f"{name} must hold whole numbers where the training input does.")
         if self.columns > 1 and x.ndim > 2:

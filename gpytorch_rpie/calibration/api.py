@@ -25,7 +25,7 @@ from ..runtime.workers import Workers, progress_bar
 from ..validation.leads import Order
 from ..validation.levels import read_levels, watched_levels
 from ..validation.schemes import Scheme
-from .arguments import require_room_for_levels, scheme_needs, warn_if_off, whole_holdout
+from .arguments import require_known_times, require_room_for_levels, scheme_needs, warn_if_off, whole_holdout
 from .by_stratum import solve_by_stratum, strata_need
 from .calibrator import Calibrator, Goal, Solution
 from .forecasts.method import Forecasting
@@ -102,6 +102,7 @@ def calibrate(
         joint: Make `interval` a box that holds all outputs at once.
         strata: The number or the name of an input column whose values must each be covered, or a list of
             columns whose combinations must. The default is any task column and discrete fidelity columns.
+            If the model imputes, rows with a gap are strata too.
         support: The least and the greatest value of the target, such as `(0, None)`. Bounds stay inside.
             With "counts" they are whole numbers, at least 0.
         data: For a variational GP, the rows that it was trained on: `(x, y)`, a dataset or a `DataLoader`.
@@ -257,6 +258,7 @@ def _arrange_rows(
         warn_about_groups(family.outputs[0])
         return family, [None] * len(family.outputs)
     orders = read_orders(plan.order, horizon, plan.window, family)
+    require_known_times(family, orders)
     warn_if_arrival_is_time(orders[0], family.outputs[0].features, family.layout.table_of(0))
     return sort_rows(family, orders, seed)
 

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..data.gaps import is_gap
 from ..data.loaders import each_row_once, is_whole, read_batches
 from ..errors import warn
 from ..families.base import Family, Need, Output, Validatable
-from ..runtime.arguments import warn_if_reordered
+from ..runtime.arguments import list_rows, warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
+from ..validation.leads import Order
 from ..validation.schemes import Scheme
 from .calibrator import Goal
 from .holdout import Holdout
@@ -45,6 +47,18 @@ def read_column(column: int | str, argument: str, family: Family, output: Output
 def names_a_column(given: Any) -> bool:
     """Whether `given` is a name or a whole number."""
     return isinstance(given, (str, Integral)) and not isinstance(given, bool)
+
+
+def require_known_times(family: Family, orders: Sequence[Order]) -> None:
+    """Raise if the column that orders the rows has gaps, whose fill value would make up their time."""
+    for index, (output, order) in enumerate(zip(family.outputs, orders, strict=True)):
+        fills = family.layout.of_output(index).fills
+        if fills is not None and order.column is not None:
+            gaps = is_gap(output.features, fills)[:, order.column]
+            if gaps.any():
+                raise ValueError(
+                    f"order needs every row's time, but it is missing in {list_rows(gaps)}. Drop them."
+                )
 
 
 def require_room_for_levels(outputs: list[Output], goals: list[Goal]) -> None:

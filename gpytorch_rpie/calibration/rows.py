@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..data.gaps import is_gap
 from ..families.base import Output
 from ..files.format import Record
 from ..prediction.result import LevelSummary, StratumSummary
@@ -67,6 +68,24 @@ class CrossedStrata(Strata, kind="crossed strata"):
     @property
     def columns(self) -> list[int]:
         return self.first.columns + self.second.columns
+
+
+@dataclass(frozen=True)
+class GapStrata(Strata, kind="gap strata"):
+    """Strata by missing inputs, which hold the `fills`. `column` is the first that has a gap, if any does.
+
+    A point's key is the greatest of the `ranks` (d,) of the columns in which it has a gap, or 0.
+    """
+
+    fills: list[float]
+    ranks: Tensor
+
+    def key(self, features: Tensor) -> Tensor:
+        return (is_gap(features, self.fills) * self.ranks).amax(1)
+
+    @property
+    def columns(self) -> list[int]:
+        return []
 
 
 def strata_of(strata: Strata | None, features: Tensor) -> Tensor:

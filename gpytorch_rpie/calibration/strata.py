@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 import scipy.stats
+import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..adapter.layout import Layout
+from ..data.gaps import is_gap
 from ..data.tables import Columns
 from ..families.base import Family, Output
 from ..metrics import Coverage
 from ..validation.levels import watched_levels
 from .arguments import names_a_column, read_column
 from .calibrator import Goal, Solution
-from .rows import CrossedStrata, Strata
+from .rows import CrossedStrata, GapStrata, Strata
 
 _MOST_STRATA = 200
 
@@ -26,7 +29,10 @@ def listed(strata: object) -> list[Any]:
 
 
 def read_strata(strata: Any, family: Family, output: Output) -> Strata | None:
-    """The strata of one output: the combinations of the columns in `strata`, or else of the default ones."""
+    """The strata of one output: the combinations of the columns in `strata`, or else of the default ones.
+
+    If the model imputes, each of those is divided further by the gaps.
+    """
     layout, x = family.layout.of_output(family.outputs.index(output)), output.features
     for item in listed(strata):
         if not names_a_column(item):
@@ -44,7 +50,10 @@ def read_strata(strata: Any, family: Family, output: Output) -> Strata | None:
         columns = _default_columns(output, layout.fidelities)
     elif columns:
         _require_few_strata(x[:, columns], strata)
-    parts = [_strata_of_column(x, column, layout.table) for column in columns]
+    parts = [_strata_of_column(x, column, layout) for column in columns]
+    if layout.fills is not None:
+        # A column among the strata has a stratum for its gaps already.
+        parts.append(_strata_of_gaps(output, layout.fills, columns, layout.table))
     return reduce(partial(CrossedStrata.among, x), parts) if parts else None
 
 
@@ -69,10 +78,31 @@ def _require_few_strata(labels: Tensor, strata: object) -> None:
         )
 
 
-def _strata_of_column(features: Tensor, column: int, table: Columns | None) -> Strata:
+def _strata_of_column(features: Tensor, column: int, layout: Layout) -> Strata:
     values = features[:, column].unique()
-    labels = None if table is None else [table.label(column, value) for value in values.tolist()]
-    return Strata(column, values, labels=labels)
+    return Strata(column, values, labels=[layout.label(column, value) for value in values.tolist()])
+
+
+def _strata_of_gaps(output: Output, fills: list[float], ignored: list[int], table: Columns | None) -> Strata:
+    """One stratum for complete rows, one for each column with many gaps, and one for the rarer gaps.
+
+    A row with several gaps goes with the column whose gaps come with the largest errors. A gap in a column
+    that had none has a key that no row has, and so belongs to no stratum.
+    """
+    gaps, sizes = is_gap(output.features, fills), output.left_out().z.abs()
+    gaps[:, ignored] = False
+    counts, width = gaps.sum(0), len(fills)
+    ranks = torch.ones_like(output.features[0]).where(counts > 0, width + 2)
+    ranks[ignored] = 0
+    names, is_left = {0: "no gap", 1: "rare gaps"}, torch.ones_like(gaps[:, 0])
+    mean_sizes = sizes @ gaps.double() / counts.clamp_min(1)
+    for place, j in enumerate(mean_sizes.argsort(descending=True, stable=True).tolist()):
+        if (gaps[:, j] & is_left).sum() >= thresholds.STRATUM_ROWS:
+            ranks[j], is_left = width + 1 - place, is_left & ~gaps[:, j]
+            names[width + 1 - place] = f"gap in {table.names[j] if table else f'column {j}'}"
+    keys = (gaps * ranks).amax(1).unique()
+    labels = [names[int(key)] for key in keys.tolist()]
+    return GapStrata(int((counts > 0).long().argmax()), keys, fills, ranks, labels=labels)
 
 
 def naming_uneven_columns(solution: Solution, output: Output, goal: Goal) -> Solution:

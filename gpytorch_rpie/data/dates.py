@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import warn
-from ..runtime.arguments import as_array
 
 DAY = 86_400
 _NAMES_OF_UTC = ("UTC", "Etc/UTC", "+00:00")
@@ -86,9 +85,8 @@ def in_days(duration: timedelta | np.timedelta64) -> float:
     return float((length.seconds + length.fraction) / DAY)
 
 
-def read_times(column: Any, subject: str) -> Time | None:
-    """The times (m,) of a column without missing values; `None` unless every value is one."""
-    values = as_array(column)
+def read_times(column: Any, values: np.ndarray, subject: str) -> Time | None:
+    """The times (m,) of the `values` of `column` that are not missing; `None` unless every value is one."""
     if values.dtype.kind in "mM":
         # Polars and pyarrow give UTC, and keep the zone in the column's type.
         kind = getattr(column, "dtype", getattr(column, "type", None))

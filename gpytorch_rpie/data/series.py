@@ -1,5 +1,6 @@
 """One column of a table, as numbers, text or times. Neither pandas nor Polars is imported."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,12 +23,18 @@ class Series(NamedTuple):
         values: float64 or text, (m,). Whole numbers that float64 would round are Python integers.
         declared: Whether it has a categorical type.
         times: Its values as times, if all of them are.
+        is_known: Whether each row of the column has a value. Only those rows are in `values` and `times`.
     """
 
     subject: str
     values: np.ndarray
     declared: bool
     times: Time | None
+    is_known: np.ndarray
+
+    def with_gaps(self, numbers: np.ndarray) -> np.ndarray:
+        """The `numbers` of the values, in the rows of the column, with NaN in the other rows."""
+        return _with_gaps(numbers, self.is_known)
 
     @property
     def is_text(self) -> bool:
@@ -65,30 +72,36 @@ def holds_times(column: object) -> bool:
     return read_time(next((item for item in values if not _is_missing(item)), None)) is not None
 
 
-def read_series(column: Any, subject: str) -> Series:
-    """`column` from pandas, Polars, pyarrow, NumPy or a list. A missing value is an error."""
+def read_series(column: Any, subject: str, allows_gaps: bool = False, hint: str = "") -> Series:
+    """`column` from pandas, Polars, pyarrow, NumPy or a list.
+
+    An infinite value is an error. Unless it `allows_gaps`, so is a missing one, with a `hint` in the message.
+    """
     kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
     declared, values = kind.startswith(("categor", "enum", "dictionary")), as_array(column)
     if values.ndim != 1:
         raise ValueError(f"{subject} must have one value a row, got the shape {values.shape}.")
     is_typed = values.dtype.kind in "fiubmM"
     items = [] if is_typed else values.tolist()
-    missing = ~np.isfinite(values) if is_typed else np.array([_is_missing(i) for i in items], dtype=bool)
-    if missing.any():
+    missing = np.isnan(values) if is_typed else np.array([_is_missing(i) for i in items], dtype=bool)
+    refused = (missing & (not allows_gaps)) | (np.isinf(values) if is_typed else False)
+    if refused.any():
         raise ValueError(
             f"{subject} must be finite, but has missing or infinite values in "
-            f"{list_rows(torch.from_numpy(missing))}, counted from 0. Drop or impute them."
+            f"{list_rows(torch.from_numpy(refused))}, counted from 0. Drop or impute them."
+            + (hint if (refused & missing).any() else "")
         )
-    times = read_times(column, subject)
+    values, items = values[~missing], list(compress(items, ~missing))
+    times = read_times(column, values, subject)
     if times or any(isinstance(item, (str, bytes)) or not hasattr(item, "__float__") for item in items):
         texts = values.astype(str) if is_typed else np.array([str(item) for item in items])
-        return Series(subject, texts, declared, times)
+        return Series(subject, texts, declared, times, ~missing)
     numbers = values.astype(float)
     if not np.isfinite(numbers).all():  # an infinity among objects
-        return read_series(numbers, subject)
+        return read_series(_with_gaps(numbers, ~missing), subject, allows_gaps, hint)
     if values.dtype.kind != "f" and (abs(numbers) >= LONG).any() and all(int(v) == v for v in values):
         numbers = np.array([int(v) for v in values], dtype=object)
-    return Series(subject, numbers, declared, None)
+    return Series(subject, numbers, declared, None, ~missing)
 
 
 def read_labels(labels: Any, argument: str) -> Tensor:
@@ -105,6 +118,12 @@ def read_labels(labels: Any, argument: str) -> Tensor:
         return torch.from_numpy(np.unique(series.values, return_inverse=True)[1])
     is_whole = as_array(labels).dtype.kind in "iu"
     return torch.from_numpy(series.values.astype(np.int64) if is_whole else series.values)
+
+
+def _with_gaps(numbers: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    column = np.full(len(is_known), np.nan)
+    column[is_known] = numbers
+    return column
 
 
 def _is_missing(item: object) -> bool:

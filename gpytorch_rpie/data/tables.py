@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from ..runtime.arguments import warn_if_reordered
+from ..runtime.arguments import IMPUTE_HINT, warn_if_reordered
 from .categories import category_codes, folded, list_categories, oddest, were_numbers
 from .dates import DAY, TimeAxis, in_days
 from .series import Series, array_or_none, holds_times, read_series
@@ -50,11 +50,13 @@ class Columns:
         names: Their names, in the model's order.
         categories: For each text column, its values. The code of a value is its place there.
         times: For each column of dates or of lengths of time, the axis on which it counts days.
+        allows_gaps: Whether a missing value is read as NaN, and is no error.
     """
 
     names: list[str]
     categories: dict[str, list[str]]
     times: dict[str, TimeAxis] = field(default_factory=dict)
+    allows_gaps: bool = False
 
     def position(self, column: int | str, argument: str) -> int:
         """The position of the `column` that `argument` names or numbers."""
@@ -116,7 +118,8 @@ class Columns:
                     f"{argument} lacks the column {name!r}; it has {list(columns)}. "
                     f"{self._remedy_for_missing(name, list(columns))}"
                 )
-        encoded = [self._encode(name, _read(columns, name, argument)) for name in self.names]
+        each = {name: self._read(columns, name, argument) for name in self.names}
+        encoded = [series.with_gaps(self._encode(name, series)) for name, series in each.items()]
         return _stack(self.names, encoded, argument)
 
     def _encode_array(self, given: Any, argument: str) -> Any:
@@ -142,11 +145,11 @@ class Columns:
             return given
         columns, encoded = dict(zip(self.names, array.reshape(-1, len(self.names)).T, strict=True)), []
         for name in self.names:
-            series = _read(columns, name, argument)
+            series = self._read(columns, name, argument)
             codes = self._encode(name, series) if series.is_text or name in ambiguous else series.values
             if not series.is_text and name in ambiguous:
                 self._warn_if_codes(name, series, codes)
-            encoded.append(codes.astype(float))
+            encoded.append(series.with_gaps(codes))
         return _stack(self.names, encoded, argument).reshape(array.shape)
 
     def _warn_if_codes(self, name: str, series: Series, codes: np.ndarray) -> None:
@@ -182,6 +185,9 @@ class Columns:
         alike = alike or difflib.get_close_matches(name, spare, 1)
         return f"Rename {alike[0]!r} if that is it." if alike else "Add it."
 
+    def _read(self, columns: dict[str, Any], name: str, argument: str) -> Series:
+        return read_series(columns[name], f"Column {name!r} of {argument}", self.allows_gaps, IMPUTE_HINT)
+
     def _encode(self, name: str, series: Series) -> np.ndarray:
         if name in self.categories:
             return category_codes(series, self.categories[name])
@@ -202,7 +208,9 @@ class Columns:
         return series.values.astype(float)
 
 
-def read_frame(frame: Any, declared: Sequence[Any], argument: str) -> tuple[Tensor, Columns, list[int]]:
+def read_frame(
+    frame: Any, declared: Sequence[Any], argument: str, allows_gaps: bool = False
+) -> tuple[Tensor, Columns, list[int]]:
     """The (n, d) values of a training frame, its `Columns`, and the positions of the categorical ones.
 
     Text and category columns are categorical, and so are those that `declared` names or numbers. In place of
@@ -219,10 +227,10 @@ def read_frame(frame: Any, declared: Sequence[Any], argument: str) -> tuple[Tens
         )
     if any(isinstance(item, bool) or not isinstance(item, (str, Integral)) for item in declared):
         raise ValueError(f"categorical must list column names or numbers, got {list(declared)}.")
-    columns, categorical, encoded = Columns(list(given), {}), [], []
+    columns, categorical, encoded = Columns(list(given), {}, {}, allows_gaps), [], []
     chosen = [columns.position(item, "categorical") for item in declared]
     for position, name in enumerate(given):
-        series = _read(given, name, argument)
+        series = columns._read(given, name, argument)
         is_declared = position in chosen or series.declared
         if series.times is not None and not is_declared:
             columns.times[name] = TimeAxis.of(series.times)
@@ -232,7 +240,7 @@ def read_frame(frame: Any, declared: Sequence[Any], argument: str) -> tuple[Tens
             is_named = series.declared or name in declared
             if series.is_text or series.is_long or (is_named and (series.values % 1).any()):
                 columns.categories[name] = list_categories(series, is_declared)
-        encoded.append(columns._encode(name, series))
+        encoded.append(series.with_gaps(columns._encode(name, series)))
     values = _stack(columns.names, encoded, argument)
     single = all(str(getattr(column, "dtype", "")).lower() == "float32" for column in given.values())
     return values.float() if single else values, columns, categorical
@@ -270,7 +278,3 @@ def _named_columns(frame: Any, argument: str, wanted: list[str] | None) -> dict[
     if repeated:
         raise ValueError(f"{argument} has several columns named {repeated[0]!r}. Rename or drop all but one.")
     return {str(key): frame[key] if str(key) in (wanted or names) else None for key in keys}
-
-
-def _read(columns: dict[str, Any], name: str, argument: str) -> Series:
-    return read_series(columns[name], f"Column {name!r} of {argument}")

@@ -10,6 +10,7 @@ from .. import thresholds
 from ..adapter.exact.priors import lengthscale_range, typical_lengthscales, typical_values
 from ..adapter.exact.problem import Problem
 from ..adapter.layout import take_rows
+from ..data.gaps import is_gap
 from ..errors import FactorisationError, warn
 from ..kriging.variant import Variant
 from .base import Output
@@ -19,8 +20,11 @@ from .system import System
 PROBED_ROWS = 32
 
 
-def warn_about_repeats(output: Output, times: Tensor | None = None) -> None:
-    """Warn about repeated inputs, or about the rounding that made them so. Ordered rows have `times` (n,)."""
+def warn_about_repeats(output: Output, times: Tensor | None = None, fills: list[float] | None = None) -> None:
+    """Warn about repeated inputs, or about the rounding that made them so. Ordered rows have `times` (n,).
+
+    A row that holds one of the `fills` is no twin: its real input is not known.
+    """
     n, rounded = output.n, _rounded_column(output.features)
     if rounded is not None:
         column = output.features[:, rounded]
@@ -30,7 +34,10 @@ def warn_about_repeats(output: Output, times: Tensor | None = None) -> None:
             "starting value before converting it, or keep it in float64."
         )
         return
-    place = torch.unique(output.features, dim=0, return_inverse=True)[1]
+    x = output.features
+    if fills is not None:
+        x = torch.column_stack([x, is_gap(x, fills).any(1) * (output.positions + 1)])
+    place = torch.unique(x, dim=0, return_inverse=True)[1]
     # Repeats inside one group, or at one time, are left out together, and so do no harm.
     labels = output.groups.labels if times is None else times.unique(return_inverse=True)[1]
     if output.scheme.rule is not None:

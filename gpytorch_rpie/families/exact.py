@@ -109,7 +109,7 @@ class Exact(Family, kind="exact"):
         return cls(restore_problems(state, model, trend, device), settled=True)
 
     def warn_about_data(self) -> None:
-        warn_about_repeats(self.outputs[0])
+        warn_about_repeats(self.outputs[0], fills=self.layout.fills)
         self.warn_about_model()
 
     def warn_about_model(self) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import torch
@@ -21,9 +22,11 @@ from torch import Tensor
 from ..adapter.botorch.outcome import FittedWarp, Log
 from ..adapter.exact.trend import Basis, BasisMean, call_basis
 from ..adapter.layout import Layout, named_columns
+from ..data.gaps import allows_gaps, choose_fills, filled
 from ..data.tables import is_table, read_frame
 from ..data.types import ArrayLike, Table
 from ..runtime.arguments import (
+    IMPUTE_HINT,
     as_array,
     as_tensor,
     index_labels,
@@ -123,6 +126,9 @@ class KrigingGP(ExactGP):
             quantiles are in the units of y, and a known noise v counts as v / y² on the log scale. With
             "auto", `fit` finds a shifted power of y in the same way, or none where that does not help.
         standardise: `False` gives the kernel the raw inputs, as a Tanimoto kernel on bits needs.
+        missing: "impute" allows gaps in the inputs, in training and later. A missing number or date becomes
+            about its column's mean, and a missing category becomes a category of its own. `calibrate` then
+            gives the rows with a gap a band of their own. By default a gap is an "error".
 
     Examples:
         >>> import pandas
@@ -143,6 +149,7 @@ class KrigingGP(ExactGP):
     rpie_columns: list[str] | None
     rpie_categories: dict[str, list[str]] | None
     rpie_times: dict[str, dict[str, Any]] | None
+    rpie_fills: list[float] | None = None
 
     def __init__(
         self,
@@ -155,23 +162,28 @@ class KrigingGP(ExactGP):
         categorical: Sequence[int | str] = (),
         transform: str | None = None,
         standardise: bool = True,
+        missing: str = "error",
     ) -> None:
         if not callable(trend) and trend not in _TRENDS:
             raise ValueError(
                 f"trend must be one of {_TRENDS} or a function that gives a basis, got {trend!r}."
             )
+        imputes = allows_gaps(missing)
         table, categorical = None, [categorical] if isinstance(categorical, str) else categorical
         warn_if_reordered({"train_x": train_x, "train_y": train_y, "noise": noise})
         index = index_labels(train_x)
         if is_table(train_x):
-            train_x, table, categorical = read_frame(train_x, categorical, "train_x")
+            train_x, table, categorical = read_frame(train_x, categorical, "train_x", imputes)
         x, raw_y = _read_data(train_x, train_y)
-        warn_if_target_is_an_input(x, raw_y, table.names if table else None)
+        codes, names = _read_categorical(categorical, x), table.names if table else None
+        fills = choose_fills(x, codes, names) if imputes else None
+        require_finite(filled(x, fills), "train_x", 0, IMPUTE_HINT)
+        _require_distinct_codes(train_x, x, codes)
+        x = filled(x, fills)
+        warn_if_target_is_an_input(x, raw_y, names)
         if standardise and isinstance(kernel, Kernel):
             warn_if_period_is_standardised(kernel)
         y = _transformed(raw_y, transform)
-        codes = _read_categorical(categorical, x)
-        _require_distinct_codes(train_x, x, codes)
         super().__init__(x, y, _likelihood(noise, y, raw_y if transform == "log" else None))
         if transform == "auto" and noise is not None and self.likelihood.noise.any():
             raise ValueError(
@@ -188,6 +200,7 @@ class KrigingGP(ExactGP):
         }
         self.rpie_columns, self.rpie_categories = (table.names, table.categories) if table else (None, None)
         self.rpie_times = {name: asdict(axis) for name, axis in table.times.items()} if table else None
+        self.rpie_fills = fills
         self.rpie_index = index  # to check the order of groups= against
         columns = [j for j in range(x.shape[1]) if j not in codes]
         varying = [j for j, varies in enumerate((x.amax(0) > x.amin(0)).tolist()) if varies and j in columns]
@@ -219,17 +232,21 @@ class KrigingGP(ExactGP):
     def __call__(self, x: ArrayLike | Table) -> MultivariateNormal:
         like = self.train_inputs[0]
         if not (isinstance(x, Tensor) and x.shape[-1:] == like.shape[-1:] and x.ndim > 1):
-            x = Layout((like,), torch.Size(), 1, named_columns(self)).read_inputs(x)[0][0]
+            x = Layout((like,), torch.Size(), 1, named_columns(self), fills=self.rpie_fills).read_inputs(x)[
+                0
+            ][0]
         if not self.training and self.prediction_strategy is None and settings.prior_mode.off():
             self.prediction_strategy = CholeskyStrategy(
                 [like], self.forward(like), self.train_targets, self.likelihood
             )
-        return super().__call__(x.to(like.dtype))
+        return super().__call__(filled(x.to(like.dtype), self.rpie_fills))
 
     def set_train_data(
         self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
     ) -> None:
         """As for any `ExactGP`. With a transform, `targets` are transformed ones."""
+        if inputs is not None and self.rpie_fills is not None:
+            inputs = filled(inputs if isinstance(inputs, Tensor) else inputs[0], self.rpie_fills)
         super().set_train_data(inputs, targets, strict)
         self.rpie_index = None
         if targets is not None and hasattr(self, "raw_targets"):
@@ -259,7 +276,6 @@ def _read_data(train_x: object, train_y: object) -> tuple[Tensor, Tensor]:
         raise ValueError(f"train_x and train_y must have shapes (n, d) and (n,), got {shapes}.")
     if len(y) < 3:
         raise ValueError(f"Kriging needs at least 3 training points, got {len(y)}.")
-    require_finite(x, "train_x", 0)
     require_finite(y, "train_y", 0)
     if y.amax() == y.amin():
         raise ValueError("train_y is constant, so there is nothing to learn. Check the target column.")
@@ -288,7 +304,7 @@ def _read_categorical(categorical: Sequence[int | str], x: Tensor) -> list[int]:
         raise ValueError(f"categorical must list column numbers from 0 to {d - 1}, got {given}.")
     codes = sorted({j % d for j in given})
     for j in codes:
-        if (x[:, j] != x[:, j].round()).any():
+        if (x[:, j].frac().abs() > 0).any():
             raise ValueError(f"Categorical column {j} must hold integer codes, but has fractions. Encode it.")
     return codes
 
@@ -296,7 +312,8 @@ def _read_categorical(categorical: Sequence[int | str], x: Tensor) -> list[int]:
 def _require_distinct_codes(train_x: Any, x: Tensor, codes: list[int]) -> None:
     for j in codes:
         given = (train_x if isinstance(train_x, Tensor) else as_array(train_x)).reshape(x.shape)[:, j]
-        if len(set(given.tolist())) > len(x[:, j].unique()):
+        is_known = ~x[:, j].isnan()
+        if len(set(compress(given.tolist(), is_known.tolist()))) > len(x[is_known, j].unique()):
             raise ValueError(
                 f"Categorical column {j} must hold codes that float64 tells apart, but some lie beyond 2⁵³. "
                 "Pass train_x as a data frame or a dictionary of columns."

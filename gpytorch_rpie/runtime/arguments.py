@@ -11,6 +11,9 @@ from torch import Tensor
 
 from ..errors import warn
 
+# The end of the message about a missing input.
+IMPUTE_HINT = ' KrigingGP and RPIERegressor allow gaps in their inputs with missing="impute".'
+
 
 def require_count(value: Any, name: str, least: int) -> None:
     """Raise unless `value` is a whole number of at least `least`."""
@@ -85,8 +88,8 @@ def list_rows(mask: Tensor) -> str:
     return ("row " if len(rows) == 1 else "rows ") + ", ".join(map(str, rows[:10])) + more
 
 
-def require_finite(tensor: Tensor, name: str, row_dim: int) -> None:
-    """Raise a `ValueError` that lists the rows with a NaN or an infinity."""
+def require_finite(tensor: Tensor, name: str, row_dim: int, hint: str = "") -> None:
+    """Raise a `ValueError` that lists the rows with a NaN or an infinity. With a NaN it ends in `hint`."""
     if math.isfinite(tensor.detach().sum().item()):  # a quick proof that all are finite
         return
     bad = ~torch.isfinite(tensor)
@@ -94,6 +97,7 @@ def require_finite(tensor: Tensor, name: str, row_dim: int) -> None:
         rows = bad.movedim(row_dim, 0).reshape(tensor.shape[row_dim], -1).any(1)
         raise ValueError(
             f"{name} must be finite, got NaN or infinite values in {list_rows(rows)}. Drop or impute them."
+            + (hint if tensor.isnan().any() else "")
         )
 
 

@@ -20,6 +20,7 @@ from ..layout import (
     Inputs,
     Layout,
     fidelity_columns,
+    fills_of,
     find_tasks,
     index_kernels,
     is_hadamard,
@@ -124,7 +125,8 @@ class FrozenModel:
         self.known_noise = None if noise is None else self.flatten(noise)
         indexed = list(self.inputs_of(dict(enumerate(index_kernels(self.module))), None).values())
         tasks = find_tasks(self.module, self.inputs, indexed)
-        self.layout = Layout(self.inputs, batch_shape, columns, named_columns(self.module), tasks)
+        table, fills = named_columns(self.module), fills_of(self.module)
+        self.layout = Layout(self.inputs, batch_shape, columns, table, tasks, fills=fills)
         self.layout.fidelities = fidelity_columns(self.module, self.layout.width)
         self.units = self._read_units(columns)
 

@@ -13,7 +13,7 @@ from ...runtime.tensors import private_random_state
 from ..botorch.held_data import fix_outlier_noise
 from ..copying.private_copy import copy_model, declare_batches, holds_draws_of, tensor_homes
 from ..copying.wrappers import paired
-from ..layout import take_rows
+from ..layout import fills_of, take_rows
 from ..requirements import check_architecture
 from .frozen import FrozenModel
 from .grids import make_entrywise
@@ -47,6 +47,7 @@ def snapshot(frozen: FrozenModel) -> State:
         "columns": getattr(module, "rpie_columns", None),
         "categories": getattr(module, "rpie_categories", None),
         "times": getattr(module, "rpie_times", None),
+        "fills": fills_of(module),
         "trainable": [param.raw_name for param in frozen.params.values() if param.trainable],
         "inputs": list(frozen.point_inputs if isinstance(frozen, StackedModel) else frozen.inputs),
         "targets": module.train_targets,
@@ -124,7 +125,7 @@ def restore(saved: State, model: Any, device: torch.device) -> FrozenModel:
         for name, parameter in module.named_parameters():
             parameter.requires_grad_(name in saved["trainable"])
         module.rpie_columns, module.rpie_categories = saved["columns"], saved.get("categories")
-        module.rpie_times = saved.get("times")
+        module.rpie_times, module.rpie_fills = saved.get("times"), saved.get("fills")
         module.train_inputs = tuple(x.to(device, copy=True) for x in saved["inputs"])
         module.train_targets = saved["targets"].to(device, copy=True)
         return freeze_copy(module)

@@ -113,7 +113,7 @@ class Neighbours(Family, kind="neighbours"):
         return family
 
     def warn_about_data(self) -> None:
-        warn_about_repeats(self.output)
+        warn_about_repeats(self.output, fills=self.layout.fills)
         self.warn_about_model()
 
     def warn_about_model(self) -> None:
