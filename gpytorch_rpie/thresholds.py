@@ -63,6 +63,9 @@ ROWS_PER_PARAMETER = 1.5
 WIDTH_AMPLITUDE = 0.4
 # The least factor on the width, before its power. It guards against a fit that overshoots zero (ablation).
 LEAST_WIDTH = 0.1
+# A holdout that is all there is gives up half of its points to learn from, if they are at least this many.
+# The other half then fixes a 90% coverage to four points.
+LEARNING_ROWS = 50
 
 # --- The quantiles ---
 # With this many residuals their own quantiles get half of the weight, and with fewer there is no local width.

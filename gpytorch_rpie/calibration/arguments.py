@@ -11,7 +11,7 @@ from .. import thresholds
 from ..data.gaps import is_gap
 from ..data.loaders import each_row_once, is_whole, read_batches
 from ..errors import warn
-from ..families.base import Family, Need, Output, Validatable
+from ..families.base import Family, Need, Output, Points, Validatable
 from ..runtime.arguments import list_rows, warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import map_tensors, private_random_state
@@ -19,7 +19,6 @@ from ..runtime.workers import Workers
 from ..validation.leads import Order
 from ..validation.schemes import Scheme
 from .calibrator import Goal
-from .holdout import Holdout
 
 # For each level and row, the numbers that the report keeps and those that are held while it is made. The
 # objects of one level take the room of some more rows (all measured).
@@ -114,7 +113,9 @@ def whole_holdout(holdout: object, workers: Workers) -> tuple[object, ...] | Non
     return tuple(map(torch.cat, zip(*batches, strict=True)))
 
 
-def warn_if_off(outputs: Sequence[Output], holdouts: Sequence[Holdout] | None, holds_its_rows: bool) -> None:
+def warn_if_off(
+    outputs: Sequence[Output], holdouts: Sequence[tuple[Points, Tensor]] | None, holds_its_rows: bool
+) -> None:
     """Warn once if predictions are grossly off centre or off scale, on the outputs' rows or on a holdout.
 
     With `holds_its_rows` the outputs' targets are the model's own, so their spread is one that it has seen.

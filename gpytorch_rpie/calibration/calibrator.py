@@ -34,11 +34,15 @@ class Goal(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The calibration of one output. A joint box needs the residuals `z` (n,) behind its quantiles."""
+    """The calibration of one output. A joint box needs the residuals `z` (n,) behind its quantiles.
+
+    If the band has learned from a part of the holdout, `fresh` holds the positions of the other points.
+    """
 
     band: Band
     summary: Summary
     z: Tensor | None = None
+    fresh: Tensor | None = None
 
     def with_cautions(self, *cautions: str | None) -> "Solution":
         """The solution with more cautions, which come first. Each `None` is dropped."""

@@ -6,17 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import thresholds
 from ..errors import UnsupportedModelError, warn
-from ..families.base import Family, Output, Points, Request
+from ..families.base import Family, Output, Points, Request, View
+from ..kriging.left_out import Residuals
 from ..prediction.band import Band, Curve, Evidence, score_of
 from ..prediction.points import read_points
 from ..prediction.result import Summary
 from ..runtime.arguments import require_finite
+from ..runtime.tensors import seeded
 from ..validation.levels import conformal_ranks, normal_quantile, normal_scores, outer_share, too_few
+from ..validation.widths import Anchors, LocalWidth, Width
 from .calibrator import Calibrator, Goal, Solution, describe_level
 from .novelty import NoveltyCheck, describe_design, fit_novelty_check
 from .plus.method import RPIEPlus
-from .rows import Strata
+from .rows import CalibrationRows, Strata, strata_of
+from .strata import naming_uneven_columns
 
 # The report gives the mean shift over this many holdout points.
 _REPORTED = 256
@@ -28,6 +33,11 @@ class Holdout(NamedTuple):
 
     points: Points
     targets: Tensor
+
+    def fresh_for(self, solution: Solution) -> "Holdout":
+        """The points whose targets the band of `solution` has not seen. Only they can give a guarantee."""
+        rows = solution.fresh
+        return self if rows is None else Holdout(self.points.take(rows), self.targets[rows])
 
 
 def read_holdout(holdout: tuple[object, ...], family: Family, levels: list[float]) -> list[Holdout]:
@@ -126,10 +136,8 @@ def conformalise_each(
     """Each output's solution after the conformal step on its holdout."""
     results = []
     for output, solution, holdout, goal in zip(family.outputs, solutions, holdouts, goals, strict=True):
-        moved = conformalise(output, solution, holdout, goal)
-        results.append(
-            described_on_holdout(output, moved, holdout, goal.levels) if family.is_held_out else moved
-        )
+        moved = conformalise(output, solution, holdout.fresh_for(solution), goal)
+        results.append(described_on_holdout(output, moved, holdout, goal) if family.is_held_out else moved)
     return results
 
 
@@ -143,7 +151,7 @@ def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goa
         rows, short = goal.strata.of(holdout.points.features), []
         for stratum in range(len(goal.strata)):
             ordered = scores[rows == stratum].sort().values
-            enough = not any(too_few(outer_share(a), len(ordered), a, "") for a in goal.levels)
+            enough = _is_enough(len(ordered), goal)
             tables.append(ordered if enough else None)
             if not enough:
                 short.append(goal.strata.label(stratum))
@@ -167,24 +175,61 @@ def _with_shifts(summary: Summary, shifts: list[float], count: int) -> Summary:
 
 @dataclass(frozen=True)
 class NormalBand(Band, kind="normal"):
-    """mean + Φ⁻¹(level) · sd, from the model's own predictive distribution."""
+    """mean + Φ⁻¹(level) · g(x) · sd, from the model's own predictive distribution.
+
+    g is 1, or a local `width` that was learned at the `anchors`. At an unusual point it is at least 1.
+    """
 
     novelty: NoveltyCheck
+    width: LocalWidth | None = None
+    anchors: Anchors | None = None
 
     @property
     def evidence(self) -> Evidence:
         return self.novelty.evidence
 
     def curve(self, output: Output, points: Points) -> Curve:
-        prediction = output.predict(points)
-        outside = self.novelty.at(points.features, prediction).outside
-        return Curve(lambda scores: prediction.mean[:, None] + scores * prediction.sd[:, None], outside)
+        anchors, x = self.anchors, points.features
+        prediction = output.predict(points, None if anchors is None else anchors.rows)
+        novelty, sd = self.novelty.at(x, prediction), prediction.sd
+        if self.width is not None and anchors is not None:
+            g = self.width.at(anchors.standardise(x), prediction, anchors.distances(x))
+            sd = sd * g.lerp(g.clamp_min(1), novelty.unusual)
+        return Curve(lambda scores: prediction.mean[:, None] + scores * sd[:, None], novelty.outside)
 
 
+def split_holdout(output: Output, goal: Goal) -> tuple[Tensor, Tensor] | None:
+    """The rows of a held-out `output` to learn from, and the others, to conformalise on.
+
+    The first part is a random half, or `SAMPLE_ROWS` if that is less. There is no split if it would be too
+    small, or would cost any stratum the points that the levels need. No target has a say in this.
+    """
+    size = min(output.n // 2, thresholds.SAMPLE_ROWS)
+    order = torch.randperm(output.n, generator=seeded(goal.seed), device="cpu").to(output.device)
+    learning, fresh = order[:size].sort().values, order[size:].sort().values
+    strata = strata_of(goal.strata, output.features)
+    counts = [(output.n, len(fresh))]
+    counts += zip(
+        strata.bincount().tolist(), strata[fresh].bincount(minlength=output.n).tolist(), strict=False
+    )
+    is_too_costly = any(_is_enough(before, goal) and not _is_enough(after, goal) for before, after in counts)
+    return None if size < thresholds.LEARNING_ROWS or is_too_costly else (learning, fresh)
+
+
+def _is_enough(count: int, goal: Goal) -> bool:
+    """Whether so many holdout points have a conformal rank for every level."""
+    return not any(too_few(outer_share(level), count, level, "") for level in goal.levels)
+
+
+@dataclass(frozen=True)
 class OwnDistribution(Calibrator):
-    """Gives the model's normal band. It reads no holdout target, so the conformal step stays valid."""
+    """Gives the model's normal band, with any `local_width` from the first part of `split_holdout`.
+
+    It reads no target of the second part, so the conformal step stays valid there.
+    """
 
     name = "holdout"
+    local_width: bool = True
 
     @property
     def stratifies(self) -> bool:
@@ -194,7 +239,24 @@ class OwnDistribution(Calibrator):
         residuals, novelty = output.left_out(), fit_novelty_check(output, goal.seed)
         notes = describe_design(output, novelty, goal)
         bounds = [describe_level(residuals, level, normal_quantile(level)) for level in goal.levels]
-        return Solution(NormalBand(novelty), Summary(bounds, residuals.z, notes=notes))
+        summary, parts = Summary(bounds, residuals.z, notes=notes), split_holdout(output, goal)
+        if parts is None or not self.local_width:
+            note = "No local width: the holdout has too few points to spare." if self.local_width else None
+            return Solution(NormalBand(novelty), summary.saying([note], []))
+        learning, fresh = parts
+        width, anchors = _learn_width(output, learning, goal)
+        band = NormalBand(novelty, width.function, anchors if width.function else None)
+        note = f"{len(learning):,} holdout points were set aside to learn a local width from."
+        return Solution(band, summary.saying([note, width.note], []), fresh=fresh)
+
+
+def _learn_width(output: Output, rows: Tensor, goal: Goal) -> tuple[Width, Anchors]:
+    """The local width from some `rows` of the holdout, and its anchors, numbered among all rows."""
+    part = View(output, rows)
+    model, (error, sd) = part.width_model(), part.left_out()
+    anchors, scales = model.anchors(goal.seed), CalibrationRows(part, error / sd, goal.strata).scales
+    width = model.choose(Residuals(error, sd * scales), anchors, goal.seed)
+    return width, replace(anchors, rows=rows[anchors.rows])
 
 
 def holdout_calibrator(asked: Calibrator, request: Request) -> Calibrator:
@@ -203,8 +265,9 @@ def holdout_calibrator(asked: Calibrator, request: Request) -> Calibrator:
         raise UnsupportedModelError(
             f'{_ONLY_HOLDOUT}, and method="{asked.name}" cannot run. Leave method out.'
         )
+    is_even = asked == RPIEPlus(local_width=False)
     given = {
-        "method=": type(asked) is not RPIEPlus or vars(asked) != vars(RPIEPlus()),
+        "method=": asked != RPIEPlus() and not is_even,
         "groups=": request.groups is not None,
         "trend=": request.trend not in ("auto", "none"),
     }
@@ -212,22 +275,21 @@ def holdout_calibrator(asked: Calibrator, request: Request) -> Calibrator:
     if unused:
         groups = " For new groups, make the holdout of whole unseen ones." if given["groups="] else ""
         warn(f"{_ONLY_HOLDOUT}, and {' and '.join(unused)} can have no effect. Leave that out.{groups}")
-    return OwnDistribution()
+    return OwnDistribution(local_width=not is_even)
 
 
-def described_on_holdout(
-    output: Output, solution: Solution, holdout: Holdout, levels: list[float]
-) -> Solution:
+def described_on_holdout(output: Output, solution: Solution, holdout: Holdout, goal: Goal) -> Solution:
     """`solution`, whose summary now describes the final bounds. The output's rows are the holdout's."""
-    scores, points = normal_scores(levels, holdout.targets), holdout.points
+    scores, points = normal_scores(goal.levels, holdout.targets), holdout.points
     bounds = torch.cat(
         [solution.band.curve(output, points.take(rows)).at(scores) for rows in output.chunks(points)]
     )
     residuals = output.left_out()
     described = []
-    for level, before, bound in zip(levels, solution.summary.bounds, bounds.T, strict=True):
+    for level, before, bound in zip(goal.levels, solution.summary.bounds, bounds.T, strict=True):
         excess = holdout.targets - bound
         after = describe_level(residuals, level, before.multiplier + before.shift)
         below = (excess <= 0).double().mean().item()
         described.append(replace(after, excess=excess, loo_coverage=below, shift=before.shift))
-    return solution._replace(summary=replace(solution.summary, bounds=described))
+    solution = solution._replace(summary=replace(solution.summary, bounds=described))
+    return naming_uneven_columns(solution, output, goal)

@@ -49,7 +49,10 @@ def fit_box(
         raise UnsupportedModelError('joint=True needs a method that has every level. Use method="rpie+".')
     if unseen is not None:
         triples = zip(family.outputs, solutions, unseen, strict=True)
-        columns = [holdout_scores(output, solution.band, holdout)[0] for output, solution, holdout in triples]
+        columns = [
+            holdout_scores(output, solution.band, holdout.fresh_for(solution))[0]
+            for output, solution, holdout in triples
+        ]
     else:
         columns = family.by_point(
             [_cross_fitted(*each) for each in zip(family.outputs, solutions, goals, strict=True)]

@@ -13,7 +13,7 @@ from .. import thresholds
 from ..adapter.exact.problem import Rows
 from ..adapter.layout import Inputs
 from ..estimation.correction import Correction
-from ..kriging.factor import Factor, Prediction
+from ..kriging.factor import Covariances, Factor, Prediction
 from ..kriging.left_out import Groups, Residuals
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
@@ -212,6 +212,10 @@ class View(Output):
 
     def noise(self) -> Tensor:
         return self.whole.noise()[self._rows]
+
+    def covariances(self, anchors: Tensor) -> Covariances | None:
+        whole = self.whole.covariances(self._rows[anchors])
+        return None if whole is None else Covariances(*(part[self._rows] for part in whole))
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         return self.whole.predict(points, None if anchors is None else self._rows[anchors])

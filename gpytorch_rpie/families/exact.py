@@ -379,9 +379,6 @@ class RobustOutput(Subset, Correctable):
     def noise(self) -> Tensor:
         return self.whole.noise() - self._outlier_noise
 
-    def covariances(self, anchors: Tensor) -> Covariances:
-        return self.whole.covariances(anchors)
-
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
         correction = self.whole.corrected(seed, workers)
         error, sd = correction.residuals

@@ -26,7 +26,7 @@ from ..adapter.requirements import (
     result_like,
 )
 from ..files.format import State
-from ..kriging.factor import within_sets
+from ..kriging.factor import Covariances, within_sets
 from ..kriging.left_out import Residuals
 from ..runtime.arguments import as_tensor, require_finite
 from ..runtime.memory import MODEL_ROWS
@@ -75,7 +75,18 @@ class HeldOutOutput(Output):
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         mean, latent, noise = (part[:, self._column] for part in self._predictive(points.inputs))
-        return Prediction(mean, latent, noise + points.noise)
+        covariances = None if anchors is None else self._by_mean(mean, anchors)
+        return Prediction(mean, latent, noise + points.noise, covariances)
+
+    def covariances(self, anchors: Tensor) -> Covariances:
+        return self._by_mean(self._at_rows.mean, anchors)
+
+    def _by_mean(self, mean: Tensor, anchors: Tensor) -> Covariances:
+        """The model's kernel is not known, so a local width takes points with like `mean`s (m,) as alike."""
+        at_anchors = self._at_rows.mean[anchors]
+        centre, spread = at_anchors.mean(), at_anchors.std().clamp_min(1e-100)
+        mean, at_anchors = (mean - centre) / spread, (at_anchors - centre) / spread
+        return Covariances(mean.outer(at_anchors), mean.square())
 
     def joint(self, points: Points, size: int) -> Joint:
         latent, noise = self._predictive.joint(points.inputs)
