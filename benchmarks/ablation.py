@@ -69,6 +69,7 @@ def without_student():
 STAGES = {
     "gross errors": Change("random tables errors", {"outliers": False}, needs="GAP_CHANCE"),
     "the warp": Change("random tables", {"warp": False}),
+    "pooling": Change("random", {"pooling": False}),
     "the search": Change("random hasty", {"search": False}),
     "the Newton step": setting("random tables", "NEWTON_RADIUS", 1e-12),
     "the margin": Change("random tables", patch=(correction, "margin", lambda count, n: 1)),
@@ -99,7 +100,7 @@ SETS_OF_THRESHOLDS = {
     "large": "SAMPLE_ROWS",
     "random": "NEWTON_RIDGE NEWTON_RADIUS WIDTH_AMPLITUDE LEAST_WIDTH FEW_ROWS "
     "FEW_ROWS_POWER "
-    "ROWS_PER_PARAMETER ROWS_PER_KNOT TAIL_BEND",
+    "POOLING ROWS_PER_PARAMETER ROWS_PER_KNOT TAIL_BEND",
     "errors": "FAR_OUT MOST_ERRORS LEAST_TAIL",
     "tables": "REFIT_TOLERANCE",
     "random errors": "GAP_CHANCE",

@@ -12,8 +12,10 @@ SAMPLE_ROWS = 450
 REFIT_TOLERANCE = 0.5
 # The search moves at most this many steps, so λ changes at most 32-fold.
 SEARCH_STEPS = 5
-# The Newton step takes one matrix product for each of at most this many parameters.
+# The Newton step takes one matrix product for each of at most this many parameters. Pooled lengthscales are
+# beside those, up to a number whose square matrices still take only seconds.
 MOST_PARAMETERS = 150
+MOST_POOLED = 2500
 
 # --- Gross errors ---
 # A suspect is this many times the median size: 4.7 standard deviations, or 2 in a million, for normal noise
@@ -46,6 +48,13 @@ LEAST_TAIL = 0.25
 WARP_VALUES = 5
 # A known noise below this share of the variance of the targets is only there for the algebra.
 NO_NOISE = 1e-5
+# Pooling is tried with fewer rows than this for each lengthscale, by the usual rule of ten (Harrell, 2015).
+ROWS_PER_LENGTHSCALE = 10
+# The precision of the pooling prior on each log lengthscale, at one row a lengthscale. So its sd is ½ there,
+# and grows as the root of the rows (ablation).
+POOLING = 4.0
+# Real refits judge the pooling on this many folds. Each keeps three quarters of the rows.
+REFIT_FOLDS = 4
 
 # --- The correction ---
 # The precision of a weak normal prior on each log parameter, whose sd of 3 spans a factor of 20 either way

@@ -1,7 +1,7 @@
 """The private model behind the bounds: choosing it, correcting its residuals, and describing it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple, TypeVar
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import thresholds
 from ..errors import FactorisationError
+from ..estimation.correction import growth_of
 from ..families.base import (
     Adjustable,
     Cleanable,
@@ -18,6 +19,7 @@ from ..families.base import (
     Correction,
     Output,
     Points,
+    Poolable,
     Rescalable,
     Updatable,
     Warpable,
@@ -26,6 +28,7 @@ from ..families.base import (
     under,
 )
 from ..files.format import Record
+from ..kriging.left_out import Residuals
 from ..kriging.variant import Cleaning, Variant
 from ..metrics import pinball
 from ..prediction.result import Summary
@@ -116,6 +119,7 @@ class Stages(NamedTuple):
     warp: bool
     search: bool
     correction: bool
+    pooling: bool = False
 
 
 class Screening(NamedTuple):
@@ -131,7 +135,7 @@ class ModelChoice(NamedTuple):
 
     Attributes:
         screening: What the search for gross errors found, if it ran.
-        loss_ratio: The left-out loss of a warped model over the loss of the user's model, or else 1.
+        loss_ratio: The left-out loss of a refitted model over the loss of the user's model, or else 1.
         summary: The parts, notes, cautions and outliers. It has no bounds, and no caution of the correction.
     """
 
@@ -145,29 +149,34 @@ class ModelChoice(NamedTuple):
 def choose_private_model(
     output: Output, goal: Goal, stages: Stages, screen: Callable[[Output, Goal], Screening]
 ) -> ModelChoice:
-    """Set aside the errors that `screen` finds, try a warp or else a search, and correct the residuals."""
+    """Set aside the errors that `screen` finds, try refits or else a search, and correct the residuals."""
     screening = screen(output, goal) if stages.outliers else None
     cleaning = None if screening is None else screening.cleaning
     cleaned = PrivateModel(cleaning).cleaned(output)
-    warped = _warped(cleaned, goal, stages.correction) if stages.warp else Rival()
-    # A warped model has been refitted as a whole, so it needs no search.
-    rescaled = _rescaled(cleaned, goal) if stages.search and not warped.model else Rival()
-    model = PrivateModel(cleaning, warped.model or rescaled.model or Variant())
+    pooled = _pooled(cleaned, goal) if stages.pooling else Rival()
+    warped = _warped(cleaned, pooled.model or Variant(), goal, stages.correction) if stages.warp else Rival()
+    refitted = warped.model or pooled.model
+    # A model that has been refitted as a whole needs no search.
+    rescaled = _rescaled(cleaned, goal) if stages.search and not refitted else Rival()
+    model = PrivateModel(cleaning, refitted or rescaled.model or Variant())
     correction = uncorrected(model.of(output))
     if stages.correction:
         correction = corrected_residuals(cleaned, model.variant, goal)
+        error, sd = correction.residuals
+        correction = correction._replace(residuals=Residuals(error * pooled.growth, sd))
     parts: dict[str, str | bool | None] = {
         "correction": correction.kind,
         "free_nugget": True,
         "search": stages.search and offers(cleaned, Rescalable),
         "local_width": False,
         "warp": model.variant.warp is not None,
+        "pooling": model.variant.pooling > 0,
     }
-    notes = list(filter(None, [warped.note, rescaled.note, correction.note]))
+    notes = list(filter(None, [pooled.note, warped.note, rescaled.note, correction.note]))
     cautions = [] if screening is None else list(filter(None, _cautions_about(output, screening, goal)))
     outliers = sorted(output.positions[model.is_dropped(output)].tolist())
     summary = Summary([], output.left_out().z, parts, notes, cautions, outliers=outliers)
-    return ModelChoice(model, screening, correction, warped.loss_ratio, summary)
+    return ModelChoice(model, screening, correction, pooled.loss_ratio * warped.loss_ratio, summary)
 
 
 def set_errors_aside(output: Output, goal: Goal, clusters_are_real: bool = True) -> Screening:
@@ -238,11 +247,15 @@ def uncorrected(output: Output) -> Correction:
 
 
 class Rival(NamedTuple):
-    """The private `model` if one should be used, a `note`, and its left-out loss over the fitted one's."""
+    """The private `model` if one should be used, a `note`, and its left-out loss over the fitted one's.
+
+    Where real refits have shown that the fitted model's corrected errors are too small, `growth` mends them.
+    """
 
     model: Variant | None = None
     note: str | None = None
     loss_ratio: float = 1.0
+    growth: float = 1.0
 
 
 def least_gain(n: int) -> float:
@@ -250,14 +263,18 @@ def least_gain(n: int) -> float:
     return math.log(n)
 
 
-def winning_ratio(output: Adjustable, rival: Variant, goal: Goal, corrected: bool) -> float | None:
-    """The left-out loss of `rival` over the fitted model's, in the user's units, if it is lower.
+def winning_ratio(
+    output: Adjustable, rival: Variant, holder: Variant, goal: Goal, corrected: bool
+) -> float | None:
+    """The left-out loss of `rival` over the loss of `holder`, in the user's units, if it is lower.
 
     A large output tries the rival on its sample first, which is cheaper and may settle the matter.
     """
 
-    def losses(rows: Adjustable) -> tuple[Tensor, Tensor]:
-        return _loss(rows, Variant(), goal, corrected), _loss(rows, rival, goal, corrected)
+    def losses(rows: Adjustable) -> Iterator[Tensor]:
+        for model in (holder, rival):
+            found = corrected_residuals(rows, model, goal) if corrected else uncorrected(rows.variant(model))
+            yield _loss(rows, model, found.residuals)
 
     sample = output.sample(goal.seed)
     try:
@@ -269,10 +286,9 @@ def winning_ratio(output: Adjustable, rival: Variant, goal: Goal, corrected: boo
     return (other / fitted).item() if other < fitted else None
 
 
-def _loss(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Tensor:
-    """The mean interval score, with the quantiles of the model's own residuals as multipliers."""
+def _loss(output: Adjustable, model: Variant, residuals: Residuals) -> Tensor:
+    """The mean interval score of `model`, with the quantiles of its `residuals` as multipliers."""
     chosen = output.variant(model)
-    residuals = corrected_residuals(output, model, goal).residuals if corrected else chosen.left_out()
     quantiles = empirical_quantiles(residuals.z, finite_sample=False)
     multipliers = quantiles.at(normal_scores(_LEVELS, chosen.targets))
     bounds = model.unwarp((chosen.targets - residuals.error)[:, None] + multipliers * residuals.sd[:, None])
@@ -281,8 +297,39 @@ def _loss(output: Adjustable, model: Variant, goal: Goal, corrected: bool) -> Te
     return (pinball(excess, levels) / torch.minimum(levels, 1 - levels)).mean()
 
 
-def _warped(output: Output, goal: Goal, corrected: bool) -> Rival:
-    """Screen the warps by their likelihood, refit with the best, and compare its left-out loss."""
+def _pooled(output: Output, goal: Goal) -> Rival:
+    """Refit with pooled lengthscales, if they are many for the rows, and judge that refit."""
+    if not offers(output, Poolable):
+        return Rival()
+    try:
+        pooled = output.sample(goal.seed).fit_pooled()
+        return Rival() if pooled is None else _judge_pooled(output, pooled, goal)
+    except FactorisationError:
+        return Rival(note="No pooling: a refit's covariance matrix is singular.")
+
+
+def _judge_pooled(output: Poolable, pooled: Variant, goal: Goal) -> Rival:
+    """Compare the loss of the `pooled` model with the fitted model's.
+
+    Corrected residuals still flatter a model that is overfitted. So they can settle the matter only against
+    it, and otherwise real refits do. A model with too many parameters to correct for always gives way.
+    """
+    fitted, other = (corrected_residuals(output, model, goal) for model in (Variant(), pooled))
+    ratio = _loss(output, pooled, other.residuals) / _loss(output, Variant(), fitted.residuals)
+    if ratio > 1 and fitted.caution is None:
+        sample = output.sample(goal.seed)
+        free, held = (sample.unseen_residuals(pooling, goal.seed) for pooling in (0.0, pooled.pooling))
+        ratio = _loss(sample, pooled, held) / _loss(sample, Variant(), free)
+        if ratio > 1:
+            corrected = corrected_residuals(sample, Variant(), goal).residuals
+            note = "Pooling the lengthscales did not help."
+            return Rival(note=note, growth=growth_of(corrected, free, sample.n / output.n).item())
+    note = "The lengthscales are many for the rows, so the bounds come from a refit that pools them."
+    return Rival(pooled, note, min(ratio.item(), 1.0))
+
+
+def _warped(output: Output, holder: Variant, goal: Goal, corrected: bool) -> Rival:
+    """Screen the warps of the model `holder` by likelihood, refit with the best, and compare the losses."""
     if not offers(output, Warpable):
         return Rival(note=f"No warp: {output.obstacle(Warpable)}.")
     if min(output.groups.count, len(output.targets.unique())) < thresholds.WARP_VALUES:
@@ -290,8 +337,8 @@ def _warped(output: Output, goal: Goal, corrected: bool) -> Rival:
             note=f"No warp: it needs {thresholds.WARP_VALUES} groups, and as many different targets."
         )
     sample = output.sample(goal.seed)
-    warped = sample.fit_warp(least_gain(sample.n))
-    ratio = None if warped is None else winning_ratio(output, warped, goal, corrected)
+    warped = (sample if holder.is_fitted else sample.variant(holder)).fit_warp(least_gain(sample.n))
+    ratio = None if warped is None else winning_ratio(output, warped, holder, goal, corrected)
     if warped is None or ratio is None:
         return Rival(note="A warp of the targets did not help.")
     note = f"The bounds come from a refit to warped targets: {warped.warp}, in the model's units."
@@ -324,7 +371,9 @@ def _rescaled(output: Output, goal: Goal) -> Rival:
             break
         here = best
     rival = _model(*here)
-    if loss(start) - loss(here) > least_gain(sample.n) and winning_ratio(output, rival, goal, False):
+    if loss(start) - loss(here) > least_gain(sample.n) and winning_ratio(
+        output, rival, Variant(), goal, False
+    ):
         return Rival(rival, note)
     return Rival(note=note)
 

@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from ..adapter.copying.parameters import Param, Values
 from ..adapter.exact.frozen import FrozenModel
-from ..adapter.exact.priors import feasible_range
+from ..adapter.exact.priors import feasible_range, typical_lengthscales
 
 # A value on its bound has no coordinate, so it is moved inside by this share.
 _INSIDE = 1e-9
@@ -82,6 +82,42 @@ class Coordinates:
         part = copy.copy(self)
         part._active = self._active[keep]
         return part
+
+
+def lengthscale_pools(params: Sequence[Param]) -> list[list[str]]:
+    """The names of the parameters that hold one kernel's lengthscales, for each kernel that has one a column.
+
+    Kernels that each read a single column, as the factors of a tensor product do, count as one kernel.
+    """
+    lengthscales = [param for param in params if param.role == "lengthscale"]
+    columns = {param.name: getattr(param.owners[0][0], "active_dims", None) for param in lengthscales}
+    singles = [name for name, dims in columns.items() if dims is not None and len(dims) == 1]
+    pools = [[param.name] for param in lengthscales if param.value.shape[-1] > 1]
+    return [*pools, singles] if len(singles) > 1 else pools
+
+
+class PoolingPrior:
+    """The prior log(ℓⱼ / spread of column j) ~ N(their mean, 1 / `precision`), within each pool.
+
+    Attributes:
+        curvature: The matrix Q (P, P) of the negative log prior, ½ (u − c)ᵀQ(u − c), over the `coordinates`.
+    """
+
+    def __init__(self, frozen: FrozenModel, coordinates: Coordinates, precision: float) -> None:
+        self._centre = coordinates.locate(typical_lengthscales(frozen))
+        self.curvature = self._centre.new_zeros(len(coordinates), len(coordinates))
+        for pool in lengthscale_pools(coordinates.params):
+            marks = [torch.full_like(s.value, s.name in pool).flatten() for s in coordinates.params]
+            member = coordinates.active_part(torch.cat(marks))
+            self.curvature += precision * (member.diag() - member.outer(member) / member.sum().clamp_min(1))
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """The negative log prior at `u` (P,)."""
+        return (u - self._centre) @ self.slope(u) / 2
+
+    def slope(self, u: Tensor) -> Tensor:
+        """The gradient (P,) of the negative log prior."""
+        return self.curvature @ (u - self._centre)
 
 
 def _in_y(param: Param) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import thresholds
 from ..adapter.copying.parameters import trained_params
@@ -17,7 +18,7 @@ from ..kriging.left_out import Residuals, invert, times
 from ..kriging.variant import Warps
 from ..runtime.memory import MODEL_ROWS
 from ..runtime.workers import Workers
-from .coordinates import Coordinates
+from .coordinates import Coordinates, PoolingPrior, lengthscale_pools
 from .moments import moments_of
 
 
@@ -36,7 +37,11 @@ class Correction(NamedTuple):
 
 
 class FittedParameters:
-    """The trained parameters of `problem`: those that can be refitted, and the number `left_alone`."""
+    """The trained parameters of `problem`: those that can be refitted, and the number `left_alone`.
+
+    Attributes:
+        poolable: How many lengthscales a refit could pool. Under pooling, all of those can be refitted.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, frozen = problem, problem.frozen
@@ -44,9 +49,13 @@ class FittedParameters:
         if problem.trend.kind != "none" and problem.trend.kind == automatic_kind(frozen):
             params = [param for param in params if param.role != "mean"]  # each fold estimates the trend
         self._params, self.left_alone, room = [], 0, thresholds.MOST_PARAMETERS
+        pooled = {name for pool in lengthscale_pools(params) for name in pool}
+        self.poolable = sum(param.value.shape[-1] for param in params if param.name in pooled)
         for param in sorted(params, key=lambda param: param.value.numel()):
             size = math.ceil(param.value.numel() / frozen.outputs)
-            if param.role != "network" and size <= room:
+            if problem.pooling and param.name in pooled:
+                self._params.append(param)
+            elif param.role != "network" and size <= room:
                 self._params.append(param)
                 room -= size
             else:
@@ -86,43 +95,59 @@ def correct_by_newton(
         note = "No correction: there is no hyper-parameter to refit."
         return Correction(problem.groups.residuals_of(factor), None, note, caution)
     count = len(coordinates) + (0 if problem.warp is None else Warps.PARAMETERS)
-    if caution is None and all_rows < thresholds.ROWS_PER_PARAMETER * count:
+    if caution is None and not problem.pooling and all_rows < thresholds.ROWS_PER_PARAMETER * count:
         caution = (
             f"{count} hyper-parameters were fitted to only {n} points, so the bounds may be too narrow on "
             "new data. Use a kernel with fewer parameters, add data, or pass holdout=(x, y)."
         )
-    error, sd = newton_step(problem, coordinates, factor, workers)
-    error = error * margin(count if too_many else count + left_alone, n)
+    (error, sd), fitted = newton_step(problem, coordinates, factor, workers)
+    error = error * margin(fitted if too_many else fitted + left_alone, n)
     note = f"Residuals are corrected for {count} fitted hyper-parameters."
     return Correction(Residuals(error, sd), "newton", note, caution)
 
 
-def margin(count: int, n: int) -> float:
-    """The factor √(1 + 2p/n) on the errors, for a `count` of p parameters.
+def margin(count: float, n: int) -> float:
+    """The factor √(1 + p/n) on the errors, for a `count` of p fitted parameters.
 
     The Newton step undoes each row's pull on the parameters near their optimum. It cannot see that the n rows
-    also chose that optimum among others. The factor allows for that: its square is Akaike's (1970) final
-    prediction error, to first order.
+    also chose that optimum among others. The factor allows for that, with half of the 2p/n in Akaike's (1970)
+    final prediction error. That share was set by trial.
     """
-    return math.sqrt(1 + 2 * count / n)
+    return math.sqrt(1 + count / n)
 
 
 def inflated(whole: Residuals, part: Residuals, corrected_part: Residuals, share: float) -> Residuals:
-    """Correct the residuals `whole` of all rows, from the correction of a `part` of them.
+    """Correct the residuals `whole` of all rows, from the correction of a `part` of them."""
+    return Residuals(whole.error * growth_of(part, corrected_part, share), whole.sd)
+
+
+def growth_of(part: Residuals, corrected_part: Residuals, share: float) -> Tensor:
+    """The factor, at least 1, by which the errors of all rows grow, from the correction of a `part` of them.
 
     The correction multiplied the part's mean |z| by some ratio. Its logarithm falls as 1/n, so all rows get
     the ratio to the power `share`, which is the part's share of the rows.
     """
     ratio: Tensor = corrected_part.z.abs().mean() / part.z.abs().mean()
-    return Residuals(whole.error * ratio.clamp_min(1) ** share, whole.sd)
+    return ratio.clamp_min(1) ** share
 
 
-def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, workers: Workers) -> Residuals:
+class Step(NamedTuple):
+    """The `residuals` after a Newton step, and the effective `count` of the fitted parameters."""
+
+    residuals: Residuals
+    count: float
+
+
+def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, workers: Workers) -> Step:
     """Move each group's residuals to first order, by θ₋G = θ − H⁻¹∇ log p(y_G | y₋G, θ).
 
     θ holds the `coordinates`, and the two numbers of the problem's warp if it has one. H is the average
-    information ½(∂K α)ᵀK̄(∂K α) + ∂μᵀK̄∂μ (Gilmour, Thompson and Cullis, 1995), plus the curvature of the
+    information I = ½(∂K α)ᵀK̄(∂K α) + ∂μᵀK̄∂μ (Gilmour, Thompson and Cullis, 1995), plus the curvature of the
     priors. The derivatives follow from dK̄ = −K̄ dK K̄, at one matrix product a parameter.
+
+    A parameter on which the log posterior still has the slope g was stopped short, as if by a prior. One
+    standard deviation from its mean, a normal prior with the precision g² pulls that hard, so H gains g².
+    The count is tr(H⁻¹I). It leaves out what priors, or an early stop, have decided in place of the rows.
     """
     groups, alpha, precision = problem.groups, factor.alpha, factor.precision()
     blocks, origin = groups.blocks(precision), coordinates.locate(problem.values)
@@ -130,18 +155,26 @@ def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, work
     tangent = moments_of([problem], coordinates).tangents(origin)
     bucket_rows = [precision[rows] for rows in groups.buckets]
 
-    def derivatives(j: int) -> tuple[Tensor, Tensor, list[Tensor]]:
+    def derivatives(j: int) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
         d_mean, dK = tangent(j)
-        return dK @ alpha, d_mean, [-(part @ dK) @ part.mT for part in bucket_rows]
+        return (
+            dK @ alpha,
+            d_mean,
+            [-(part @ dK) @ part.mT for part in bucket_rows],
+            precision.flatten() @ dK.flatten(),
+        )
 
     each = workers.map(derivatives, range(len(origin)), problem.device)
-    curvature = _prior_curvature(problem, coordinates, origin)
+    slope, curvature = _prior_derivatives(problem, coordinates, origin)
     d_log_slope = alpha.new_zeros(len(origin), problem.n)
     if problem.warp is not None:  # raising the targets is the same as lowering the mean
         warps = Warps(problem.frozen.targets[problem.output], problem.warp.side)
         d_targets, in_warp = warps.derivatives(warps.locate(problem.warp), problem.row_index)
-        each += [(torch.zeros_like(d), -d, [torch.zeros_like(block) for block in blocks]) for d in d_targets]
-        curvature = torch.cat([curvature, curvature.new_zeros(len(in_warp))])
+        each += [
+            (torch.zeros_like(d), -d, [torch.zeros_like(block) for block in blocks], d.new_zeros(()))
+            for d in d_targets
+        ]
+        slope, curvature = pad(slope, (0, len(in_warp))), pad(curvature, (0, len(in_warp)) * 2)
         d_log_slope = torch.cat([d_log_slope, in_warp])
     dK_alpha, d_mean = torch.stack([part[0] for part in each]), torch.stack([part[1] for part in each])
     d_alpha = -(dK_alpha + d_mean) @ precision
@@ -157,20 +190,33 @@ def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, work
     d_error, d_variance, score = map(groups.join, (d_errors, d_variances, scores))
 
     information = dK_alpha @ precision @ dK_alpha.T / 2 + d_mean @ precision @ d_mean.T
-    steps = -torch.linalg.solve(information + torch.diag(curvature + thresholds.NEWTON_RIDGE), score)
+    traces = torch.stack([part[3] for part in each])
+    gradient = (dK_alpha / 2 + d_mean) @ alpha - traces / 2 + d_log_slope.sum(1) - slope
+    # On a sample of the rows the slope is mostly chance.
+    hold = thresholds.NEWTON_RIDGE + gradient.square() * (problem.rows is None)
+    inverse = torch.linalg.inv(information + curvature + hold.diag())
+    steps = -inverse @ score
     steps = steps / (steps.abs().amax(0) / thresholds.NEWTON_RADIUS).clamp_min(1)
     log_growth = (d_variance * steps).sum(0) / (2 * sd**2)
-    return Residuals(error + (d_error * steps).sum(0), sd * log_growth.exp())
+    moved = Residuals(error + (d_error * steps).sum(0), sd * log_growth.exp())
+    return Step(moved, (inverse * information).sum().item())
 
 
-def _prior_curvature(problem: Problem, coordinates: Coordinates, origin: Tensor) -> Tensor:
-    """The second derivatives (P,) of the negative log prior, whose terms are taken to be independent."""
-    if not problem.frozen.priors:
-        return torch.zeros_like(origin)
-    with torch.enable_grad():
-        u = origin.clone().requires_grad_()
-        # The first term keeps the graph whole where no prior touches a coordinate.
-        energy = 0 * u.square().sum() - log_prior(problem.frozen, coordinates.values(u))
-        (first,) = torch.autograd.grad(energy, u, create_graph=True)
-        (second,) = torch.autograd.grad(first.sum(), u)
-    return second.clamp_min(0).nan_to_num(0, 0, 0)
+def _prior_derivatives(problem: Problem, coordinates: Coordinates, origin: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope (P,) and the curvature (P, P) of the negative log prior, with any pooling.
+
+    The terms of the model's own priors are taken to be independent.
+    """
+    slope, curvature = torch.zeros_like(origin), origin.new_zeros(len(origin), len(origin))
+    if problem.frozen.priors:
+        with torch.enable_grad():
+            u = origin.clone().requires_grad_()
+            # The first term keeps the graph whole where no prior touches a coordinate.
+            energy = 0 * u.square().sum() - log_prior(problem.frozen, coordinates.values(u))
+            (first,) = torch.autograd.grad(energy, u, create_graph=True)
+            (second,) = torch.autograd.grad(first.sum(), u)
+        slope, curvature = first.detach().nan_to_num(0, 0, 0), second.clamp_min(0).nan_to_num(0, 0, 0).diag()
+    if problem.pooling:
+        pooling = PoolingPrior(problem.frozen, coordinates, problem.pooling)
+        slope, curvature = slope + pooling.slope(origin), curvature + pooling.curvature
+    return slope, curvature

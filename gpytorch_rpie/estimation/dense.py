@@ -17,8 +17,9 @@ from ..adapter.exact.problem import Problem
 from ..adapter.layout import take_rows
 from ..errors import FactorisationError
 from ..kriging.factor import Factor
+from ..kriging.left_out import Residuals
 from ..kriging.variant import Cleaning, Variant, Warps
-from .coordinates import Coordinates
+from .coordinates import Coordinates, PoolingPrior
 from .correction import FittedParameters
 from .minimise import Minimum, minimise
 from .objective import FLOOR, Objective
@@ -28,6 +29,7 @@ from .search import (
     Refit,
     Trained,
     WarpScreen,
+    best_start,
     data_starts,
     variances,
     with_floor_as_noise,
@@ -68,7 +70,11 @@ class DenseLikelihood(Likelihood):
     @cached_property
     def _objective(self) -> Objective:
         assert self.coordinates is not None
-        return Objective(self._problems, self.coordinates, self.options.objective, warps=self.warps)
+        frozen, precision = self._first.frozen, self._first.pooling
+        penalty = PoolingPrior(frozen, self.coordinates, precision) if precision else None
+        return Objective(
+            self._problems, self.coordinates, self.options.objective, penalty=penalty, warps=self.warps
+        )
 
     def guesses(self) -> list[Tensor]:
         assert self.coordinates is not None
@@ -108,7 +114,8 @@ class DenseLikelihood(Likelihood):
         assert self.coordinates is not None
         u, warp_point = best.point.tensor_split([len(self.coordinates)])
         warp = None if self.warps is None else self.warps.warp(warp_point)
-        model = Variant(values=dict(self.coordinates.values(u)), warp=warp, jitter=FLOOR)
+        values = dict(self.coordinates.values(u))
+        model = Variant(values=values, warp=warp, jitter=FLOOR, pooling=self._first.pooling)
         return Refit(model, best.value, self._first.n)
 
     def screen_warps(self) -> WarpScreen:
@@ -130,7 +137,7 @@ class DenseLikelihood(Likelihood):
         return WarpScreen(gains.max().item(), families[side], grids[side][index])
 
     def warped(self, warps: Warps) -> Likelihood:
-        problem = self._first.under(Variant(jitter=FLOOR), self._first.jitter)
+        problem = _to_refit(self._first, self._first.pooling)
         return DenseLikelihood([problem], self.coordinates, self.options, warps)
 
     def cleaned(self, cleaning: Cleaning) -> Likelihood:
@@ -177,6 +184,39 @@ class DenseLikelihood(Likelihood):
         )
         # A coordinate that does not rise from there is held by the model's own constraint.
         return least.where(least < longer, -torch.inf)
+
+
+def _to_refit(problem: Problem, pooling: float) -> Problem:
+    """`problem` as a refit sees it. Under `pooling`, a row that is a copy of another counts once.
+
+    Among many columns such copies are no replicates, and they would prove that there is no noise.
+    """
+    problem = problem.under(Variant(jitter=FLOOR, pooling=pooling), problem.jitter)
+    if not pooling:
+        return problem
+    place = torch.column_stack([problem.features, problem.targets]).unique(dim=0, return_inverse=True)[1]
+    rows = torch.arange(problem.n, device=problem.device)
+    first = rows.scatter_reduce(0, place, rows, "amin", include_self=False)[place]
+    return problem.on((first == rows).nonzero()[:, 0])
+
+
+def refit_afresh(problem: Problem, pooling: float = 0.0) -> Refit:
+    """The most probable model of `problem` under that `pooling`, found without its trained values."""
+    problem = _to_refit(problem, pooling)
+    likelihood = DenseLikelihood([problem], FittedParameters(problem).coordinates, Options(0))
+    return likelihood.refitted(likelihood.descend(best_start(likelihood.rough_value, likelihood.guesses())))
+
+
+def unseen_residuals(problem: Problem, pooling: float, seed: int) -> Residuals:
+    """Each row's left-out residual, under hyper-parameters that were refitted without the row's fold."""
+    error, sd = torch.empty_like(problem.targets), torch.empty_like(problem.targets)
+    folds = problem.scheme.shuffle(seed) % thresholds.REFIT_FOLDS
+    for fold in folds.unique():
+        inside = folds == fold
+        model = refit_afresh(problem.on((~inside).nonzero()[:, 0]), pooling).model
+        left_out = problem.scheme.residuals(problem.under(model, problem.jitter).factor())
+        error[inside], sd[inside] = left_out.error[inside], left_out.sd[inside]
+    return Residuals(error, sd)
 
 
 class Verdict(NamedTuple):

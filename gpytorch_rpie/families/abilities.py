@@ -107,6 +107,18 @@ class Refittable(Rescalable, Warpable):
     """A dense output that can be fitted again, to warped targets."""
 
 
+class Poolable(Adjustable):
+    """An output that can be fitted again, with its lengthscales drawn towards each other."""
+
+    @abstractmethod
+    def fit_pooled(self) -> Variant | None:
+        """The refit with pooled lengthscales, unless the model has rows enough for its lengthscales."""
+
+    @abstractmethod
+    def unseen_residuals(self, pooling: float, seed: int) -> Residuals:
+        """Each row's left-out residual, under a refit with that `pooling` which did not see the row."""
+
+
 class Cleanable(Output):
     """An output that can be fitted again without some of its rows."""
 

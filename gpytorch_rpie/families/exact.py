@@ -42,6 +42,7 @@ from .base import (
     Joint,
     Output,
     Points,
+    Poolable,
     Prediction,
     Refittable,
     Request,
@@ -154,7 +155,7 @@ def restore_problems(
     return problems
 
 
-class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable, Validatable):
+class ExactOutput(Refittable, Poolable, Correctable, Resampleable, Cleanable, Updatable, Validatable):
     """The rows of `system`, or those of them that belong to the `members`, a mask over the model's rows.
 
     For a model that stacks several outputs, `column` says which one this is.
@@ -286,6 +287,12 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable, V
         problem = self.system.problem
         S, noise, y = problem.system(lengthscale_factor)
         return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
+
+    def fit_pooled(self) -> Variant | None:
+        return self.system.pooled
+
+    def unseen_residuals(self, pooling: float, seed: int) -> Residuals:
+        return self._own(self.system.unseen_residuals(pooling, seed))
 
     def fit_warp(self, least_gain: float) -> Variant | None:
         return refit_warped(self._likelihood(0), least_gain)

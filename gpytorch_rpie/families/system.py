@@ -10,6 +10,7 @@ from .. import thresholds
 from ..adapter.exact.multitask import StackedModel
 from ..adapter.exact.problem import Problem, Rows, on_data
 from ..estimation.correction import Correction, FittedParameters, correct_by_newton, inflated
+from ..estimation.dense import refit_afresh, unseen_residuals
 from ..kriging.factor import Factor
 from ..kriging.left_out import Residuals, invert
 from ..kriging.variant import Cleaning, Variant
@@ -35,6 +36,7 @@ class System:
         self._has_new_rows = False
         self._variants: WeakKeyDictionary[Variant | Cleaning, System] = WeakKeyDictionary()
         self._samples: dict[int, System] = {}
+        self._unseen: dict[tuple[float, int], Residuals] = {}
         self._correction: Correction | None = None
         self.parameters = parameters or FittedParameters(problem)
 
@@ -138,8 +140,22 @@ class System:
         if variant not in self._variants:
             with own_autograd():  # the first call may be a prediction under inference_mode
                 problem = self.problem.under(variant, self.jitter)
-            self._variants[variant] = self._private(problem, self.parameters)
+            self._variants[variant] = self._private(problem, None if variant.pooling else self.parameters)
         return self._variants[variant]
+
+    @cached_property
+    def pooled(self) -> Variant | None:
+        """The refit with pooled lengthscales, if the model has many lengthscales for its rows."""
+        count = self.parameters.poolable
+        if self.problem.frozen.n >= thresholds.ROWS_PER_LENGTHSCALE * count or count > thresholds.MOST_POOLED:
+            return None
+        return refit_afresh(self.problem, thresholds.POOLING * count / self.problem.n).model
+
+    def unseen_residuals(self, pooling: float, seed: int) -> Residuals:
+        """The problem's `unseen_residuals`, computed once for all outputs that share it."""
+        if (pooling, seed) not in self._unseen:
+            self._unseen[pooling, seed] = unseen_residuals(self.problem, pooling, seed)
+        return self._unseen[pooling, seed]
 
     def cleaned(self, cleaning: Cleaning) -> "System":
         """The system of the private model that `cleaning` describes."""

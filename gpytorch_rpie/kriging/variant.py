@@ -138,7 +138,8 @@ class Variant(Record, kind="variant"):
     """K = `variance` · S(λ = `stretch`) + N, with the parameters in `values` replaced first.
 
     With a `warp`, it is a model of the warped targets. `jitter` is the least share of its diagonal that is
-    added to S. `stretch` is the lengthscale factor, under the name that it has in files.
+    added to S. `stretch` is the lengthscale factor, under the name that it has in files. If the `values` were
+    fitted with pooled lengthscales, `pooling` is the precision of the prior on each log lengthscale.
     """
 
     stretch: float = 1.0
@@ -146,6 +147,7 @@ class Variant(Record, kind="variant"):
     values: dict[str, Tensor] = field(default_factory=dict)
     warp: Warp | None = None
     jitter: float = 0.0
+    pooling: float = 0.0
 
     @property
     def is_fitted(self) -> bool:

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from gpytorch import kernels
+from gpytorch import kernels, priors
 from reference import Kriging
 from zoo import ALONE, GP, data, matern, output_of
 
@@ -17,8 +17,12 @@ from gpytorch_rpie.estimation.objective import Objective
 from gpytorch_rpie.kriging.variant import Variant, Warps
 
 
-def stepped(output):
+def step_of(output):
     return newton_step(output.system.problem, output.system.parameters.coordinates, output.factor(), ALONE)
+
+
+def stepped(output):
+    return step_of(output).residuals
 
 
 @pytest.mark.parametrize("groups", [None, torch.arange(80) // 2])
@@ -56,11 +60,25 @@ def test_the_newton_step_needs_no_second_derivative():
 
 
 @torch.no_grad()
-def test_the_correction_is_the_newton_step_with_a_margin_for_three_parameters():
-    output = output_of(matern(*data(30)))
+def test_the_correction_is_the_newton_step_with_a_margin_for_the_fitted_parameters():
+    rpie.fit(model := matern(*data(80)), objective="reml")
+    step = step_of(output := output_of(model))
+    assert 2.7 < step.count < 3
     torch.testing.assert_close(
-        output.corrected(0, ALONE).residuals.z, stepped(output).z * (1 + 2 * 3 / 30) ** 0.5
+        output.corrected(0, ALONE).residuals.z, step.residuals.z * (1 + step.count / 80) ** 0.5
     )
+
+
+@torch.no_grad()
+def test_parameters_that_a_prior_or_an_early_stop_decided_do_not_count():
+    x, y = data(80)
+    tight = kernels.MaternKernel(lengthscale_prior=priors.LogNormalPrior(-1.0, 0.001))
+    rpie.fit(held := GP(x, y, kernels.ScaleKernel(tight)).double(), objective="reml")
+    assert 1.7 < step_of(output_of(held)).count < 2
+    untrained = output_of(matern(x, y, variance=30.0, noise=3.0))
+    step = step_of(untrained)
+    assert step.count < 0.1
+    torch.testing.assert_close(step.residuals.z, untrained.left_out().z, atol=0.01, rtol=0)
 
 
 @torch.no_grad()
@@ -115,7 +133,8 @@ def test_the_newton_step_moves_the_sd_as_real_refits_do():
 
 @torch.no_grad()
 def test_a_rescaled_model_gets_the_growth_of_the_fitted_ones_residuals():
-    output, goal = output_of(matern(*data(30))), Goal([0.05, 0.95], True, 0, False, ALONE)
+    rpie.fit(fitted := matern(*data(30)))
+    output, goal = output_of(fitted), Goal([0.05, 0.95], True, 0, False, ALONE)
 
     def growth(model):
         return (

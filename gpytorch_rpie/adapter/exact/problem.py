@@ -54,8 +54,11 @@ def read_groups(groups: object, frozen: FrozenModel, whole_points: bool = False)
 class Problem:
     """Output number `output` of `frozen`, at K = v·S(λ) + N. Nothing of size n×n is kept.
 
-    `jitter` is the share of its diagonal that is added to S. `fitted` raises it if K₀ is singular.
+    `jitter` is the share of its diagonal that is added to S. `fitted` raises it if K₀ is singular. `pooling`
+    is that of the problem's `Variant`.
     """
+
+    pooling = 0.0
 
     def __init__(
         self, frozen: FrozenModel, trend: Trend, groups: Groups, output: int, jitter: float = 0.0
@@ -83,14 +86,16 @@ class Problem:
         other = copy.copy(self)
         other.jitter, other.variance, other.warp = max(jitter, variant.jitter), variant.variance, variant.warp
         other.values = self.frozen.rescaled(variant.stretch, {**self.values, **variant.values})
+        other.pooling = variant.pooling
         targets = self.frozen.targets[self.output, self.row_index]
         other.targets = targets if variant.warp is None else variant.warp(targets)
         return other
 
     def on(self, rows: Tensor) -> "Problem":
-        """The problem on some of the model's `rows`, which are whole groups. It is not for prediction."""
+        """The problem on some of its `rows`, which are whole groups. It is not for prediction."""
         other = copy.copy(self)
-        other.rows, other.n, other.scheme = rows, len(rows), self.scheme.on(rows)
+        other.rows = rows if self.rows is None else self.rows[rows]
+        other.n, other.scheme = len(rows), self.scheme.on(rows)
         other.groups = other.scheme.groups
         other.F, other.targets, other.features = self.F[rows], self.targets[rows], self.features[rows]
         return other

@@ -126,7 +126,7 @@ class PlusBand(Band, kind="plus"):
             unseen = strata == len(self.strata)
             unusual, between, outside = unusual.where(~unseen, 1), between.where(~unseen, 1), outside | unseen
         mean, sd = prediction.mean[:, None], prediction.sd[:, None]
-        is_rescaled = not model.is_fitted and model.warp is None
+        is_rescaled = not model.is_fitted and model.warp is None and not model.pooling
         users_weight = unusual if is_rescaled else between.maximum(self.fallback * beyond)
         # Only the points that need the user's own model pay for a second prediction.
         needy = unusual[:0].long() if model.is_fitted else (users_weight > 0).nonzero()[:, 0]

@@ -23,7 +23,7 @@ class RPIEPlus(Calibrator):
     coverage is an estimate from corrected left-out residuals, not a finite-sample guarantee.
 
     At a point that is `outside`, an interval holds the Gaussian one of the user's model. If the targets were
-    warped, or gross errors set aside, it holds that of the private refit instead.
+    warped, lengthscales pooled or gross errors set aside, it holds that of the private refit instead.
 
     Attributes:
         correction: Correct the residuals for hyper-parameters that were fitted on the same points, and
@@ -34,6 +34,8 @@ class RPIEPlus(Calibrator):
         local_width: Multiply the width by a cross-fitted model g of the local error, where that helps.
         warp: Refit a private copy to a monotone transform w of the targets, where that helps.
         outliers: Set isolated gross errors in the targets aside, and count them as misses.
+        pooling: With fewer than ten rows a lengthscale, refit a private copy whose lengthscales are drawn
+            towards each other, where that helps.
 
     Examples:
         >>> import gpytorch_rpie as rpie
@@ -49,6 +51,7 @@ class RPIEPlus(Calibrator):
     local_width: bool = True
     warp: bool = True
     outliers: bool = True
+    pooling: bool = True
 
     @property
     def stratifies(self) -> bool:
@@ -67,13 +70,14 @@ class RPIEPlus(Calibrator):
         """The stages that choose the private model. With a fixed nugget that is the user's own model."""
         if not self.free_nugget:
             return Stages(False, False, False, self.correction)
-        return Stages(self.outliers, self.warp, self.search, self.correction)
+        return Stages(self.outliers, self.warp, self.search, self.correction, self.pooling)
 
     def matrices(self, n: int) -> float:
         if not self.free_nugget:
             return 7.0
         # A factor and its inverse, a second model's factor, and the work on the sample (measured).
-        return 2.5 + (self.warp or self.search) + 20 * min(thresholds.SAMPLE_ROWS / n, 1) ** 1.5
+        has_rival = self.warp or self.search or self.pooling
+        return 2.5 + has_rival + 20 * min(thresholds.SAMPLE_ROWS / n, 1) ** 1.5
 
     def solve(self, output: Output, goal: Goal) -> Solution:
         found = run_stages(output, goal, self.stages, self.local_width)
@@ -92,7 +96,7 @@ class RPIEPlus(Calibrator):
             CalibrationRows(found.private, residuals.z, goal.strata).quantiles(found.finite_sample)
             for residuals in (found.residuals, choice.correction.residuals)
         )
-        # The user's model counts by its precision beside the warped model's.
+        # The user's model counts by its precision beside the refit's.
         band = PlusBand(choice.model, found.locality, local, even, goal.strata, choice.loss_ratio**2)
         if screening is None or screening.cleaning is None:
             return band
@@ -132,4 +136,6 @@ class Scale(Calibrator):
 
     def as_default(self) -> RPIEPlus:
         """The default method with the options that make it this one."""
-        return RPIEPlus(self.correction, search=False, local_width=False, warp=False, outliers=False)
+        return RPIEPlus(
+            self.correction, search=False, local_width=False, warp=False, outliers=False, pooling=False
+        )

@@ -196,6 +196,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable, Validatabl
         """The errors times the `margin` for the trained parameters.
 
         With the rows that this family is meant for, that is next to 1, and a Newton step would add nothing.
+        Each parameter counts twice, which stands in for the step.
         """
         count = sum(param.value.numel() for param in trained_params(self.system.model.frozen.params.values()))
         error, sd = self.left_out()
@@ -206,7 +207,7 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable, Validatabl
             )
             return Correction(self.left_out(), None, "No correction: the rows are too few.", caution)
         note = f"Residuals have a margin for {count:,} fitted hyper-parameters."
-        return Correction(Residuals(error * margin(count, self.n), sd), "margin", note, None)
+        return Correction(Residuals(error * margin(2 * count, self.n), sd), "margin", note, None)
 
     def validate(self, scheme: Future) -> Residuals:
         local = self.system.forecast(scheme)
