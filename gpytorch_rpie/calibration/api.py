@@ -265,6 +265,7 @@ def _arrange_rows(
 
 def _goals(family: Family, goal: Goal, strata: object, orders: Sequence[Order | None]) -> list[Goal]:
     """`goal` for each output, with its own strata, order and column names."""
+    goal = goal._replace(is_doubted=bool(family.cautions))
     goals = [
         goal._replace(
             strata=read_strata(strata, family, output), order=order, columns=family.layout.table_of(index)

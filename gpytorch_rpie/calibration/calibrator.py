@@ -20,7 +20,8 @@ from .rows import Strata
 class Goal(NamedTuple):
     """What the user asked for. `central` says that only two-sided intervals were.
 
-    `columns` names the inputs, if they came from a data frame.
+    `columns` names the inputs, if they came from a data frame. `is_doubted` says that the model's family has
+    a reason to distrust its left-out residuals.
     """
 
     levels: list[float]
@@ -31,6 +32,7 @@ class Goal(NamedTuple):
     strata: Strata | None = None
     order: Order | None = None
     columns: Columns | None = None
+    is_doubted: bool = False
 
 
 class Solution(NamedTuple):

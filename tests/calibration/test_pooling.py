@@ -86,3 +86,16 @@ def test_copied_rows_do_not_talk_the_refit_out_of_its_noise():
 def test_pooling_is_tried_below_ten_rows_a_lengthscale(kernel):
     few, enough = (output_of(rpie.KrigingGP(*wide(n, 3)[:2], kernel=kernel)).fit_pooled() for n in (29, 30))
     assert few.pooling == pytest.approx(4 * 3 / 29) and enough is None
+
+
+@pytest.mark.parametrize("method", ["rpie+", "scale"])
+def test_where_no_correction_is_possible_the_models_own_band_is_never_narrowed(method):
+    x, y, new_x, new_y = wide(60, 3, noise=0.05)
+    model = GP(x, y, features=torch.nn.Linear(3, 20)).double().eval()
+    with pytest.warns(rpie.RPIEWarning, match="too many to correct for"):
+        lower, upper = bounds(rpie.calibrate(model, 0.9, method=method), new_x)
+    with torch.no_grad():
+        own = model.likelihood(model(new_x))
+    assert (lower <= own.mean - 1.64 * own.stddev).all() and (upper >= own.mean + 1.64 * own.stddev).all()
+    lower, upper = bounds(rpie.calibrate(model, 0.9, method=method, holdout=(new_x, new_y)), new_x)
+    assert (upper - lower).mean() < 2 * own.stddev.mean()

@@ -81,6 +81,8 @@ class PlusBand(Band, kind="plus"):
     Attributes:
         errors: If rows are set aside, their shares. They count as misses, which moves every level outwards.
         all_rows: If those rows may be real, the band that was calibrated with them. It is a floor near them.
+        holds_own: Whether the model before any warp or search is a floor everywhere, as its residuals could
+            not be corrected.
     """
 
     model: PrivateModel
@@ -91,6 +93,7 @@ class PlusBand(Band, kind="plus"):
     fallback: float
     errors: ErrorShares | None = None
     all_rows: Band | None = None
+    holds_own: bool = False
 
     @property
     def evidence(self) -> Evidence:
@@ -128,8 +131,9 @@ class PlusBand(Band, kind="plus"):
         mean, sd = prediction.mean[:, None], prediction.sd[:, None]
         is_rescaled = not model.is_fitted and model.warp is None and not model.pooling
         users_weight = unusual if is_rescaled else between.maximum(self.fallback * beyond)
+        users_weight = torch.ones_like(unusual) if self.holds_own else users_weight * (not model.is_fitted)
         # Only the points that need the user's own model pay for a second prediction.
-        needy = unusual[:0].long() if model.is_fitted else (users_weight > 0).nonzero()[:, 0]
+        needy = (users_weight > 0).nonzero()[:, 0]
         users = output.predict(points.take(needy)) if len(needy) else None
         needs_floor = bool(unusual.any())
 

@@ -98,6 +98,8 @@ class RPIEPlus(Calibrator):
         )
         # The user's model counts by its precision beside the refit's.
         band = PlusBand(choice.model, found.locality, local, even, goal.strata, choice.loss_ratio**2)
+        if not goal.has_holdout and (choice.correction.caution or goal.is_doubted):
+            band = replace(band, holds_own=True)
         if screening is None or screening.cleaning is None:
             return band
         above = len(screening.found.rows) - screening.below
