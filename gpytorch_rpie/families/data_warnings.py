@@ -1,6 +1,7 @@
 """Warnings about models whose left-out residuals are valid but misleading."""
 
 from contextlib import suppress
+from dataclasses import replace
 from itertools import product
 
 import torch
@@ -8,16 +9,20 @@ from torch import Tensor
 
 from .. import thresholds
 from ..adapter.exact.priors import lengthscale_range, typical_lengthscales, typical_values
-from ..adapter.exact.problem import Problem
+from ..adapter.exact.problem import Problem, on_data
 from ..adapter.layout import take_rows
 from ..data.gaps import is_gap
 from ..errors import FactorisationError, warn
+from ..estimation.dense import refit_afresh
 from ..kriging.variant import Variant
+from ..runtime.arguments import list_rows
 from .base import Output
 from .system import System
 
 # So many rows show whether most are correlated with another.
 PROBED_ROWS = 32
+# A known noise below this share of the mean noise is a zero, which a library may have rounded up.
+_NIL = 0.01
 
 
 def warn_about_repeats(output: Output, times: Tensor | None = None, fills: list[float] | None = None) -> None:
@@ -106,6 +111,33 @@ def _misses_structure(system: System) -> bool:
             if other.profile_loss() < sample.factor().profile_loss() - thresholds.CLEAR_GAIN:
                 return True
     return False
+
+
+def warn_about_zero_noise(system: System) -> None:
+    """Warn if some rows were given no noise, and are clearly likelier with the noise of the other rows.
+
+    The model has bent itself to pass through those rows, so both readings are fitted afresh.
+    """
+    problem = system.problem
+    if problem.frozen.known_noise is None:
+        return
+    rows = problem.observed()
+    is_zero = rows.noise <= (thresholds.NO_NOISE * rows.targets.var()).minimum(_NIL * rows.noise.mean())
+    if is_zero.all() or not is_zero.any() or system.parameters.coordinates is None:
+        return
+    mended = replace(rows, noise=rows.noise.where(~is_zero, rows.noise[~is_zero].mean()))
+    sample = problem.scheme.sample(thresholds.SAMPLE_ROWS, 0)
+    with suppress(FactorisationError):
+        given, other = (
+            refit_afresh(each.on(sample)).value
+            for each in (problem, on_data(problem, mended, problem.F, problem.scheme))
+        )
+        if given - other > 2 * thresholds.CLEAR_GAIN:  # twice, as the other rows' noise is an estimate too
+            warn(
+                f"The known noise is zero in {list_rows(is_zero)}, but the residuals say that those rows "
+                "are noisy too, so the model bends to pass through them. A standard error from one reading "
+                "is 0. Give each row the pooled variance of a reading, over its number of readings."
+            )
 
 
 def warn_about_groups(output: Output) -> None:

@@ -54,7 +54,7 @@ from .base import (
     Warpable,
     why_not_to_warp,
 )
-from .data_warnings import warn_about_repeats, warn_about_scales
+from .data_warnings import warn_about_repeats, warn_about_scales, warn_about_zero_noise
 from .system import System
 
 
@@ -115,6 +115,10 @@ class Exact(Family, kind="exact"):
 
     def warn_about_model(self) -> None:
         warn_about_scales(self.systems[0])
+        # The known noise of relevance pursuit is its own estimate, and is zero in most rows by design.
+        if not isinstance(self.frozen, StackedModel) and not self.outputs[0].is_robust:
+            for system in self.systems:
+                warn_about_zero_noise(system)
 
 
 def state_of(frozen: FrozenModel, trend: Trend, groups: Groups, jitters: list[float]) -> State:
