@@ -147,5 +147,6 @@ def describe_strata(
         for below in (plain, calibrated)
     ]
     borrows = borrows or [count < thresholds.FEW_ROWS for count in counts]
-    columns = zip(strata.values.tolist(), counts, borrows, *shares, strict=True)
-    return [StratumSummary(strata.column, *row, strata.label(k)) for k, row in enumerate(columns)]
+    labels = map(strata.label, range(len(strata)))
+    columns = zip(strata.values.tolist(), counts, borrows, *shares, labels, strict=True)
+    return [StratumSummary(strata.column, *row) for row in columns]

@@ -132,10 +132,10 @@ def growth_of(part: Residuals, corrected_part: Residuals, share: float) -> Tenso
 
 
 class Step(NamedTuple):
-    """The `residuals` after a Newton step, and the effective `count` of the fitted parameters."""
+    """The `residuals` after a Newton step, and the effective number of `fitted` parameters."""
 
     residuals: Residuals
-    count: float
+    fitted: float
 
 
 def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, workers: Workers) -> Step:
@@ -147,7 +147,7 @@ def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, work
 
     A parameter on which the log posterior still has the slope g was stopped short, as if by a prior. One
     standard deviation from its mean, a normal prior with the precision g² pulls that hard, so H gains g².
-    The count is tr(H⁻¹I). It leaves out what priors, or an early stop, have decided in place of the rows.
+    The effective number is tr(H⁻¹I). It leaves out what priors, or an early stop, have decided in place of the rows.
     """
     groups, alpha, precision = problem.groups, factor.alpha, factor.precision()
     blocks, origin = groups.blocks(precision), coordinates.locate(problem.values)

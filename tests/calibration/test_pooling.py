@@ -93,7 +93,7 @@ def test_where_no_correction_is_possible_the_models_own_band_is_never_narrowed(m
     x, y, new_x, new_y = wide(60, 3, noise=0.05)
     model = GP(x, y, features=torch.nn.Linear(3, 20)).double().eval()
     with pytest.warns(rpie.RPIEWarning, match="too many to correct for"):
-        lower, upper = bounds(rpie.calibrate(model, 0.9, method=method), new_x)
+        lower, upper = bounds(rpie.calibrate(model, 0.9, method=method, trend="none"), new_x)
     with torch.no_grad():
         own = model.likelihood(model(new_x))
     assert (lower <= own.mean - 1.64 * own.stddev).all() and (upper >= own.mean + 1.64 * own.stddev).all()

@@ -63,9 +63,9 @@ def test_the_newton_step_needs_no_second_derivative():
 def test_the_correction_is_the_newton_step_with_a_margin_for_the_fitted_parameters():
     rpie.fit(model := matern(*data(80)), objective="reml")
     step = step_of(output := output_of(model))
-    assert 2.7 < step.count < 3
+    assert 2.7 < step.fitted < 3
     torch.testing.assert_close(
-        output.corrected(0, ALONE).residuals.z, step.residuals.z * (1 + step.count / 80) ** 0.5
+        output.corrected(0, ALONE).residuals.z, step.residuals.z * (1 + step.fitted / 80) ** 0.5
     )
 
 
@@ -74,10 +74,10 @@ def test_parameters_that_a_prior_or_an_early_stop_decided_do_not_count():
     x, y = data(80)
     tight = kernels.MaternKernel(lengthscale_prior=priors.LogNormalPrior(-1.0, 0.001))
     rpie.fit(held := GP(x, y, kernels.ScaleKernel(tight)).double(), objective="reml")
-    assert 1.7 < step_of(output_of(held)).count < 2
+    assert 1.7 < step_of(output_of(held)).fitted < 2
     untrained = output_of(matern(x, y, variance=30.0, noise=3.0))
     step = step_of(untrained)
-    assert step.count < 0.1
+    assert step.fitted < 0.1
     torch.testing.assert_close(step.residuals.z, untrained.left_out().z, atol=0.01, rtol=0)
 
 
