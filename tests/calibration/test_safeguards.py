@@ -222,20 +222,22 @@ def test_only_a_rival_that_predicts_better_replaces_the_model():
     goal = Goal([0.05, 0.95], True, 0, False, ALONE)
     with torch.no_grad():
         short, right = (output_of(matern(x, y, lengthscale)) for lengthscale in (0.03, 0.48))
-        assert winning_ratio(short, Variant(16.0), goal, corrected=False) < 1
-        assert winning_ratio(right, Variant(1 / 16), goal, corrected=False) is None
-        assert winning_ratio(right, Variant(1 / 3), goal, corrected=False) is None
+        assert winning_ratio(short, Variant(16.0), Variant(), goal, corrected=False) < 1
+        assert winning_ratio(right, Variant(1 / 16), Variant(), goal, corrected=False) is None
+        assert winning_ratio(right, Variant(1 / 3), Variant(), goal, corrected=False) is None
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_model_with_nearly_as_many_parameters_as_points_gains_and_warns(seed):
+def test_a_model_with_nearly_as_many_parameters_as_points_gains_and_warns_unless_pooled(seed):
     x, y = rpie.testfunctions.sample_morokoff_caflisch(530, seed=seed)
     y = (y - y[:30].mean()) / y[:30].std()
     model = problems.train(x[:30], y[:30], "rich kernel")
     with pytest.warns(rpie.RPIEWarning, match="24 hyper-parameters were fitted to only 30 points"):
-        calibrated = rpie.calibrate(model)
-    ours, plain = calibrated.interval(x[30:]), plain_intervals(model, x[30:], [0.9])[0]
-    assert metrics.coverage(y[30:], *ours) > metrics.coverage(y[30:], *plain)
+        unpooled = rpie.calibrate(model, method=rpie.RPIEPlus(pooling=False))
+    pooled, plain = rpie.calibrate(model), plain_intervals(model, x[30:], [0.9])[0]
+    assert pooled.report.parts["pooling"]
+    for calibrated in (unpooled, pooled):
+        assert metrics.coverage(y[30:], *calibrated.interval(x[30:])) > metrics.coverage(y[30:], *plain)
 
 
 @pytest.mark.filterwarnings("ignore:.*twins")
