@@ -312,11 +312,11 @@ def _judge_pooled(output: Poolable, pooled: Variant, goal: Goal) -> Rival:
     """Compare the loss of the `pooled` model with the fitted model's.
 
     Corrected residuals still flatter a model that is overfitted. So they can settle the matter only against
-    it, and otherwise real refits do. A model with too many parameters to correct for always gives way.
+    it, and otherwise real refits do. A model that cannot be refitted as a whole always gives way.
     """
     fitted, other = (corrected_residuals(output, model, goal) for model in (Variant(), pooled))
     ratio = _loss(output, pooled, other.residuals) / _loss(output, Variant(), fitted.residuals)
-    if ratio > 1 and fitted.caution is None:
+    if ratio > 1 and output.is_wholly_refittable:
         sample = output.sample(goal.seed)
         free, held = (sample.unseen_residuals(pooling, goal.seed) for pooling in (0.0, pooled.pooling))
         ratio = _loss(sample, pooled, held) / _loss(sample, Variant(), free)

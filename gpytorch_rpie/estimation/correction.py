@@ -95,7 +95,8 @@ def correct_by_newton(
         note = "No correction: there is no hyper-parameter to refit."
         return Correction(problem.groups.residuals_of(factor), None, note, caution)
     count = len(coordinates) + (0 if problem.warp is None else Warps.PARAMETERS)
-    if caution is None and not problem.pooling and all_rows < thresholds.ROWS_PER_PARAMETER * count:
+    unpooled = count - parameters.poolable if problem.pooling else count
+    if caution is None and all_rows < thresholds.ROWS_PER_PARAMETER * unpooled:
         caution = (
             f"{count} hyper-parameters were fitted to only {n} points, so the bounds may be too narrow on "
             "new data. Use a kernel with fewer parameters, add data, or pass holdout=(x, y)."
@@ -147,7 +148,7 @@ def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, work
 
     A parameter on which the log posterior still has the slope g was stopped short, as if by a prior. One
     standard deviation from its mean, a normal prior with the precision g² pulls that hard, so H gains g².
-    The effective number is tr(H⁻¹I). It leaves out what priors, or an early stop, have decided in place of the rows.
+    The effective number is tr(H⁻¹I). It leaves out what a prior or an early stop has decided.
     """
     groups, alpha, precision = problem.groups, factor.alpha, factor.precision()
     blocks, origin = groups.blocks(precision), coordinates.locate(problem.values)
@@ -157,12 +158,8 @@ def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, work
 
     def derivatives(j: int) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
         d_mean, dK = tangent(j)
-        return (
-            dK @ alpha,
-            d_mean,
-            [-(part @ dK) @ part.mT for part in bucket_rows],
-            precision.flatten() @ dK.flatten(),
-        )
+        d_blocks = [-(part @ dK) @ part.mT for part in bucket_rows]
+        return dK @ alpha, d_mean, d_blocks, precision.flatten() @ dK.flatten()
 
     each = workers.map(derivatives, range(len(origin)), problem.device)
     slope, curvature = _prior_derivatives(problem, coordinates, origin)
@@ -170,10 +167,8 @@ def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, work
     if problem.warp is not None:  # raising the targets is the same as lowering the mean
         warps = Warps(problem.frozen.targets[problem.output], problem.warp.side)
         d_targets, in_warp = warps.derivatives(warps.locate(problem.warp), problem.row_index)
-        each += [
-            (torch.zeros_like(d), -d, [torch.zeros_like(block) for block in blocks], d.new_zeros(()))
-            for d in d_targets
-        ]
+        unmoved = [torch.zeros_like(block) for block in blocks]
+        each += [(torch.zeros_like(d), -d, unmoved, d.new_zeros(())) for d in d_targets]
         slope, curvature = pad(slope, (0, len(in_warp))), pad(curvature, (0, len(in_warp)) * 2)
         d_log_slope = torch.cat([d_log_slope, in_warp])
     dK_alpha, d_mean = torch.stack([part[0] for part in each]), torch.stack([part[1] for part in each])

@@ -110,6 +110,11 @@ class Refittable(Rescalable, Warpable):
 class Poolable(Adjustable):
     """An output that can be fitted again, with its lengthscales drawn towards each other."""
 
+    @property
+    @abstractmethod
+    def is_wholly_refittable(self) -> bool:
+        """Whether a refit without pooling can move every trained parameter."""
+
     @abstractmethod
     def fit_pooled(self) -> Variant | None:
         """The refit with pooled lengthscales, unless the model has rows enough for its lengthscales."""

@@ -292,6 +292,10 @@ class ExactOutput(Refittable, Poolable, Correctable, Resampleable, Cleanable, Up
         S, noise, y = problem.system(lengthscale_factor)
         return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
 
+    @property
+    def is_wholly_refittable(self) -> bool:
+        return not self.system.parameters.left_alone
+
     def fit_pooled(self) -> Variant | None:
         return self.system.pooled
 
