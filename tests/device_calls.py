@@ -62,6 +62,26 @@ def table_of_counts(device):
     return [*calibrated.interval(table[:6]), calibrated.log_prob(table[:6], counts[:6])]
 
 
+def wide_table_with_gaps(device):
+    x = torch.column_stack([X, X[:, :1] > 0.5, data(60, 5, seed=2)[0]]).index_put(
+        (torch.arange(15), torch.tensor(1)), X.new_tensor(torch.nan)
+    )
+    rpie.fit(model := rpie.KrigingGP(x.to(device), Y.to(device), missing="impute"))
+    calibrated = rpie.calibrate(model, 0.8, strata=[2])
+    assert any("pool" in note.lower() for note in calibrated.report.notes)
+    return list(reloaded(calibrated, model).interval(x[12:18].to(device)))
+
+
+def holdout_alone(device):
+    (x, y), model = data(120), sparse_models.SVGP(X[:8]).double()
+    model(X)  # the first call draws the starting values, which differ between devices
+    holdout = (x.to(device), (x[:, 0] ** 3 * y).to(device))
+    likelihood = likelihoods.StudentTLikelihood().double().to(device)
+    calibrated = rpie.calibrate(model.eval().to(device), likelihood=likelihood, holdout=holdout)
+    assert "The width follows the local error." in calibrated.report.notes
+    return list(calibrated.interval(NEW.to(device)))
+
+
 def update(device):
     calibrated = rpie.calibrate(matern(X[:55], Y[:55]).to(device), method=QUICK)
     return distribution(calibrated.update(X[55:].to(device), Y[55:].to(device)), device)
@@ -168,6 +188,8 @@ CALLS = {
         fit_and_warp,
         gross_errors,
         table_of_counts,
+        wide_table_with_gaps,
+        holdout_alone,
         update,
         forecast,
         order_of_arrival,

@@ -295,7 +295,8 @@ def test_any_other_model_gets_the_conformal_rank_from_a_holdout(name, tmp_path):
     ours = rpie.calibrate(model, likelihood=likelihood, holdout=(x, y)).double()
     lower, upper = ours.interval(x)
     assert torch.get_rng_state().equal(state) and lower.shape == y.shape
-    assert ((y < lower - 1e-7).sum(0) == 9).all() and ((y > upper + 1e-7).sum(0) == 9).all()
+    fresh = torch.randperm(199, generator=torch.Generator().manual_seed(0))[99:]  # the rest teach the width
+    assert ((y < lower - 1e-7)[fresh].sum(0) == 4).all() and ((y > upper + 1e-7)[fresh].sum(0) == 4).all()
     with gpytorch.settings.num_likelihood_samples(3):
         torch.testing.assert_close(bounds(ours, x[5:6]), bounds(ours, x)[:, 5:6])
     ours.save(tmp_path / "saved.pt")
