@@ -2,12 +2,15 @@
 
 import warnings
 
+import numpy as np
 import scipy.optimize
 import scipy.special
 import torch
-from common import plain_moments
+from common import fitted, plain_moments
 from mapie.conformity_scores import StdConformityScore
-from mapie.regression import CrossConformalRegressor
+from mapie.regression import ConformalizedQuantileRegressor, CrossConformalRegressor
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from sklearn.model_selection import LeaveOneOut
@@ -72,3 +75,42 @@ def crepes_neighbours(model, data, coverages):
     regressor = ConformalRegressor().fit(errors, sigmas=difficulty.apply(data.x.numpy()))
     mean, sigmas = plain_moments(model, data.test_x)[0].numpy(), difficulty.apply(data.test_x.numpy())
     return [torch.from_numpy(regressor.predict_int(mean, sigmas=sigmas, confidence=c)).T for c in coverages]
+
+
+class Kriging(RegressorMixin, BaseEstimator):
+    """The mean of a `KrigingGP`, for a peer that trains on a part of the rows."""
+
+    def fit(self, x, y):
+        self.model_ = fitted(x, y).eval()
+        return self
+
+    @torch.no_grad()
+    def predict(self, x):
+        return self.model_(x).mean.numpy()
+
+
+def _split_conformal(mapie, data):
+    """The 90% interval of a peer that trains on two thirds of the rows, and conformalises on the rest."""
+    x, y, n = data.x.numpy(), data.y.numpy(), 2 * len(data.y) // 3
+    mapie.fit(x[:n], y[:n]).conformalize(x[n:], y[n:])
+    return torch.from_numpy(mapie.predict_interval(data.test_x.numpy())[1][:, :, 0]).T
+
+
+def mapie_conditional(data):
+    """The method of Gibbs, Cherian and Candès around our GP, for shifts that are linear in the inputs.
+
+    It is randomised, since it covers too much otherwise. It needs cvxpy.
+    """
+    from mapie.conditional_conformal_prediction import ConditionalSplitConformalRegressor
+
+    def basis(x):
+        return np.column_stack([np.ones(len(x)), x])
+
+    mapie = ConditionalSplitConformalRegressor(basis, Kriging(), 0.9, prefit=False, randomize=True)
+    return _split_conformal(mapie, data)
+
+
+def mapie_quantile_regression(data):
+    """Conformalised quantile regression, with scikit-learn's boosted trees at their defaults."""
+    trees = GradientBoostingRegressor(loss="quantile", random_state=0)
+    return _split_conformal(ConformalizedQuantileRegressor(trees, 0.9), data)

@@ -225,3 +225,31 @@ def real_design(name, seed, folder):
     kept = torch.from_numpy(rng.permutation(int(runs.max()) + 1))[runs] < 0.7 * runs.max()
     rows = table[kept]
     return Case(standardised(rows[rng.permutation(len(rows))[:350]], table[~kept]), "fit")
+
+
+# For each kind of wide table: its rows, its columns, and how the target depends on them.
+WIDE = {
+    f"{n} × {d}, {kind}": (n, d, kind)
+    for n, d, kind in [
+        (200, 80, "all matter"), (200, 80, "four matter"), (200, 200, "all matter"),
+        (200, 200, "four matter"), (120, 400, "five factors"), (300, 150, "bits"),
+    ]
+}  # fmt: skip
+
+
+def wide_case(name, seed):
+    """A table with about as many columns as rows, like spectra, fingerprints or embeddings."""
+    (n, d, kind), rng = WIDE[name], np.random.default_rng(seed)
+    x = rng.uniform(-1.7, 1.7, (n + TESTED, d))
+    a, b = (x @ rng.normal(size=(d, 2)) / math.sqrt(d)).T
+    if kind == "four matter":
+        a, b = (x[:, 0] + x[:, 1]) / 1.4, x[:, 2] * x[:, 3]
+    elif kind == "five factors":
+        a, b = x[:, 0], x[:, 1]
+        x = x[:, :5] @ rng.normal(size=(5, d)) + rng.normal(size=x.shape)
+    elif kind == "bits":
+        x = (rng.random(x.shape) < rng.uniform(0.03, 0.4, d)).astype(float)
+        a, b = ((x - x.mean(0))[:, :20] @ rng.normal(size=(20, 2)) / 1.7).T
+    y = a + 0.5 * np.sin(2 * b) + 0.3 * rng.normal(size=len(x))
+    rows = torch.from_numpy(np.column_stack([x, y]))
+    return Case(standardised(rows[:n], rows[n:]), "fit")
