@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .. import thresholds
 from ..errors import FactorisationError
-from ..estimation.correction import growth_of
 from ..families.base import (
     Adjustable,
     Cleanable,
@@ -23,6 +22,7 @@ from ..families.base import (
     Rescalable,
     Updatable,
     Warpable,
+    growth_of,
     inflated,
     offers,
     under,

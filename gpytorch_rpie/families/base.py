@@ -16,7 +16,7 @@ from torch.nn import Module
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
 from ..errors import FileFormatError, UnsupportedModelError
-from ..estimation.correction import Correction, inflated
+from ..estimation.correction import Correction, growth_of, inflated
 from ..files.format import State
 from ..kriging.factor import Covariances, Prediction
 from ..runtime.workers import Workers
@@ -65,6 +65,7 @@ __all__ = [
     "View",
     "Warpable",
     "family_named",
+    "growth_of",
     "inflated",
     "offers",
     "under",
