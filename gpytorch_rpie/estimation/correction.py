@@ -154,12 +154,12 @@ def newton_step(problem: Problem, coordinates: Coordinates, factor: Factor, work
     blocks, origin = groups.blocks(precision), coordinates.locate(problem.values)
     error, sd = groups.residuals(blocks, alpha)
     tangent = moments_of([problem], coordinates).tangents(origin)
-    bucket_rows = [precision[rows] for rows in groups.buckets]
+    bucket_rows, flat = [precision[rows] for rows in groups.buckets], precision.flatten()
 
     def derivatives(j: int) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
         d_mean, dK = tangent(j)
         d_blocks = [-(part @ dK) @ part.mT for part in bucket_rows]
-        return dK @ alpha, d_mean, d_blocks, precision.flatten() @ dK.flatten()
+        return dK @ alpha, d_mean, d_blocks, flat @ dK.flatten()
 
     each = workers.map(derivatives, range(len(origin)), problem.device)
     slope, curvature = _prior_derivatives(problem, coordinates, origin)
