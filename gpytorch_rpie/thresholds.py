@@ -14,8 +14,10 @@ SAMPLE_ROWS = 450
 REFIT_TOLERANCE = 0.5
 # The search moves at most this many steps, so λ changes at most 32-fold.
 SEARCH_STEPS = 5
-# The Newton step takes one matrix product for each of at most this many parameters.
+# The Newton step takes one matrix product for each of at most this many parameters. Pooled lengthscales are
+# beside those, up to a number whose square matrices still take only seconds.
 MOST_PARAMETERS = 150
+MOST_POOLED = 2500
 
 # --- Gross errors ---
 # A suspect is this many times the median size: 4.7 standard deviations, or 2 in a million, for normal noise
@@ -48,6 +50,13 @@ LEAST_TAIL = 0.25
 WARP_VALUES = 5
 # A known noise below this share of the variance of the targets is only there for the algebra.
 NO_NOISE = 1e-5
+# Pooling is tried with fewer rows than this for each lengthscale, by the usual rule of ten (Harrell, 2015).
+ROWS_PER_LENGTHSCALE = 10
+# The precision of the pooling prior on each log lengthscale, at one row a lengthscale. So its sd is ½ there,
+# and grows as the root of the rows (ablation).
+POOLING = 4.0
+# Real refits judge the pooling on this many folds. Each keeps three quarters of the rows.
+REFIT_FOLDS = 4
 
 # --- The correction ---
 # The precision of a weak normal prior on each log parameter, whose sd of 3 spans a factor of 20 either way
@@ -65,6 +74,9 @@ ROWS_PER_PARAMETER = 1.5
 WIDTH_AMPLITUDE = 0.4
 # The least factor on the width, before its power. It guards against a fit that overshoots zero (ablation).
 LEAST_WIDTH = 0.1
+# A holdout that is all there is gives up half of its points to learn from, if they are at least this many.
+# The other half then fixes a 90% coverage to four points.
+LEARNING_ROWS = 50
 
 # --- The quantiles ---
 # With this many residuals their own quantiles get half of the weight, and with fewer there is no local width.
@@ -79,6 +91,13 @@ TAIL_BEND = 0.5
 # A stratum's size borrows at most this many rows from the others, as if sizes differed by at least 30%
 # (ablation).
 MOST_BORROWED_ROWS = 6
+
+# --- Strata ---
+# Strata that nobody asked for, and any that the report suggests, have this many rows on average. That gives
+# the size of a stratum's errors to a quarter.
+STRATUM_ROWS = 10
+# How often the report may name a column although all values of all columns are covered alike.
+UNEVEN_CHANCE = 0.05
 
 # --- Points unlike the rows ---
 # The floor starts where this share of the left-out rows were less typical: the share that a 90% interval

@@ -1,5 +1,6 @@
 """The shapes and the tasks of a model: between what users give and get, and the flat (B, m) used inside."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,8 +9,9 @@ from gpytorch.kernels import IndexKernel
 from torch import Tensor
 
 from ..data.dates import TimeAxis
+from ..data.gaps import filled
 from ..data.tables import Columns
-from ..runtime.arguments import as_tensor, require_finite
+from ..runtime.arguments import IMPUTE_HINT, as_tensor, require_finite
 
 Inputs = tuple[Tensor, ...]
 
@@ -31,15 +33,24 @@ def named_columns(model: Any) -> Columns | None:
     """The columns of the data frame that the model was built from, if any."""
     names = getattr(model, "rpie_columns", None)
     times = {name: TimeAxis(**axis) for name, axis in (getattr(model, "rpie_times", None) or {}).items()}
-    return Columns(names, getattr(model, "rpie_categories", None) or {}, times) if names else None
+    categories = getattr(model, "rpie_categories", None) or {}
+    return Columns(names, categories, times, fills_of(model) is not None) if names else None
+
+
+def fills_of(model: Any) -> list[float] | None:
+    """What stands for a missing value in each input column, if the model allows gaps."""
+    return getattr(model, "rpie_fills", None)
 
 
 class Layout:
     """Shapes of a model with `inputs` (..., n, d) and B = `batch_shape.numel()` outputs.
 
     With `columns` > 1, or `last`, the last batch dimension holds outputs that are shown last. `table` names
-    the input columns, if they came from a data frame.
+    the input columns, if they came from a data frame. `fidelities` are the columns that say how
+    faithful a run is. With `fills`, one for each column, an input may be missing.
     """
+
+    fidelities: Sequence[int] = ()
 
     def __init__(
         self,
@@ -49,15 +60,26 @@ class Layout:
         table: Columns | None = None,
         tasks: Tasks | None = None,
         last: bool = False,
+        fills: list[float] | None = None,
     ) -> None:
         self._inputs, self.batch_shape, self.table, self.tasks = inputs, batch_shape, table, tasks
-        self.columns, self._last = columns, last or columns > 1
+        self.columns, self._last, self.fills = columns, last or columns > 1, fills
         self.leading = batch_shape[:-1] if self._last else batch_shape
         self.width = sum(x.shape[-1] for x in inputs)
 
     def table_of(self, output: int) -> Columns | None:
         """The named columns of one output."""
-        return self.table
+        return self.of_output(output).table
+
+    def label(self, column: int, value: float) -> str:
+        """A value of an input column as the user wrote it."""
+        if self.fills is not None and value == self.fills[column]:
+            return "missing"
+        return f"{value:g}" if self.table is None else self.table.label(column, value)
+
+    def of_output(self, output: int) -> "Layout":
+        """The layout that reads the inputs of one output."""
+        return self
 
     def require_common_inputs(self) -> None:
         """Raise unless there are points that every output can read."""
@@ -100,7 +122,8 @@ class Layout:
         elif x.ndim > 2 and x.shape[:-2] != self.leading:
             batch = ", ".join(map(str, self.leading))
             raise ValueError(f"{name} must have shape (m, {d}) or ({batch}, m, {d}), got {shape}.")
-        require_finite(x, name, -2)
+        x = x if self.fills is None else filled(x.to(like.dtype), self.fills)
+        require_finite(x, name, -2, IMPUTE_HINT)
         if not like.is_floating_point() and (x != x.to(like.dtype)).any():
             raise ValueError(f"{name} must hold whole numbers where the training input does.")
         if self.columns > 1 and x.ndim > 2:
@@ -145,8 +168,8 @@ class JoinedLayout(Layout):
         super().__init__(first._inputs, torch.Size([count] if count > 1 else []), count, first.table)
         self._layouts = layouts
 
-    def table_of(self, output: int) -> Columns | None:
-        return [layout.table for layout in self._layouts for _ in range(layout.batch_shape.numel())][output]
+    def of_output(self, output: int) -> Layout:
+        return [layout for layout in self._layouts for _ in range(layout.batch_shape.numel())][output]
 
     def require_common_inputs(self) -> None:
         if all(layout.table for layout in self._layouts):
@@ -204,6 +227,13 @@ def declared_task_column(model: Any, width: int) -> int | None:
             if getattr(module, attribute, None) is not None:
                 return int(getattr(module, attribute)) % width
     return None
+
+
+def fidelity_columns(model: Any, width: int) -> list[int]:
+    """The columns that a multi-fidelity model of BoTorch was told are its fidelities."""
+    given = getattr(model, "_init_args", {})
+    columns = [given.get("iteration_fidelity"), *(given.get("data_fidelities") or ())]
+    return sorted({int(column) % width for column in columns if column is not None})
 
 
 def find_tasks(model: Any, inputs: Inputs, indexed: list[Tensor]) -> Tasks | None:

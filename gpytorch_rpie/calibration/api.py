@@ -12,7 +12,7 @@ from .. import thresholds
 from ..adapter.copying.wrappers import attach
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.requirements import result_like
-from ..data.types import Duration, Labels, Observations, Probabilities, Support
+from ..data.types import ColumnChoice, Duration, Labels, Observations, Probabilities, Support
 from ..errors import warn
 from ..families.base import Family, Need, Output, Request
 from ..families.data_warnings import warn_about_groups, warn_about_jitter
@@ -26,7 +26,7 @@ from ..runtime.workers import Workers, progress_bar
 from ..validation.leads import Order
 from ..validation.levels import read_levels, watched_levels
 from ..validation.schemes import Scheme
-from .arguments import read_strata, require_room_for_levels, scheme_needs, warn_if_off, whole_holdout
+from .arguments import require_known_times, require_room_for_levels, scheme_needs, warn_if_off, whole_holdout
 from .by_stratum import solve_by_stratum, strata_need
 from .calibrator import Calibrator, Goal, Solution
 from .forecasts.method import Forecasting
@@ -41,6 +41,7 @@ from .forecasts.order import (
 from .gross_errors import caution_about, find_gross_errors, screened_residuals
 from .holdout import (
     Holdout,
+    OwnDistribution,
     conformalise_each,
     holdout_calibrator,
     read_holdout,
@@ -50,6 +51,7 @@ from .joint import check_joint, fit_box, measure_groups
 from .limits import with_mass_at_limits
 from .plus.method import RPIEPlus, Scale
 from .published.method import RPIE
+from .strata import listed, naming_uneven_columns, read_strata
 
 METHODS = {kind.name: kind for kind in (RPIEPlus, RPIE, Scale, JackknifePlus)}
 
@@ -67,7 +69,7 @@ def calibrate(
     progress: bool | None = None,
     process_group: "ProcessGroup | None" = None,
     joint: bool = False,
-    strata: int | str | None = None,
+    strata: ColumnChoice | None = None,
     support: Support | None = None,
     data: Observations | None = None,
     likelihood: Module | None = None,
@@ -100,8 +102,9 @@ def calibrate(
         process_group: A `torch.distributed` group whose ranks all make this call, and share the work. Each
             passes its own shard of `data`, and of a holdout that is a loader.
         joint: Make `interval` a box that holds all outputs at once.
-        strata: The number or the name of an input column whose values must each be covered. A task column
-            is the default.
+        strata: The number or the name of an input column whose values must each be covered, or a list of
+            columns whose combinations must. The default is any task column and discrete fidelity columns.
+            If the model imputes, rows with a gap are strata too.
         support: The least and the greatest value of the target, such as `(0, None)`. Bounds stay inside.
             With "counts" they are whole numbers, at least 0.
         data: For a variational GP, the rows that it was trained on: `(x, y)`, a dataset or a `DataLoader`.
@@ -187,7 +190,7 @@ class _Plan(NamedTuple):
     coverages: list[float]
     support: Limits
     joint: bool
-    strata: int | str | None
+    strata: ColumnChoice | None
     order: object
     window: int | None
     scheme: Scheme | None
@@ -205,7 +208,7 @@ class _Plan(NamedTuple):
             needs.append(Need(method.needs, "free_nugget=False", "Use free_nugget=True."))
         elif method.needs is not Output:
             needs.append(Need(method.needs, f'method="{method.name}"', 'Use method="rpie+" or "scale".'))
-        if self.strata is not None and not method.stratifies:
+        if listed(self.strata) and not method.stratifies:
             needs.append(strata_need(method))
         return (*needs, *scheme_needs(self.scheme))
 
@@ -252,12 +255,14 @@ def _arrange_rows(
         warn_about_groups(family.outputs[0])
         return family, [None] * len(family.outputs)
     orders = read_orders(plan.order, horizon, plan.window, family)
+    require_known_times(family, orders)
     warn_if_arrival_is_time(orders[0], family.outputs[0].features, family.layout.table_of(0))
     return sort_rows(family, orders, seed)
 
 
 def _goals(family: Family, goal: Goal, strata: object, orders: Sequence[Order | None]) -> list[Goal]:
     """`goal` for each output, with its own strata, order and column names."""
+    goal = goal._replace(is_doubted=bool(family.cautions))
     goals = [
         goal._replace(
             strata=read_strata(strata, family, output), order=order, columns=family.layout.table_of(index)
@@ -281,9 +286,10 @@ def _complete(
     correlations = None
     if has_groups and not family.is_held_out:
         correlations, solutions = measure_groups(family.outputs, solutions, goals)
-    can_learn = plan.order is None and not family.is_held_out
-    pairs = zip(family.outputs, solutions, strict=True)
-    final = [with_mass_at_limits(output, solution, plan.support, can_learn) for output, solution in pairs]
+    final = [
+        with_mass_at_limits(output, solution, plan.support, plan.order is not None, family.is_held_out)
+        for output, solution in zip(family.outputs, solutions, strict=True)
+    ]
     if unseen is not None:
         final = conformalise_each(family, final, unseen, goals)
     if box is not None and any(new.band is not old.band for new, old in zip(final, solutions, strict=True)):
@@ -316,6 +322,8 @@ def _solve_each(calibrator: Calibrator, outputs: list[Output], goals: list[Goal]
             solution = calibrator.solve(output, goal)
         else:
             solution = solve_by_stratum(calibrator, output, goal)
+        if goal.order is None and not isinstance(calibrator, OwnDistribution):
+            solution = naming_uneven_columns(solution, output, goal)
         if calibrator.sees_to_gross_errors:
             return solution
         found = find_gross_errors(output, screened_residuals(output), goal.strata)

@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 
 from .. import thresholds
+from ..data.gaps import is_gap
 from ..data.loaders import each_row_once, is_whole, read_batches
 from ..errors import warn
-from ..families.base import Family, Need, Output, Validatable
-from ..runtime.arguments import warn_if_reordered
+from ..families.base import Family, Need, Output, Points, Validatable
+from ..runtime.arguments import list_rows, warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import map_tensors, private_random_state
 from ..runtime.workers import Workers
+from ..validation.leads import Order
 from ..validation.schemes import Scheme
 from .calibrator import Goal
-from .holdout import Holdout
-from .rows import Strata
 
-_MOST_STRATA = 200
 # For each level and row, the numbers that the report keeps and those that are held while it is made. The
 # objects of one level take the room of some more rows (all measured).
 _KEPT_COPIES, _WORKING_COPIES, _LEVEL_OVERHEAD = 2, 4, 64
@@ -49,24 +48,16 @@ def names_a_column(given: Any) -> bool:
     return isinstance(given, (str, Integral)) and not isinstance(given, bool)
 
 
-def read_strata(strata: Any, family: Family, output: Output) -> Strata | None:
-    """The strata of one output: those of the column that `strata` names or numbers, or else its tasks."""
-    if strata is not None and not names_a_column(strata):
-        raise TypeError(
-            f"strata must be the number or the name of an input column, got {type(strata).__name__}. New "
-            "points need their label too, so make it an input."
-        )
-    column = output.task_column if strata is None else read_column(strata, "strata", family, output)
-    if column is None:
-        return None
-    values = torch.unique(output.features[:, column])
-    if strata is not None and len(values) > min(output.n / 2, _MOST_STRATA):
-        raise ValueError(
-            f"strata must be a column of at most {_MOST_STRATA} labels, with two rows a label on average, "
-            f"but column {strata!r} has {len(values):,} values in {output.n:,} rows. Bin it into at most "
-            f"{min(output.n // 2, _MOST_STRATA)}, or choose another."
-        )
-    return Strata(column, values)
+def require_known_times(family: Family, orders: Sequence[Order]) -> None:
+    """Raise if the column that orders the rows has gaps, whose fill value would make up their time."""
+    for index, (output, order) in enumerate(zip(family.outputs, orders, strict=True)):
+        fills = family.layout.of_output(index).fills
+        if fills is not None and order.column is not None:
+            gaps = is_gap(output.features, fills)[:, order.column]
+            if gaps.any():
+                raise ValueError(
+                    f"order needs every row's time, but it is missing in {list_rows(gaps)}. Drop them."
+                )
 
 
 def require_room_for_levels(outputs: list[Output], goals: list[Goal]) -> None:
@@ -122,7 +113,9 @@ def whole_holdout(holdout: object, workers: Workers) -> tuple[object, ...] | Non
     return tuple(map(torch.cat, zip(*batches, strict=True)))
 
 
-def warn_if_off(outputs: Sequence[Output], holdouts: Sequence[Holdout] | None, holds_its_rows: bool) -> None:
+def warn_if_off(
+    outputs: Sequence[Output], holdouts: Sequence[tuple[Points, Tensor]] | None, holds_its_rows: bool
+) -> None:
     """Warn once if predictions are grossly off centre or off scale, on the outputs' rows or on a holdout.
 
     With `holds_its_rows` the outputs' targets are the model's own, so their spread is one that it has seen.

@@ -20,7 +20,8 @@ from .rows import Strata
 class Goal(NamedTuple):
     """What the user asked for. `central` says that only two-sided intervals were.
 
-    `columns` names the inputs, if they came from a data frame.
+    `columns` names the inputs, if they came from a data frame. `is_doubted` says that the model's family has
+    a reason to distrust its left-out residuals.
     """
 
     levels: list[float]
@@ -31,14 +32,19 @@ class Goal(NamedTuple):
     strata: Strata | None = None
     order: Order | None = None
     columns: Columns | None = None
+    is_doubted: bool = False
 
 
 class Solution(NamedTuple):
-    """The calibration of one output. A joint box needs the residuals `z` (n,) behind its quantiles."""
+    """The calibration of one output. A joint box needs the residuals `z` (n,) behind its quantiles.
+
+    If the band has learned from a part of the holdout, `fresh` holds the positions of the other points.
+    """
 
     band: Band
     summary: Summary
     z: Tensor | None = None
+    fresh: Tensor | None = None
 
     def with_cautions(self, *cautions: str | None) -> "Solution":
         """The solution with more cautions, which come first. Each `None` is dropped."""

@@ -9,7 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.special import ndtr, ndtri
 
 from .. import thresholds
-from ..families.base import Output, Points
+from ..families.base import Output, Points, View
 from ..prediction.band import Band, BandAround, Curve, Quantiles, score_of
 from ..prediction.support import Limits, ends_of, is_near
 from ..runtime.tensors import seeded
@@ -166,11 +166,18 @@ def _choose_ramp(z: Tensor, distances: Tensor, chance: Tensor, is_limit: Tensor)
     return _RAMPS[int(log_density.sum(1).argmax())]
 
 
-def with_mass_at_limits(output: Output, solution: Solution, support: Limits, can_learn: bool) -> Solution:
+def with_mass_at_limits(
+    output: Output, solution: Solution, support: Limits, is_ordered: bool, is_held_out: bool
+) -> Solution:
     """`solution` with the learned chance of each limit at which several rows lie, and a note on each.
 
     It also notes a least or a greatest value that many targets share, and that is no limit of the `support`.
+    Ordered rows teach nothing, and of a holdout only the part that the conformal step will not see does.
     """
+    can_learn = not is_ordered and (solution.fresh is not None or not is_held_out)
+    if solution.fresh is not None:
+        is_spare = torch.ones_like(output.targets, dtype=torch.bool).index_fill(0, solution.fresh, False)
+        output = View(output, is_spare.nonzero()[:, 0])
     band, notes, targets = solution.band, [], output.units.to_user(output.targets)
     for side, end, extreme in zip((1, -1), ends_of(support), targets.aminmax(), strict=True):
         distances = (targets - extreme).abs()

@@ -13,7 +13,7 @@ from .. import thresholds
 from ..adapter.exact.problem import Rows
 from ..adapter.layout import Inputs
 from ..estimation.correction import Correction
-from ..kriging.factor import Factor, Prediction
+from ..kriging.factor import Covariances, Factor, Prediction
 from ..kriging.left_out import Groups, Residuals
 from ..kriging.spectrum import Spectrum
 from ..kriging.variant import Cleaning, Variant
@@ -105,6 +105,23 @@ def why_not_to_warp(output: Output, has_parameters: bool) -> str | None:
 
 class Refittable(Rescalable, Warpable):
     """A dense output that can be fitted again, to warped targets."""
+
+
+class Poolable(Adjustable):
+    """An output that can be fitted again, with its lengthscales drawn towards each other."""
+
+    @property
+    @abstractmethod
+    def is_wholly_refittable(self) -> bool:
+        """Whether a refit without pooling can move every trained parameter."""
+
+    @abstractmethod
+    def fit_pooled(self) -> Variant | None:
+        """The refit with pooled lengthscales, unless the model has rows enough for its lengthscales."""
+
+    @abstractmethod
+    def unseen_residuals(self, pooling: float, seed: int) -> Residuals:
+        """Each row's left-out residual, under a refit with that `pooling` which did not see the row."""
 
 
 class Cleanable(Output):
@@ -212,6 +229,10 @@ class View(Output):
 
     def noise(self) -> Tensor:
         return self.whole.noise()[self._rows]
+
+    def covariances(self, anchors: Tensor) -> Covariances | None:
+        whole = self.whole.covariances(self._rows[anchors])
+        return None if whole is None else Covariances(*(part[self._rows] for part in whole))
 
     def predict(self, points: Points, anchors: Tensor | None = None) -> Prediction:
         return self.whole.predict(points, None if anchors is None else self._rows[anchors])

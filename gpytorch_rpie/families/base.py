@@ -16,7 +16,7 @@ from torch.nn import Module
 from ..adapter.exact.trend import TrendSpec
 from ..adapter.layout import Layout
 from ..errors import FileFormatError, UnsupportedModelError
-from ..estimation.correction import Correction, inflated
+from ..estimation.correction import Correction, growth_of, inflated
 from ..files.format import State
 from ..kriging.factor import Covariances, Prediction
 from ..runtime.workers import Workers
@@ -26,6 +26,7 @@ from .abilities import (
     Cleanable,
     Correctable,
     Forecastable,
+    Poolable,
     Refittable,
     Resampleable,
     Rescalable,
@@ -52,6 +53,7 @@ __all__ = [
     "Need",
     "Output",
     "Points",
+    "Poolable",
     "Prediction",
     "Refittable",
     "Request",
@@ -63,6 +65,7 @@ __all__ = [
     "View",
     "Warpable",
     "family_named",
+    "growth_of",
     "inflated",
     "offers",
     "under",

@@ -42,6 +42,7 @@ from .base import (
     Joint,
     Output,
     Points,
+    Poolable,
     Prediction,
     Refittable,
     Request,
@@ -53,7 +54,7 @@ from .base import (
     Warpable,
     why_not_to_warp,
 )
-from .data_warnings import warn_about_repeats, warn_about_scales
+from .data_warnings import warn_about_repeats, warn_about_scales, warn_about_zero_noise
 from .system import System
 
 
@@ -109,11 +110,15 @@ class Exact(Family, kind="exact"):
         return cls(restore_problems(state, model, trend, device), settled=True)
 
     def warn_about_data(self) -> None:
-        warn_about_repeats(self.outputs[0])
+        warn_about_repeats(self.outputs[0], fills=self.layout.fills)
         self.warn_about_model()
 
     def warn_about_model(self) -> None:
         warn_about_scales(self.systems[0])
+        # The known noise of relevance pursuit is its own estimate, and is zero in most rows by design.
+        if not isinstance(self.frozen, StackedModel) and not self.outputs[0].is_robust:
+            for system in self.systems:
+                warn_about_zero_noise(system)
 
 
 def state_of(frozen: FrozenModel, trend: Trend, groups: Groups, jitters: list[float]) -> State:
@@ -154,7 +159,7 @@ def restore_problems(
     return problems
 
 
-class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable, Validatable):
+class ExactOutput(Refittable, Poolable, Correctable, Resampleable, Cleanable, Updatable, Validatable):
     """The rows of `system`, or only its `members`, which is a mask over the model's rows.
 
     For a model that stacks several outputs, `column` says which one this is.
@@ -287,6 +292,16 @@ class ExactOutput(Refittable, Correctable, Resampleable, Cleanable, Updatable, V
         S, noise, y = problem.system(lengthscale_factor)
         return Spectrum(S, noise, y, problem.F, problem.groups, self._rows), S
 
+    @property
+    def is_wholly_refittable(self) -> bool:
+        return not self.system.parameters.left_alone
+
+    def fit_pooled(self) -> Variant | None:
+        return self.system.pooled
+
+    def unseen_residuals(self, pooling: float, seed: int) -> Residuals:
+        return self._own(self.system.unseen_residuals(pooling, seed))
+
     def fit_warp(self, least_gain: float) -> Variant | None:
         return refit_warped(self._likelihood(0), least_gain)
 
@@ -378,9 +393,6 @@ class RobustOutput(Subset, Correctable):
 
     def noise(self) -> Tensor:
         return self.whole.noise() - self._outlier_noise
-
-    def covariances(self, anchors: Tensor) -> Covariances:
-        return self.whole.covariances(anchors)
 
     def corrected(self, seed: int, workers: Workers, thorough: bool = True) -> Correction:
         correction = self.whole.corrected(seed, workers)

@@ -16,7 +16,17 @@ from ...runtime.memory import chunk_size, chunks
 from ..botorch.outcome import Units, read_units
 from ..copying.parameters import Values, find_params, substitute
 from ..copying.replicas import Replica, Replicas, listen
-from ..layout import Inputs, Layout, find_tasks, index_kernels, is_hadamard, named_columns, take_rows
+from ..layout import (
+    Inputs,
+    Layout,
+    fidelity_columns,
+    fills_of,
+    find_tasks,
+    index_kernels,
+    is_hadamard,
+    named_columns,
+    take_rows,
+)
 from ..requirements import is_botorch, known_noise
 from .fast_kernels import last_rows, use_fast_matern
 
@@ -115,7 +125,9 @@ class FrozenModel:
         self.known_noise = None if noise is None else self.flatten(noise)
         indexed = list(self.inputs_of(dict(enumerate(index_kernels(self.module))), None).values())
         tasks = find_tasks(self.module, self.inputs, indexed)
-        self.layout = Layout(self.inputs, batch_shape, columns, named_columns(self.module), tasks)
+        table, fills = named_columns(self.module), fills_of(self.module)
+        self.layout = Layout(self.inputs, batch_shape, columns, table, tasks, fills=fills)
+        self.layout.fidelities = fidelity_columns(self.module, self.layout.width)
         self.units = self._read_units(columns)
 
     def _read_units(self, columns: int) -> list[Units]:
