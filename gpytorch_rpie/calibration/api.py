@@ -146,18 +146,8 @@ def calibrate(
             order, horizon, window, groups=groups, holdout=holdout, joint=joint, scheme=scheme
         )
         require_count(seed, "seed", 0)
-        levels, coverages = read_levels(coverage, quantiles)
-        plan = _Plan(
-            read_method(method),
-            levels,
-            coverages,
-            read_support(support),
-            joint,
-            strata,
-            order,
-            window,
-            scheme,
-        )
+        (levels, coverages), limits = read_levels(coverage, quantiles), read_support(support)
+        plan = _Plan(read_method(method), levels, coverages, limits, joint, strata, order, window, scheme)
         points = whole_holdout(holdout, workers)
         request = plan.request(trend=trend, groups=groups, data=data, holdout=points, seed=int(seed))
         request = request._replace(workers=workers, num_neighbors=num_neighbors, mixture=mixture)

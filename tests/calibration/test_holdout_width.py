@@ -70,3 +70,10 @@ def test_the_report_names_an_uneven_column_under_a_holdout_alone():
     x, y = rows(600, 0)
     holdout, even = (x, y * (1 + 5 * x[:, 1])), rpie.RPIEPlus(local_width=False)
     assert "Pass strata=1 " in str(rpie.calibrate(Untrained(), holdout=holdout, method=even).report)
+
+
+def test_the_chance_of_a_limit_is_learned_on_the_spare_part():
+    (x, y), (new_x, new_y) = rows(800, 0), rows(2000, 1)
+    predictor = rpie.calibrate(Untrained(), holdout=(x, y.clamp_min(0.1)), support=(0.1, None))
+    assert "limit was learned" in str(predictor.report)
+    assert (predictor.cdf(new_x, 0.1) - (new_y <= 0.1).double()).mean().abs() < 0.06

@@ -129,12 +129,3 @@ def test_draws_keep_a_small_chance_of_a_distant_limit():
         (predictor.sample(x[:9], 20_000) == 0).double().mean(0), chance, atol=0.005, rtol=0
     )
     assert chance.min() > 0.01
-
-
-def test_a_holdout_alone_learns_the_chance_on_its_spare_part():
-    x, y = rows("lower", 100, 0)
-    model = matern(x, y, noise=0.1, likelihood=None) if False else student(x, y)
-    predictor = rpie.calibrate(model, holdout=rows("lower", 800, 2), support=(0.9, None))
-    new_x, new_y = rows("lower", 2000, 1)
-    assert "limit was learned" in str(predictor.report)
-    assert (predictor.cdf(new_x, 0.9) - (new_y == 0.9).double()).mean().abs() < 0.06
