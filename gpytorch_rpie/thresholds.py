@@ -3,7 +3,7 @@
 Numerical tolerances and the sizes of blocks stand beside the code that uses them.
 
 "Ablation" marks a value that was set by trial, on random problems and real tables with other seeds than the
-reported ones. `benchmarks/ablation.py` halves and doubles each of those. None is an option for users.
+reported ones. `python benchmarks ablation` halves and doubles each of those. None is an option for users.
 """
 
 # --- Cost ---
@@ -181,7 +181,7 @@ CROWDED_LEVERAGE = 0.1
 VNNGP_NEIGHBOURS = 64
 
 # --- Ordered rows ---
-# "Series" means chosen on the generated series of `benchmarks/forecasts.py`, with other seeds than reported.
+# "Series" means chosen on the generated series of `python benchmarks forecasts`, on unreported seeds.
 # The most leads that get a band of their own, and the default horizon in steps: a day of hours.
 MOST_LEADS = 24
 # The rows should span this many horizons, as the default does. With fewer than half as many it warns.

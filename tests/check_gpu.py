@@ -20,7 +20,7 @@ import torch
 import gpytorch_rpie
 
 ROOT = Path(__file__).parent.parent
-sys.path.append(str(ROOT / "benchmarks"))
+sys.path.append(str(ROOT / "benchmarks/shared"))
 
 import second_device  # noqa: E402
 from device_calls import CALLS  # noqa: E402

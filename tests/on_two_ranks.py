@@ -17,7 +17,7 @@ import gpytorch_rpie as rpie
 from gpytorch_rpie.families.exact import ExactOutput
 from gpytorch_rpie.families.neighbours import family as neighbours
 
-sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
+sys.path.append(str(Path(__file__).parent.parent / "benchmarks/shared"))
 import sparse_models
 
 rank, meeting_place = int(sys.argv[1]), sys.argv[2]

@@ -18,7 +18,7 @@ import torch
 
 sys.path[:0] = [
     str(Path(__file__).parent / "families"),
-    *map(str, Path(__file__).parents[1].glob("benchmarks")),
+    *map(str, Path(__file__).parents[1].glob("benchmarks/*/")),
 ]
 importlib.import_module("conftest")
 table, rpie, zoo = map(importlib.import_module, ("test_table_of_models", "gpytorch_rpie", "zoo"))

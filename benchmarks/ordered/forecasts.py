@@ -1,7 +1,7 @@
 """Forecasts at leads 1 to 12, walked forward one row at a time, beside the plain interval and peers.
 
-    python benchmarks/forecasts.py --data FOLDER [--peers] [--chronos]   # the five real series
-    python benchmarks/forecasts.py --seeds 4                             # generated series
+    python benchmarks forecasts --data FOLDER [--peers] [--chronos]   # the five real series
+    python benchmarks forecasts --seeds 4                             # generated series
 
 `--peers` needs statsforecast and MAPIE. `--chronos` needs chronos-forecasting, which downloads Chronos-2.
 """

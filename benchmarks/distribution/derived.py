@@ -1,4 +1,4 @@
-"""What users derive from the distribution: python benchmarks/derived.py PART [--data FOLDER]
+"""What users derive from the distribution: python benchmarks derived PART [--data FOLDER]
 
 mean      the band on the mean response, on the random problems of stress.py
 limits    the chance of a limit of the support, and totals of targets that are mostly at it

@@ -1,4 +1,4 @@
-"""Two ranks of one thread against one, at n = 2,000: python benchmarks/ranks.py [--device cuda]"""
+"""Two ranks of one thread against one, at n = 2,000: python benchmarks ranks [--device cuda]"""
 
 import argparse
 import tempfile

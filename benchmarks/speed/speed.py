@@ -1,4 +1,4 @@
-"""Speed as ratios to peers: python benchmarks/speed.py [--device cuda] [--data FOLDER] [PART ...]"""
+"""Speed as ratios to peers: python benchmarks speed [--device cuda] [--data FOLDER] [PART ...]"""
 
 import argparse
 import time

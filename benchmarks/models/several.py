@@ -1,4 +1,4 @@
-"""Models with several outputs, and mixtures, at 90%: python benchmarks/several.py
+"""Models with several outputs, and mixtures, at 90%: python benchmarks several
 
 Each is trained on 100 points with three outputs, whose noise is normal, skewed and input-dependent. Where
 each output has rows of its own, it has 100 of 150. "Score" is over the model's own plain interval.

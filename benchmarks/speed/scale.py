@@ -1,4 +1,4 @@
-"""Time and memory at large sizes: python benchmarks/scale.py [--device cuda] [--data FOLDER] [PART ...]
+"""Time and memory at large sizes: python benchmarks scale [--device cuda] [--data FOLDER] [PART ...]
 
 The unit of time is one Cholesky inverse of an n×n matrix, and that of memory one such float64 matrix.
 Host memory is read from /proc, so that needs Linux.

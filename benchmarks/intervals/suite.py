@@ -1,4 +1,4 @@
-"""Coverage and sharpness on real data: python benchmarks/suite.py FOLDER
+"""Coverage and sharpness on real data: python benchmarks suite FOLDER
 
 FOLDER holds the CSV files named in protocol.py, with those of the second suite in tables/. For each seed the
 rows are permuted by NumPy's default_rng. The first min(450, 75%) train an ARD Matérn 5/2 with a constant

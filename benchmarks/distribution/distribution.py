@@ -1,4 +1,4 @@
-"""The whole predictive distribution: python benchmarks/distribution.py [--data FOLDER]
+"""The whole predictive distribution: python benchmarks distribution [--data FOLDER]
 
 Small synthetic cases check every level, strata, supports and weak signals. Each has inputs that are uniform
 in the unit square, and is tested on 4,000 new points. With the tables of suite.py in FOLDER, it measures

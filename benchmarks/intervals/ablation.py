@@ -1,4 +1,4 @@
-"""What each stage, rule and threshold of the default buys: python benchmarks/ablation.py FOLDER [PART ...]
+"""What each stage, rule and threshold of the default buys: python benchmarks ablation FOLDER [PART ...]
 
 stages      switches off each stage
 rules       switches off each special rule within a stage

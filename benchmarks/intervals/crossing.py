@@ -1,6 +1,6 @@
 """The options of `calibrate`, crossed with each other and with the kinds of model.
 
-    python benchmarks/crossing.py [--combinations 60] [--runs 20] [--first-seed 0]
+    python benchmarks crossing [--combinations 60] [--runs 20] [--first-seed 0]
 
 Each seeded, random combination must be refused by name, or keep the invariants of `check`. Then each pair of
 options gets its mean coverage at 90%, on data where both options matter. Only public calls are made.

@@ -1,4 +1,4 @@
-"""Check a folder of benchmark data, and name what is missing: python benchmarks/check_data.py FOLDER
+"""Check a folder of benchmark data, and name what is missing: python benchmarks check_data FOLDER
 
 docs/data.md gives the public source and the columns of each file.
 """

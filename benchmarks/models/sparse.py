@@ -1,4 +1,4 @@
-"""Sparse and variational GPs at 90%: python benchmarks/sparse.py FOLDER [PART ...]
+"""Sparse and variational GPs at 90%: python benchmarks sparse FOLDER [PART ...]
 
 An SVGP has 128 inducing points and 500 Adam steps. It trains on 75% of a table, and is tested on the rest.
 "Score" is over the model's own interval. The peer is crepes on a tenth of the training rows, with a model

@@ -1,12 +1,12 @@
 """Bounds at the points that an optimiser picks, the cost of `update`, and the band as a monitor.
 
-python benchmarks/sequential.py picks    # 20 random points, then 45 picked by expected improvement
-python benchmarks/sequential.py update   # one update and one interval, against calibrating again
-python benchmarks/sequential.py stream   # 20,000 updates with window=500
-python benchmarks/sequential.py shocks   # 100 rows a day that share the day's shock
-python benchmarks/sequential.py scales   # four series at scales from 1 to 1,000
-python benchmarks/sequential.py holiday  # one anomaly in a weekly pattern, and a lasting change
-python benchmarks/sequential.py riders --data FOLDER   # four stations, a day at a time
+python benchmarks sequential picks    # 20 random points, then 45 picked by expected improvement
+python benchmarks sequential update   # one update and one interval, against calibrating again
+python benchmarks sequential stream   # 20,000 updates with window=500
+python benchmarks sequential shocks   # 100 rows a day that share the day's shock
+python benchmarks sequential scales   # four series at scales from 1 to 1,000
+python benchmarks sequential holiday  # one anomaly in a weekly pattern, and a lasting change
+python benchmarks sequential riders --data FOLDER   # four stations, a day at a time
 """
 
 import argparse

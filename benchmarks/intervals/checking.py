@@ -1,4 +1,4 @@
-"""Whether cross_validate tells the truth: python benchmarks/checking.py [--data FOLDER] [PART ...]
+"""Whether cross_validate tells the truth: python benchmarks checking [--data FOLDER] [PART ...]
 
 The parts are "tables", which needs the folder of suite.py, "intervals", "regions" and "time". The simulations
 use a small model with fixed hyper-parameters, so that there can be many runs.

@@ -1,4 +1,4 @@
-"""Coverage of the rows that an average hides, at 90%: python benchmarks/conditional.py [PART ...]
+"""Coverage of the rows that an average hides, at 90%: python benchmarks conditional [PART ...]
 
 peers  beside MAPIE's conditional conformal regressor and its conformalised quantile regression
 wide   tables with about as many columns as rows

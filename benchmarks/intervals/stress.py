@@ -1,4 +1,4 @@
-"""Tries to break the default at 90%: python benchmarks/stress.py [--data FOLDER] [PART ...]
+"""Tries to break the default at 90%: python benchmarks stress [--data FOLDER] [PART ...]
 
 random    problems with exchangeable rows
 few       the same with 20 and with 35 rows

@@ -1,4 +1,4 @@
-"""Bayesian optimisation with and without calibration: python benchmarks/regret.py [--failed 2]
+"""Bayesian optimisation with and without calibration: python benchmarks regret [--failed 2]
 
 Each run starts from 20 Sobol points, and adds eight batches of three by qLogNoisyExpectedImprovement, on a
 default SingleTaskGP or on its CalibratedModel. Both get the same start and the same noise, whose sd is 2% of

@@ -1,4 +1,4 @@
-"""More of GPyTorch's kinds of model, with no holdout, at 90%: python benchmarks/kinds.py FOLDER
+"""More of GPyTorch's kinds of model, with no holdout, at 90%: python benchmarks kinds FOLDER
 
 Each kind meets a real table, and a generated function with even noise and with noise that is skewed and grows
 tenfold along one input. "Score" is over the model's own interval. Several outputs show the range over them.

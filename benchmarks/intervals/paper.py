@@ -1,4 +1,4 @@
-"""The paper's tables, on 450 training and 150 test points a seed: python benchmarks/paper.py"""
+"""The paper's tables, on 450 training and 150 test points a seed: python benchmarks paper"""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Nearest neighbours beside their peers: python benchmarks/neighbours.py FOLDER [PART ...]
+"""Nearest neighbours beside their peers: python benchmarks neighbours FOLDER [PART ...]
 
 The peers are GPBoost, dense algebra and an SVGP.
 FOLDER holds power_plant.csv, large/protein.csv.gz and large/land_temperature.csv.gz. The part "peer" needs

@@ -1,4 +1,4 @@
-"""`sample_posterior` against GPyTorch's tutorial recipe and NumPyro, on Morokoff: python benchmarks/nuts.py
+"""`sample_posterior` against GPyTorch's tutorial recipe and NumPyro, on Morokoff: python benchmarks nuts
 
 All get the same priors, one chain and the same numbers of draws. The time includes the warm-up.
 NumPyro is left out unless it is installed.
