@@ -48,6 +48,9 @@ FILES = {
     "series/oil_temperature.csv": Layout(1200, 1, 33.623),
     "series/exchange_rate.csv": Layout(1200, 1, 0.75523),
     "series/sunspots.csv": Layout(1200, 1, 50.754),
+    "awkward/spectra.csv": Layout(215, 101, 18.142),
+    "awkward/process_yield.csv": Layout(176, 58, 40.177),
+    "awkward/exam_scores.csv": Layout(4059, 5, -0.00012173),
     "large/land_temperature.csv.gz": Layout(148309, 4, 45.125),
     "large/protein.csv.gz": Layout(45730, 10, 7.7485),
 }
@@ -68,7 +71,7 @@ def fault(path: Path, layout: Layout, is_sample: bool) -> str | None:
             f"expected {layout.rows:,} rows of {layout.columns} columns, got {len(table):,} of "
             f"{table.shape[1]}. It needs one header row, commas between columns, and no row numbers"
         )
-    if table.isna().any(axis=None):
+    if table.isna().any(axis=None) and path.name != "process_yield.csv":  # its gaps are the point of it
         return f"the column {table.columns[table.isna().any()][0]!r} has missing values. Fill them in"
     target = table.iloc[:, -1]
     if not pandas.api.types.is_numeric_dtype(target):

@@ -69,7 +69,7 @@ class LimitBand(BandAround, kind="limit"):
         )
         spread = self.side * ndtri((uniform * ndtr(self.side * scores)).clamp_min(1e-300))
         return spread.where(
-            is_near(targets, self.limit, targets.unique().median()), self.inner.spread_ties(scores, targets)
+            is_near(targets, self.limit, _middle_value(targets)), self.inner.spread_ties(scores, targets)
         )
 
     def curve(self, output: Output, points: Points) -> Curve:
@@ -117,6 +117,12 @@ def _score_with_gradient(quantiles: Quantiles, value: Tensor) -> Tensor:
         slope = quantiles(torch.cat([score - _STEP, score + _STEP], 1)).diff() / (2 * _STEP)
     reached = quantiles(score)
     return score - (reached - reached.detach()) / slope.clamp_min(1e-300)
+
+
+def _middle_value(values: Tensor) -> Tensor:
+    """The median of the distinct `values`. Deterministic mode refuses torch's own median on CUDA."""
+    distinct = values.unique()
+    return distinct[len(distinct) // 2]
 
 
 def _features(distances: Tensor) -> Tensor:
@@ -181,7 +187,7 @@ def with_mass_at_limits(
     band, notes, targets = solution.band, [], output.units.to_user(output.targets)
     for side, end, extreme in zip((1, -1), ends_of(support), targets.aminmax(), strict=True):
         distances = (targets - extreme).abs()
-        is_extreme = distances <= _TIE * distances.unique().median()
+        is_extreme = distances <= _TIE * _middle_value(distances)
         count = int(is_extreme.sum())
         if min(count, output.n - count) < thresholds.LIMIT_ROWS:
             continue

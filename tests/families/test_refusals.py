@@ -31,7 +31,8 @@ def test_a_holdout_only_model_says_what_runs_and_reports_the_holdouts_effect():
     for option in ({"method": "scale"}, {"groups": torch.arange(40) // 2}, {"trend": "linear"}):
         with pytest.warns(rpie.RPIEWarning, match=f"{next(iter(option))}= can have no effect"):
             rpie.calibrate(model, holdout=HELD, **option)
-    calibrated = rpie.calibrate(model, holdout=HELD)
+    # Without a local width the whole holdout sets the bounds, so their shares are the levels.
+    calibrated = rpie.calibrate(model, holdout=HELD, method=rpie.RPIEPlus(local_width=False))
     for level, bound in zip((0.05, 0.95), calibrated.interval(HELD[0]), strict=True):
         row = calibrated.report[level]
         assert row.loo_coverage == pytest.approx((HELD[1] <= bound).double().mean().item(), abs=0.006)

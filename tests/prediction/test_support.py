@@ -28,7 +28,9 @@ def pair(rate=6.0, noise=2.0, **options):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*(predicts much worse|is at its limit)")
-def test_an_interval_holds_just_the_counts_that_the_continuous_one_does(options):
+def test_an_interval_holds_just_the_counts_that_the_continuous_one_does(options, monkeypatch):
+    # This is about the rounding. The chance of a zero is learned otherwise for counts, so it is left out.
+    monkeypatch.setattr("gpytorch_rpie.thresholds.LIMIT_ROWS", torch.inf)
     whole, continuous = pair(**options)
     x, candidates = counts(200, 1)[0], torch.arange(60)[:, None]
     for (lower, upper), (low, high) in (
