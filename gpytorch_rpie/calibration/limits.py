@@ -13,11 +13,12 @@ from ..families.base import Output, Points, View
 from ..prediction.band import Band, BandAround, Curve, Quantiles, score_of
 from ..prediction.support import Limits, ends_of, is_near
 from ..runtime.tensors import seeded
-from ..validation.quantiles import quantile_function, ranked_scores
+from ..validation.quantiles import ranked_scores
 from .calibrator import Solution
 
-# The shares of the remaining probability over which a band may rejoin its inner band.
-_RAMPS = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95)
+# The share of the remaining probability over which a band rejoins its inner band. A longer way thins the
+# upper tail, and lowers the mean. Saved bands depend on this value.
+_RAMP = 0.2
 _NEWTON_STEPS = 30
 # Targets are tied if they differ by this share of the usual distance between different targets.
 _TIE = 1e-6
@@ -33,7 +34,7 @@ class LimitBand(BandAround, kind="limit"):
 
     p is logistic in asinh(3u) and u, for the distance u of the limit beyond the private model's mean, in its
     standard deviations. Levels up to p give the limit. The next levels run evenly through the inner levels
-    from a on, until both meet at a share `ramp` of the way from max(p, a) to 1. Further levels do not move.
+    from a on, until both meet at a fifth of the way from max(p, a) to 1. Further levels do not move.
 
     Attributes:
         side: 1 for a lower limit, and −1 for an upper one, for which all of this is mirrored.
@@ -49,7 +50,6 @@ class LimitBand(BandAround, kind="limit"):
     nearest: float
     private_limit: float
     coefficients: Tensor
-    ramp: float
     normality: float
 
     @property
@@ -95,7 +95,7 @@ class LimitBand(BandAround, kind="limit"):
         )
         # These are the chances of lying off the limit, which keep their digits in the far tail.
         off, own_off = 1 - chance, ndtr(-own_score).clamp_min(1e-300)
-        meeting = (1 - self.ramp) * off.minimum(own_off)
+        meeting = (1 - _RAMP) * off.minimum(own_off)
 
         def at(scores: Tensor) -> Tensor:
             scores = side * scores
@@ -160,18 +160,6 @@ def _logistic_regression(X: Tensor, y: Tensor) -> Tensor:
     return coefficients
 
 
-def _choose_ramp(z: Tensor, distances: Tensor, chance: Tensor, is_limit: Tensor) -> float:
-    """The likeliest ramp for the rows off the limit, from their residuals `z` (n,) towards the inside."""
-    quantiles = quantile_function(z)
-    tail, own_off = (
-        ndtr(-quantiles.invert(each[None, ~is_limit])).clamp_min(1e-300) for each in (z, distances)
-    )
-    off = 1 - chance[None, ~is_limit]
-    meeting = (1 - z.new_tensor(_RAMPS)[:, None]) * off.minimum(own_off)
-    log_density = ((off - meeting) / (own_off - meeting)).log() * (tail > meeting)
-    return _RAMPS[int(log_density.sum(1).argmax())]
-
-
 def with_mass_at_limits(
     output: Output, solution: Solution, support: Limits, is_ordered: bool, is_held_out: bool
 ) -> Solution:
@@ -222,8 +210,7 @@ def _learn(
     (error, sd), private_limit = private.left_out(), private.targets[is_limit].mean()
     distances = side * (private_limit - private.targets + error) / sd
     coefficients = _fit_chance(distances, is_limit)
-    ramp = _choose_ramp(side * error / sd, distances, _chance(coefficients, distances), is_limit)
     normality = torch.stack([error / sd, ranked_scores(error / sd)]).corrcoef()[0, 1].item() ** 2
     return LimitBand(
-        band, side, limit, one if is_count else limit, private_limit.item(), coefficients, ramp, normality
+        band, side, limit, one if is_count else limit, private_limit.item(), coefficients, normality
     )
