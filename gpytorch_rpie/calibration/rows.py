@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -120,17 +121,29 @@ class CalibrationRows:
         """The size (n,) of each row's stratum, by which strata become alike; 1 without strata."""
         return self.sizes[self.strata] if self._is_stratified else torch.ones_like(self.z)
 
+    @cached_property
+    def independence(self) -> float:
+        """What a row is worth beside an independent one: 1 / (1 + (m − 1)ρ), after Kish (1965).
+
+        m is the size of a random row's group, and ρ the `group_correlation`.
+        """
+        sizes = self._output.groups.labels[self.is_kept].bincount().double()
+        others = (sizes.square().sum() / sizes.sum()).item() - 1
+        return 1 / (1 + others * (self.group_correlation() or 0)) if others else 1.0
+
     def quantiles(self, finite_sample: bool) -> Multipliers:
         """The quantile function of a new residual, for each stratum if there are strata."""
         strata = self.strata[self.is_kept] if self._is_stratified else None
-        return stratified_quantiles(self.z[self.is_kept], strata, self.count, finite_sample)
+        return stratified_quantiles(
+            self.z[self.is_kept], strata, self.count, finite_sample, self.independence
+        )
 
     def folds(self, seed: int, finite_sample: bool = True) -> Iterator[tuple[Tensor, Tensor, Multipliers]]:
         """Each fold's kept rows as a mask, their z over their `scales`, and the other folds' quantiles."""
         z = self.z / self.scales
         for fold in self._output.folds(seed):
             inside, outside = fold & self.is_kept, ~fold & self.is_kept
-            yield inside, z[inside], quantile_function(z[outside], finite_sample)
+            yield inside, z[inside], quantile_function(z[outside], finite_sample, self.independence)
 
     def group_correlation(self) -> float | None:
         """The correlation of two rows' normal scores in a new group, or `None` if no group has two rows.

@@ -26,6 +26,8 @@ _USUAL_LEVELS = (0.5, 0.75, 0.9, 0.95, 0.975, 0.995, 0.9995, 0.99995)
 _FAR_SCORES = (5.0, 6.5, 8.0)
 # Student's quantiles go on straight from this normal score, so that draws have every moment.
 _STUDENT_SCORES = 3.0
+# With fewer degrees of freedom, Student's quantiles are too wide to be of any use.
+_FEWEST_DEGREES = 2
 # A tail bends outwards only beyond a 99% interval, so that the usual bounds are those of the residuals alone.
 _BEND_FROM = normal_quantile(0.995)
 
@@ -94,15 +96,17 @@ class Multipliers(Record, kind="multipliers"):
         return Multipliers(values + tilt, scores[None]).at(z)
 
 
-def empirical_quantiles(z: Tensor, finite_sample: bool = True) -> Multipliers:
+def empirical_quantiles(z: Tensor, finite_sample: bool = True, worth: float | None = None) -> Multipliers:
     """The order statistics of residuals (n,). Level a is at rank a(n + 1), or else at the central an + ½.
 
+    Dependent residuals that are `worth` only w independent ones get the same allowance as w would.
     Beyond the last rank the function goes on as a normal's would. Its slope is the root mean square of the
     residuals, or the last one over its normal score if that is steeper.
     """
     n, ordered = len(z), z.sort().values
-    ranks = torch.arange(1, n + 1, dtype=z.dtype, device=z.device)
-    scores = torch.special.ndtri(ranks / (n + 1) if finite_sample else (ranks - 0.5) / n)
+    central = (torch.arange(n, dtype=z.dtype, device=z.device) + 0.5) / n
+    allowance = 1 / ((worth or n) + 1) if finite_sample else 0
+    scores = torch.special.ndtri(central + allowance * (0.5 - central))
     slopes = (ordered / scores).nan_to_num(0, 0, 0).maximum(z.square().mean().sqrt()).clamp_min(_TINY)
     values = torch.cat([ordered[:1] - slopes[0], ordered, ordered[-1:] + slopes[-1]])
     return Multipliers(torch.cat([scores[:1] - 1, scores, scores[-1:] + 1]), values[None])
@@ -113,8 +117,8 @@ def ranked_scores(z: Tensor) -> Tensor:
     return torch.special.ndtri((z.argsort().argsort().double() + 0.5) / len(z))
 
 
-def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
-    """The quantiles that a new residual should get, from n exchangeable residuals.
+def quantile_function(z: Tensor, finite_sample: bool = True, independence: float = 1.0) -> Multipliers:
+    """The quantiles for a new residual, from residuals `z` that are worth n = `independence` · len(z).
 
     A tail quantile of few residuals is mostly noise. So the order statistics get the weight n⁴/(n⁴ + n₀⁴),
     and the rest goes to Student's t with n degrees of freedom, scaled to the mean of |z|. Both have the right
@@ -122,17 +126,23 @@ def quantile_function(z: Tensor, finite_sample: bool = True) -> Multipliers:
     """
     if not finite_sample:
         return empirical_quantiles(z, finite_sample=False)
-    scores = knots(len(z), z)
-    return Multipliers.smooth(scores, _shrunk(z, scores, _capped(z.abs()).mean(), len(z), finite_sample=True))
+    scores, size, worth = knots(len(z), z), _capped(z.abs()).mean(), independence * len(z)
+    return Multipliers.smooth(scores, _shrunk(z, scores, size, worth, True, independence))
 
 
-def stratified_quantiles(z: Tensor, strata: Tensor | None, count: int, finite_sample: bool) -> Multipliers:
+def stratified_quantiles(
+    z: Tensor, strata: Tensor | None, count: int, finite_sample: bool, independence: float = 1.0
+) -> Multipliers:
     """A quantile function for each of the `count` `strata` (n,), then the widest for a new stratum."""
     if strata is None:
-        return quantile_function(z, finite_sample)
+        return quantile_function(z, finite_sample, independence)
     scores, (sizes, rows) = knots(len(z), z), stratum_sizes(z, strata, count)
+    degrees = (independence * rows).clamp_min(_FEWEST_DEGREES).minimum(rows)
     table = torch.cat(
-        [_shrunk(z[strata == k], scores, sizes[k], rows[k], finite_sample) for k in range(count)]
+        [
+            _shrunk(z[strata == k], scores, sizes[k], degrees[k], finite_sample, independence)
+            for k in range(count)
+        ]
     )
     widest = table.amax(0).where(scores > 0, table.amin(0))
     return Multipliers.smooth(scores, torch.cat([table, widest[None]]))
@@ -155,7 +165,16 @@ def quantiles_by_lead(z: Tensor, scores: Tensor, finite_sample: bool) -> Tensor:
                 _capped(real.abs()).mean().clamp_min(_TINY).log(), worth / (worth + borrowed)
             )
         errors = column[~column.isnan()].clamp(real.min(), real.max()) if len(real) else real
-        table.append(_shrunk(errors, scores, log_size.exp(), max(worth + borrowed, 2), finite_sample, worth))
+        table.append(
+            _shrunk(
+                errors,
+                scores,
+                log_size.exp(),
+                max(worth + borrowed, _FEWEST_DEGREES),
+                finite_sample,
+                worth / max(len(errors), 1),
+            )
+        )
         borrowed = thresholds.MOST_BORROWED_ROWS
     return torch.cat(table)
 
@@ -214,19 +233,20 @@ def _shrunk(
     size: Tensor,
     degrees: Tensor | float,
     finite_sample: bool,
-    worth: float | None = None,
+    independence: float,
 ) -> Tensor:
     """(1, G) at `scores`: the order statistics of `z`, drawn towards Student's t for a mean |z| of `size`.
 
-    Dependent residuals are `worth` fewer than their number.
+    Each residual is worth the share `independence` of an independent one.
     Beyond the last residual the slope grows with the score, so the density falls exponentially, and not as a
     normal's does. Nothing is known there, and one surprise should not outweigh all other points.
     """
     spread = (size / _MEAN_SIZE).clamp_min(_TINY)
     values = spread * _student(scores, degrees)[None]
     if len(z):
-        weight = 1 / (1 + (thresholds.FEW_ROWS / (worth or len(z))) ** thresholds.FEW_ROWS_POWER)
-        values = values.lerp(empirical_quantiles(z, finite_sample).at(scores[None]), weight)
+        worth = independence * len(z)
+        weight = 1 / (1 + (thresholds.FEW_ROWS / worth) ** thresholds.FEW_ROWS_POWER)
+        values = values.lerp(empirical_quantiles(z, finite_sample, worth).at(scores[None]), weight)
     last = max(normal_quantile(1 - 1 / (len(z) + 2)), _BEND_FROM)
     return (
         values + thresholds.TAIL_BEND * spread * scores.sign() * (scores.abs() - last).clamp_min(0).square()

@@ -1,18 +1,42 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.stats
 import torch
 
+from gpytorch_rpie.calibration.rows import CalibrationRows
+from gpytorch_rpie.kriging.left_out import Groups
 from gpytorch_rpie.validation.levels import normal_scores
 from gpytorch_rpie.validation.quantiles import quantile_function, stratified_quantiles, stratum_sizes
 
 SCORES = torch.special.ndtri(torch.tensor([[0.05, 0.3, 0.5, 0.9]], dtype=torch.float64))
+ENDS = torch.special.ndtri(torch.tensor([[0.05, 0.95]], dtype=torch.float64))
 
 
 @pytest.mark.parametrize("n", [20, 40, 400])
 def test_the_multiplier_has_the_right_level_on_average(n):
     found = torch.cat([quantile_function(z).at(SCORES) for z in torch.randn(1500, n).double()])
     np.testing.assert_allclose(scipy.stats.norm.cdf(found).mean(0), [0.05, 0.3, 0.5, 0.9], atol=0.006)
+
+
+def test_near_copies_of_residuals_cover_only_if_they_count_as_fewer():
+    # In 30 groups of 8 with a correlation of 0.9, a row is worth 1 / (1 + 7 · 0.9).
+    rows = (0.9**0.5 * torch.randn(1000, 30).repeat(1, 8) + 0.1**0.5 * torch.randn(1000, 240)).double()
+
+    def coverage(independence):
+        ends = torch.cat([quantile_function(z, independence=independence).at(ENDS) for z in rows])
+        return np.diff(scipy.stats.norm.cdf(ends)).mean()
+
+    assert coverage(1.0) < 0.885 and coverage(1 / 7.3) == pytest.approx(0.9, abs=0.012)
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.5, 0.9])
+def test_rows_in_groups_are_worth_what_their_shared_error_leaves(shared):
+    labels = torch.arange(3000) // 6
+    z = (shared**0.5 * torch.randn(500)[labels] + (1 - shared) ** 0.5 * torch.randn(3000)).double()
+    output = SimpleNamespace(features=z[:, None], groups=Groups(labels))
+    assert CalibrationRows(output, z, None).independence == pytest.approx(1 / (1 + 5 * shared), rel=0.15)
 
 
 def test_few_residuals_give_steadier_quantiles_than_their_ranks():
