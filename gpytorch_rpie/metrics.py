@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from .data.series import read_labels
+from .data.series import number_groups
 from .data.tables import is_table, read_frame
 from .data.types import ArrayLike, Labels, Table
 from .runtime.arguments import as_tensor, warn_if_reordered
@@ -111,16 +111,10 @@ def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, groups: Labels
     inside = ((lower <= y) & (y <= upper)).cpu().numpy().ravel()
     if groups is None:
         return Coverage.of(inside)
-    labels = read_groups(groups)
+    labels = number_groups(groups)
     if labels.shape != y.shape[:1]:
         raise ValueError(f"groups must have shape {tuple(y.shape[:1])}, one label a row, got {labels.shape}.")
     return Coverage.of(inside, labels.repeat(len(inside) // len(labels)))
-
-
-def read_groups(groups: Labels) -> np.ndarray:
-    """Numbers (m,) from 0 that are equal where the labels `groups` are."""
-    labels = read_labels(groups.cpu() if isinstance(groups, Tensor) else groups, "groups")
-    return np.unique(labels.numpy(), return_inverse=True)[1]
 
 
 def joint_coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Coverage:

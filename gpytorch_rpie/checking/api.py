@@ -18,10 +18,10 @@ from ..adapter.requirements import variational_layers
 from ..calibration.api import calibrate
 from ..calibration.arguments import names_a_column
 from ..calibration.forecasts.order import read_arrivals
+from ..data.series import number_groups
 from ..data.tables import Columns
 from ..data.types import ArrayLike, InputsLike, Labels
 from ..errors import RPIEError, RPIEWarning, raise_if_out_of_memory, warn
-from ..metrics import read_groups
 from ..models.fitting import fit
 from ..models.kriging_gp import KrigingGP
 from ..prediction.calibrated import CalibratedGP
@@ -94,7 +94,7 @@ def cross_validate(
     options |= {"coverage": shares[0], "order": order, "seed": seed, "progress": False}
     trainer = _Trainer(train, options)
     times = None if order is None else _read_times(x, order)
-    labels = np.arange(len(targets)) if groups is None else read_groups(groups)
+    labels = np.arange(len(targets)) if groups is None else number_groups(groups)
     fold = shuffled_folds(labels, folds, seed) if times is None else ordered_folds(times.values, folds)
     observed, joint = targets.cpu().double().numpy().reshape(len(targets), -1), bool(options.get("joint"))
     plain_levels = tails(1 - (1 - shares[0]) / (observed.shape[1] if joint else 1))

@@ -10,7 +10,7 @@ from scipy.special import ndtri, rel_entr
 from torch import Tensor
 
 from ..data.dates import TimeAxis
-from ..data.series import _is_missing, read_series
+from ..data.series import is_missing, read_series
 from ..data.tables import Columns, _named_columns, has_names
 from ..metrics import Coverage
 from ..runtime.arguments import as_array
@@ -74,7 +74,7 @@ def split_columns(x: Any) -> dict[str, Any]:
 def read_column(name: str, given: Any) -> Column:
     """A column of numbers, text or times, which may have missing values."""
     raw = as_array(given.detach().cpu() if isinstance(given, Tensor) else given)
-    is_known = np.isfinite(raw) if raw.dtype.kind in "fiubmM" else ~np.array([_is_missing(v) for v in raw])
+    is_known = np.isfinite(raw) if raw.dtype.kind in "fiubmM" else ~np.array([is_missing(v) for v in raw])
     series, values = read_series(raw[is_known], f"Column {name!r} of x"), np.full(len(raw), np.nan)
     if series.times is not None:
         axis = TimeAxis.of(series.times)

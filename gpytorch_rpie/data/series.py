@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import raise_if_out_of_memory
-from ..runtime.arguments import as_array, list_rows
+from ..runtime.arguments import as_array, list_rows, require_finite
 from .dates import Time, read_time, read_times
 
 # From here on, float64 gives several whole numbers one value.
@@ -34,7 +34,9 @@ class Series(NamedTuple):
 
     def with_gaps(self, numbers: np.ndarray) -> np.ndarray:
         """The `numbers` of the values, in the rows of the column, with NaN in the other rows."""
-        return _with_gaps(numbers, self.is_known)
+        column = np.full(len(self.is_known), np.nan)
+        column[self.is_known] = numbers
+        return column
 
     @property
     def is_text(self) -> bool:
@@ -69,7 +71,7 @@ def holds_times(column: object) -> bool:
         return False
     if values.ndim != 1 or values.dtype.kind not in "OU":
         return values.ndim == 1 and values.dtype.kind in "mM"
-    return read_time(next((item for item in values if not _is_missing(item)), None)) is not None
+    return read_time(next((item for item in values if not is_missing(item)), None)) is not None
 
 
 def read_series(column: Any, subject: str, allows_gaps: bool = False, hint: str = "") -> Series:
@@ -83,7 +85,7 @@ def read_series(column: Any, subject: str, allows_gaps: bool = False, hint: str 
         raise ValueError(f"{subject} must have one value a row, got the shape {values.shape}.")
     is_typed = values.dtype.kind in "fiubmM"
     items = [] if is_typed else values.tolist()
-    missing = np.isnan(values) if is_typed else np.array([_is_missing(i) for i in items], dtype=bool)
+    missing = np.isnan(values) if is_typed else np.array([is_missing(i) for i in items], dtype=bool)
     refused = (missing & (not allows_gaps)) | (np.isinf(values) if is_typed else False)
     if refused.any():
         raise ValueError(
@@ -97,11 +99,12 @@ def read_series(column: Any, subject: str, allows_gaps: bool = False, hint: str 
         texts = values.astype(str) if is_typed else np.array([str(item) for item in items])
         return Series(subject, texts, declared, times, ~missing)
     numbers = values.astype(float)
+    series = Series(subject, numbers, declared, None, ~missing)
     if not np.isfinite(numbers).all():  # an infinity among objects
-        return read_series(_with_gaps(numbers, ~missing), subject, allows_gaps, hint)
+        return read_series(series.with_gaps(numbers), subject, allows_gaps, hint)
     if values.dtype.kind != "f" and (abs(numbers) >= LONG).any() and all(int(v) == v for v in values):
-        numbers = np.array([int(v) for v in values], dtype=object)
-    return Series(subject, numbers, declared, None, ~missing)
+        return series._replace(values=np.array([int(v) for v in values], dtype=object))
+    return series
 
 
 def read_labels(labels: Any, argument: str) -> Tensor:
@@ -120,13 +123,25 @@ def read_labels(labels: Any, argument: str) -> Tensor:
     return torch.from_numpy(series.values.astype(np.int64) if is_whole else series.values)
 
 
-def _with_gaps(numbers: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-    column = np.full(len(is_known), np.nan)
-    column[is_known] = numbers
-    return column
+def number_groups(groups: Any) -> np.ndarray:
+    """Numbers (m,) from 0 that are equal where the labels `groups` are."""
+    labels = read_labels(groups.cpu() if isinstance(groups, Tensor) else groups, "groups")
+    return np.unique(labels.numpy(), return_inverse=True)[1]
 
 
-def _is_missing(item: object) -> bool:
+def read_training_groups(groups: object, count: int) -> Tensor:
+    """Checked labels (count,) of the groups that are left out in turn, from labels of any type."""
+    labels = groups if isinstance(groups, Tensor) else read_labels(groups, "groups")
+    if labels.shape != (count,):
+        raise ValueError(f"groups must have shape ({count},), one label a row, got {tuple(labels.shape)}.")
+    require_finite(labels, "groups", 0)
+    if (labels == labels[0]).all():
+        raise ValueError("groups must hold at least two labels, got one: nothing would be left to train on.")
+    return labels
+
+
+def is_missing(item: object) -> bool:
+    """Whether `item` is blank text, `None`, NaN, or a missing value of pandas."""
     if isinstance(item, str):
         return not item.strip()
     return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item

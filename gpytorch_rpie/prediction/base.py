@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..adapter.copying.replicas import without_priors
+from ..data.series import number_groups
 from ..data.types import ArrayLike, InputsLike, Labels, Probabilities
 from ..errors import FileFormatError, warn
 from ..families.base import Family, Points
 from ..files.format import Record, State, from_bytes, header, on_host, to_bytes, write
-from ..metrics import read_groups
 from ..runtime.arguments import require_count, warn_if_reordered
 from ..runtime.memory import require_bytes
 from ..runtime.tensors import algebra_device, map_tensors, own_autograd
@@ -310,7 +310,7 @@ class Predictor(torch.nn.Module):
                 "measured it. Use calibrate(model, groups=labels), where some groups have several rows."
             )
         warn_if_reordered({"x": x, "groups": groups})
-        labels = torch.from_numpy(read_groups(groups)).to(self._family.device)
+        labels = torch.from_numpy(number_groups(groups)).to(self._family.device)
         if len(labels) not in (shape[0], shape.numel()):
             raise ValueError(f"groups must have {shape[0]} labels, one for each row of x, got {len(labels)}.")
         return labels.repeat_interleave(shape.numel() // max(len(labels), 1))

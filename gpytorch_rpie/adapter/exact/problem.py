@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...data.series import read_labels
+from ...data.series import read_training_groups
 from ...errors import FactorisationError
 from ...files.format import Record
 from ...kriging.factor import JITTERS, Factor
 from ...kriging.left_out import Groups
 from ...kriging.variant import Cleaning, Variant, Warp
-from ...runtime.arguments import require_finite
 from ...validation.schemes import LeaveOut
 from ..copying.parameters import Values
 from ..copying.replicas import Replica
@@ -24,24 +23,13 @@ from .trend import Trend, TrendSpec
 _FEWEST_POINTS = 10
 
 
-def read_labels_of(groups: object, count: int) -> Tensor:
-    """Checked labels (count,), from labels of any type."""
-    labels = groups if isinstance(groups, Tensor) else read_labels(groups, "groups")
-    if labels.shape != (count,):
-        raise ValueError(f"groups must have shape ({count},), one label a row, got {tuple(labels.shape)}.")
-    require_finite(labels, "groups", 0)
-    if (labels == labels[0]).all():
-        raise ValueError("groups must hold at least two labels, got one: nothing would be left to train on.")
-    return labels
-
-
 def read_groups(groups: object, frozen: FrozenModel, whole_points: bool = False) -> Groups:
     """The groups of the rows: by the user's labels, else by point.
 
     With `whole_points`, the rows that different tasks have at one input are one point.
     """
     if groups is not None:
-        return Groups(read_labels_of(groups, len(frozen.observed)).to(frozen.device)[frozen.points])
+        return Groups(read_training_groups(groups, len(frozen.observed)).to(frozen.device)[frozen.points])
     tasks, x = frozen.layout.tasks, frozen.train_features(0)
     if whole_points and tasks is not None and x.shape[1] > 1:
         others = torch.cat([x[:, : tasks.column], x[:, tasks.column + 1 :]], 1)

@@ -14,10 +14,10 @@ from ...adapter.botorch.outcome import Units, read_units
 from ...adapter.copying.private_copy import copy_model
 from ...adapter.copying.wrappers import WithLikelihood
 from ...adapter.exact.freezing import trying
-from ...adapter.exact.problem import read_labels_of
 from ...adapter.layout import is_hadamard
 from ...adapter.requirements import check_data, check_likelihood, known_noise, refuse
 from ...data.loaders import count_rows, is_pair, read_batches
+from ...data.series import read_training_groups
 from ...errors import raise_if_out_of_memory
 from ...runtime.arguments import require_finite
 from ...runtime.memory import chunk_size
@@ -116,7 +116,7 @@ def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | Non
         return None
     if not is_pair(data) or workers.size > 1:
         raise ValueError("groups= needs data=(x, y) in one process. Or pass holdout= with whole groups.")
-    return torch.unique(read_labels_of(groups, count_rows(data) or 0), return_inverse=True)[1]
+    return torch.unique(read_training_groups(groups, count_rows(data) or 0), return_inverse=True)[1]
 
 
 def _chunks(
