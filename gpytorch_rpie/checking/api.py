@@ -30,7 +30,7 @@ from ..runtime.tensors import private_random_state
 from ..runtime.workers import progress_bar
 from ..validation.levels import read_probabilities, tails
 from .folds import Observed, both_intervals, forecasts, ordered_folds, shuffled_folds, take
-from .regions import Column, read_column, read_inputs, split_columns
+from .regions import Column, as_column, read_inputs, split_columns
 from .report import CrossValidation, Trial
 
 # A backtest's forecasts fall into so many stretches, which count as groups. More would be too short to be
@@ -191,7 +191,7 @@ def _read_times(x: Any, order: Any) -> Column:
         return Column("order of arrival", ranks.astype(float), [], None)
     columns = split_columns(x)
     name = list(columns)[Columns(list(columns), {}).position(order, "order")]
-    times = read_column(name, columns[name])
+    times = as_column(name, columns[name])
     if times.categories or np.isnan(times.values).any():
         raise ValueError(
             f"order must be a column of numbers or dates, but {name!r} has text or missing values. Convert "

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..data.dates import TimeAxis
 from ..data.series import is_missing, read_series
-from ..data.tables import Columns, _named_columns, has_names
+from ..data.tables import Columns, columns_by_name, has_names
 from ..metrics import Coverage
 from ..runtime.arguments import as_array
 
@@ -64,14 +64,14 @@ def has_several_inputs(x: Any) -> bool:
 def split_columns(x: Any) -> dict[str, Any]:
     """Each column of any kind of inputs, under its name or as "column j"."""
     if has_names(x):
-        return _named_columns(x, "x", None)
+        return columns_by_name(x, "x", None)
     parts = x if has_several_inputs(x) else [x]
     arrays = [as_array(part.detach().cpu() if isinstance(part, Tensor) else part) for part in parts]
     columns = [column for array in arrays for column in array.reshape(len(array), -1).T]
     return {str(getattr(x, "name", None) or f"column {j}"): column for j, column in enumerate(columns)}
 
 
-def read_column(name: str, given: Any) -> Column:
+def as_column(name: str, given: Any) -> Column:
     """A column of numbers, text or times, which may have missing values."""
     raw = as_array(given.detach().cpu() if isinstance(given, Tensor) else given)
     is_known = np.isfinite(raw) if raw.dtype.kind in "fiubmM" else ~np.array([is_missing(v) for v in raw])
@@ -93,7 +93,7 @@ def read_inputs(x: Any, table: Columns | None) -> list[Column]:
     given, columns = split_columns(x), []
     for name in table.names if table and has_names(x) else given:
         with suppress(KeyError, ValueError, TypeError):  # a column that only the user's own model can read
-            columns.append(read_column(name, given[name]))
+            columns.append(as_column(name, given[name]))
     return columns
 
 

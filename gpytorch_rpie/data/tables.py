@@ -162,7 +162,7 @@ class Columns:
 
     def _by_name(self, given: Any, argument: str) -> dict[str, Any] | None:
         if has_names(given):
-            return _named_columns(given, argument, self.names)
+            return columns_by_name(given, argument, self.names)
         if self._is_row(given):
             return {str(label): [value] for label, value in given.items()}
         if len(self.names) == 1 and self.is_time(0) and not isinstance(given, Tensor):
@@ -217,7 +217,7 @@ def read_frame(
     a frame there may be anything that `is_table`. The columns of an array are named by their numbers.
     """
     if has_names(frame):
-        given = _named_columns(frame, argument, None)
+        given = columns_by_name(frame, argument, None)
     else:
         given = {str(position): column for position, column in enumerate(_by_position(frame))}
         given = given or {str(getattr(frame, "name", None) or "time"): frame}
@@ -262,7 +262,7 @@ def _by_position(given: object) -> list[np.ndarray]:
     return list(array.T) if array is not None and array.ndim == 2 else []
 
 
-def _named_columns(frame: Any, argument: str, wanted: list[str] | None) -> dict[str, Any]:
+def columns_by_name(frame: Any, argument: str, wanted: list[str] | None) -> dict[str, Any]:
     """Each column under its name as text. Those that are not `wanted` are listed, but not fetched."""
     if isinstance(frame, list):
         frame = {key: [row.get(key) for row in frame] for key in {key: None for row in frame for key in row}}

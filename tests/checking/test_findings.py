@@ -12,7 +12,7 @@ from zoo import data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics, plots
-from gpytorch_rpie.checking.regions import find_weak_region, read_column
+from gpytorch_rpie.checking.regions import as_column, find_weak_region
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_rpie.errors.RPIEWarning")
 
@@ -56,7 +56,7 @@ def test_groups_of_one_of_all_and_without_a_miss():
 @pytest.mark.parametrize(("size", "edge"), [(1, 1.645), (10, 1.645), (1, 1.0)])
 def test_no_region_is_named_where_the_coverage_is_even(size, edge):
     rng, groups, named = np.random.default_rng(0), np.arange(300) // size, []
-    columns = [read_column(str(j), rng.normal(size=300)[groups]) for j in range(3)]
+    columns = [as_column(str(j), rng.normal(size=300)[groups]) for j in range(3)]
     for _ in range(60):
         hits = (abs(clustered(rng, groups)) < edge)[:, None].astype(float)
         named.append(find_weak_region(columns, hits, groups, 0.9) is not None)
@@ -80,7 +80,7 @@ DAYS = pandas.date_range("2024-01-01", periods=200)
 )
 def test_a_region_is_named_in_the_users_words(values, words):
     hits = np.where(ROWS > 159, ROWS % 2, 1.0)[:, None]
-    region = find_weak_region([read_column("depth", values)], hits, ROWS, 0.9)
+    region = find_weak_region([as_column("depth", values)], hits, ROWS, 0.9)
     assert region.words == words and float(region.coverage) == hits[region.rows].mean()
 
 
