@@ -9,6 +9,7 @@ from torch import Tensor
 from ... import thresholds
 from ...families.base import Output, Points, Prediction, Updatable
 from ...kriging.left_out import Residuals
+from ...kriging.variant import Cleaning
 from ...prediction.band import Curve, Evidence
 from ...prediction.result import Backtest
 from ...prediction.updating import LearningBand, Lesson, lies_within
@@ -18,10 +19,25 @@ from ...validation.quantiles import Multipliers
 from ..plus.band import floored
 from ..private_model import PrivateModel
 from ..rows import Strata, strata_of
-from .balance import Balance
 from .gross_rows import Anomaly, judge_last_row
 from .pattern import Pattern
 from .tracker import Tracker
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Balance(Cleaning, kind="balance"):
+    """A private model in which each of K `strata` has the same centre and spread.
+
+    Without it, the large series in one model would spill into the forecasts of the small. `maps` (2, K + 1)
+    holds each stratum's shift and scale. The last pair leaves an unseen stratum as it is.
+    """
+
+    strata: Strata
+    maps: Tensor
+
+    def affine(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        shift, scale = self.maps[:, self.strata.of(features)]
+        return shift, scale
 
 
 @dataclass(frozen=True)

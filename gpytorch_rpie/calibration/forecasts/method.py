@@ -7,17 +7,17 @@ from torch import Tensor
 
 from ... import thresholds
 from ...errors import CalibrationError
-from ...families.base import Forecastable, Output
+from ...families.base import Forecastable, Output, Updatable, offers
 from ...prediction.result import Backtest
 from ...validation.leads import Order
 from ...validation.levels import position, share_between
 from ...validation.quantiles import quantiles_by_lead
+from ...validation.schemes import Future
 from ..calibrator import Calibrator, Goal, Solution
 from ..plus.method import RPIEPlus, Scale
-from ..private_model import PrivateModel, choose_private_model
-from ..rows import CalibrationRows, strata_of
-from .balance import choose_balance
-from .band import ForecastBand, covered_by
+from ..private_model import PrivateModel, choose_private_model, least_gain
+from ..rows import CalibrationRows, Strata, strata_of
+from .band import Balance, ForecastBand, covered_by
 from .description import PastForecasts, describe_forecasts, past_forecasts
 from .gross_rows import screen_ordered_rows
 from .order import in_sequence
@@ -65,7 +65,7 @@ class Forecasting(Calibrator):
         assert isinstance(output, Forecastable) and goal.order is not None
         # The private model's few numbers are fitted to all rows, as the user's hyper-parameters were.
         order, users = goal.order, output
-        balance = choose_balance(output, goal.strata, order.times) if self.options.local_width else None
+        balance = _choose_balance(output, goal.strata, order.times) if self.options.local_width else None
         output = PrivateModel(balance).cleaned(output)
         choice = choose_private_model(output, goal, self.options.stages, screen_ordered_rows, users)
         past = past_forecasts(output, choice, order)
@@ -163,6 +163,26 @@ class Forecasting(Calibrator):
         return Backtest(
             share_between(*self.watched), order.column, order.leads.values, times, covered
         ).latest()
+
+
+def _choose_balance(output: Forecastable, strata: Strata | None, times: Tensor) -> Balance | None:
+    """A balance, if the rows are clearly more likely under it, with errors of each stratum's own size."""
+    if strata is None or not offers(output, Updatable):
+        return None
+    members = strata.of(output.features) == torch.arange(len(strata), device=output.device)[:, None]
+    targets = output.targets.where(members, torch.nan)
+    centres = targets.nanquantile(0.5, 1)
+    spreads = (targets - centres[:, None]).abs().nanmean(1)
+    scales = (spreads.mean() / spreads).nan_to_num(1, 1)
+    maps = torch.stack([centres.mean() - scales * centres, scales])
+    maps = torch.cat([maps, maps.new_tensor([[0], [1]])], 1)
+    balance = Balance(output.positions[:0], strata=strata, maps=maps)
+    own, balanced = (
+        each.validate(Future(times)).error.abs().where(members, torch.nan).nanmean(1)
+        for each in (output, PrivateModel(balance).cleaned(output))
+    )
+    gain = (members.sum(1) * (own * scales / balanced).log()).nan_to_num(0, 0, 0).sum()
+    return balance if gain > len(strata) * least_gain(output.n) else None
 
 
 def _scale_loss(z: Tensor, scales: Tensor) -> float:
