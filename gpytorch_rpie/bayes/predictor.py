@@ -1,7 +1,7 @@
 """The result of `sample_posterior`: an equal mixture of Gaussians."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -100,16 +100,13 @@ class BayesianGP(Predictor):
         return [dict(zip(samples, draw, strict=True)) for draw in zip(*samples.values(), strict=True)]
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
-        return [
-            self._reduce(index, some, lambda rows, mean, sd: mean.mean(0))
-            for index, some in enumerate(points)
-        ]
+        return self._reduce(points, lambda index, rows, mean, sd: mean.mean(0))
 
     def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
-        def quantiles(rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
+        def quantiles(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
             return torch.stack([mixture_quantile(mean, sd, level) for level in levels], -1)
 
-        return [self._reduce(index, some, quantiles, len(levels)) for index, some in enumerate(points)]
+        return self._reduce(points, quantiles, len(levels))
 
     def _cdf(self, points: list[Points], y: Tensor) -> Tensor:
         def levels(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
@@ -117,29 +114,23 @@ class BayesianGP(Predictor):
             targets = self._family.outputs[index].units.to_model(y[index, rows]).nan_to_num(-torch.inf)
             return torch.special.ndtr((targets - mean[..., None]) / sd[..., None]).mean(0)
 
-        each = [
-            self._reduce(index, new, partial(levels, index), y.shape[-1]) for index, new in enumerate(points)
-        ]
-        return torch.stack(each)
+        return torch.stack(self._reduce(points, levels, y.shape[-1]))
 
     def _log_prob(self, points: list[Points], y: Tensor) -> list[Tensor]:
         def density(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
             units = self._family.outputs[index].units
             return log_probability(MixtureMargins(mean, sd), y[index, rows], units, [None, None])
 
-        return [self._reduce(index, new, partial(density, index)) for index, new in enumerate(points)]
+        return self._reduce(points, density)
 
     def _moments(self, points: list[Points]) -> Tensor:
         def mixed(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
             units = self._family.outputs[index].units
-            means, sds = torch.stack(
-                [normal_moments(*each, units) for each in zip(mean, sd, strict=True)]
-            ).unbind(-1)
+            each_draw = [normal_moments(*each, units) for each in zip(mean, sd, strict=True)]
+            means, sds = torch.stack(each_draw).unbind(-1)
             return torch.stack([means.mean(0), (sds.square().mean(0) + means.var(0, correction=0)).sqrt()], 1)
 
-        return torch.stack(
-            [self._reduce(index, new, partial(mixed, index), 2) for index, new in enumerate(points)]
-        )
+        return torch.stack(self._reduce(points, mixed, 2))
 
     def _sample(
         self, points: list[Points], count: int, generator: torch.Generator, groups: Tensor | None
@@ -155,49 +146,35 @@ class BayesianGP(Predictor):
             ]
             sources, scores = list(map(Source, models, points)), self._empty_result(points, len(some))
             draw_scores(scores, sources, generator, self._is_latent)
-            mean, sd = torch.stack([_mean_and_sd(o, new, self._is_latent) for o, new, _ in sources], 1)[
-                ..., None
-            ]
+            moments = [_mean_and_sd(model, new, self._is_latent) for model, new, _ in sources]
+            mean, sd = torch.stack(moments, 1)[..., None]
             result[..., some] = self._in_user_units(mean + sd * scores)
         return result
 
-    def _reduce(
-        self, index: int, points: Points, function: Callable[[slice, Tensor, Tensor], Tensor], *shape: int
-    ) -> Tensor:
-        """(m, *shape): `function` of each block of points, and of its means and sds (draws, m)."""
-        result = points.noise.new_empty(len(points.noise), *shape)
-        for rows, mean, sd in self._components(index, points):
-            result[rows] = function(rows, mean, sd)
-        return result
+    def _reduce(self, points: list[Points], function: Callable[..., Tensor], *shape: int) -> list[Tensor]:
+        """(m, *shape) for each output, from `function(index, rows, mean, sd)` on each block of its points.
 
-    def _components(self, index: int, points: Points) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """The means and standard deviations (draws, m) of each block of points."""
-        output, draws = self._family.outputs[index], self._draws(index)
-        with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in points.inputs)
-        for rows in chunks(len(points.noise), _BLOCK_POINTS):
-            block = points.take(rows)
+        `index` is the output's number, and `mean` and `sd` are (draws, rows).
+        """
+        results = [new.noise.new_empty(len(new.noise), *shape) for new in points]
+        for index, new in enumerate(points):
+            for rows in chunks(len(new.noise), _BLOCK_POINTS):
+                results[index][rows] = function(index, rows, *self._components(index, new.take(rows)))
+        return results
+
+    def _components(self, index: int, points: Points) -> Tensor:
+        """The means and the standard deviations (2, draws, m) of output number `index`."""
+        output, latent = self._family.outputs[index], self._is_latent
+
+        def under_draw(values: dict[str, Tensor], points: Points) -> Tensor:
+            return _mean_and_sd(under(output, Variant(values=values)), points, latent)
+
+        moments: Callable[..., Tensor] = under_draw
+        if torch.is_grad_enabled() and any(x.requires_grad for x in points.inputs):
             # A graph would hold every draw's factor, so the backward pass computes each again.
-            moments = [
-                checkpoint(
-                    _under_draw,
-                    output,
-                    values,
-                    block,
-                    self._is_latent,
-                    use_reentrant=False,
-                    preserve_rng_state=False,
-                )
-                if with_graph
-                else _under_draw(output, values, block, self._is_latent)
-                for values in tracked(draws, "Predicting")
-            ]
-            mean, sd = torch.stack(moments, 1)
-            yield rows, mean, sd
-
-
-def _under_draw(output: Output, values: dict[str, Tensor], points: Points, latent: bool) -> Tensor:
-    """`_mean_and_sd` with the hyper-parameters at `values`."""
-    return _mean_and_sd(under(output, Variant(values=values)), points, latent)
+            moments = partial(checkpoint, under_draw, use_reentrant=False, preserve_rng_state=False)
+        draws = tracked(self._draws(index), "Predicting")
+        return torch.stack([moments(values, points) for values in draws], 1)
 
 
 def _mean_and_sd(output: Output, points: Points, latent: bool) -> Tensor:
