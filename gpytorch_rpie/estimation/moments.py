@@ -1,8 +1,8 @@
 """The mean and the covariance of the targets as functions of the coordinates u, with their derivatives."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -33,23 +33,12 @@ PullBack = Callable[[Sequence[Gaussian]], Tensor]
 Tangents = Callable[[int], Gaussian]
 
 
-class Moments(ABC):
-    """The Gaussians of `problems`, which are outputs of one model on the same rows, over `coordinates`."""
+def moments_of(problems: Sequence[Problem], coordinates: Coordinates) -> "StationaryMoments | TracedMoments":
+    """The Gaussians of `problems`, which are outputs of one model on the same rows, over `coordinates`.
 
-    def __init__(self, problems: Sequence[Problem], coordinates: Coordinates) -> None:
-        self._problems, self._coordinates = problems, coordinates
-
-    @abstractmethod
-    def at(self, u: Tensor, with_gradient: bool) -> tuple[list[Gaussian], PullBack]:
-        """Each problem's Gaussian at `u` (P,), and the chain rule there."""
-
-    @abstractmethod
-    def tangents(self, u: Tensor) -> Tangents:
-        """The derivatives of the first problem's Gaussian at `u`."""
-
-
-def moments_of(problems: Sequence[Problem], coordinates: Coordinates) -> Moments:
-    """In closed form for a plain stationary model, and else by autograd through the model's own code."""
+    The result's `at` gives each problem's Gaussian at u (P,), and the chain rule there. Its `tangents` gives
+    the derivatives of the first problem's Gaussian.
+    """
     forms = [stationary_form(problem.frozen, problem.output, coordinates.params) for problem in problems]
     found = [form for form in forms if form is not None]
     if len(found) < len(forms):
@@ -57,19 +46,18 @@ def moments_of(problems: Sequence[Problem], coordinates: Coordinates) -> Moments
     return StationaryMoments(problems, coordinates, found)
 
 
-class StationaryMoments(Moments):
-    """Every problem has one of the `forms`."""
+@dataclass
+class StationaryMoments:
+    """Moments in closed form, where every problem is a plain stationary model with one of the `forms`."""
 
-    def __init__(
-        self, problems: Sequence[Problem], coordinates: Coordinates, forms: Sequence[StationaryForm]
-    ) -> None:
-        super().__init__(problems, coordinates)
-        self._forms = forms
+    problems: Sequence[Problem]
+    coordinates: Coordinates
+    forms: Sequence[StationaryForm]
 
     def at(self, u: Tensor, with_gradient: bool) -> tuple[list[Gaussian], PullBack]:
         outputs = [
-            _Stationary(problem, form, self._coordinates, u)
-            for problem, form in zip(self._problems, self._forms, strict=True)
+            _Stationary(problem, form, self.coordinates, u)
+            for problem, form in zip(self.problems, self.forms, strict=True)
         ]
 
         def pull_back(slopes: Sequence[Gaussian]) -> Tensor:
@@ -78,7 +66,7 @@ class StationaryMoments(Moments):
         return [output.gaussian() for output in outputs], pull_back
 
     def tangents(self, u: Tensor) -> Tangents:
-        return _Stationary(self._problems[0], self._forms[0], self._coordinates, u).tangent
+        return _Stationary(self.problems[0], self.forms[0], self.coordinates, u).tangent
 
 
 class _Stationary:
@@ -103,9 +91,8 @@ class _Stationary:
         in_lengthscales = self._signal * self._correlations.pull_back(slope.K)
         in_noise = slope.K.diagonal().sum()
         in_signal = slope.K.flatten() @ self._correlations.R.flatten() + self._jitter * in_noise
-        return (
-            torch.cat([in_lengthscales, torch.stack([in_signal, in_noise, slope.mean.sum()])]) @ self._chain
-        )
+        in_others = torch.stack([in_signal, in_noise, slope.mean.sum()])
+        return torch.cat([in_lengthscales, in_others]) @ self._chain
 
     def tangent(self, j: int) -> Gaussian:
         *lengthscales, signal, noise, constant = self._chain[:, j].tolist()
@@ -118,28 +105,32 @@ class _Stationary:
         return Gaussian(torch.full_like(dK[0], constant), dK)
 
 
-class TracedMoments(Moments):
-    """One pass through the model's own code serves all problems."""
+@dataclass
+class TracedMoments:
+    """Moments by autograd through the model's own code. One pass serves all problems."""
+
+    problems: Sequence[Problem]
+    coordinates: Coordinates
 
     def at(self, u: Tensor, with_gradient: bool) -> tuple[list[Gaussian], PullBack]:
-        frozen, rows = self._problems[0].frozen, self._problems[0].rows
+        frozen, rows = self.problems[0].frozen, self.problems[0].rows
         with torch.set_grad_enabled(with_gradient):
             u = u.detach().requires_grad_()
             whole = frozen.train_prior(
-                self._coordinates.values(u), rows, partial(use_fast_matern, frozen.params)
+                self.coordinates.values(u), rows, partial(use_fast_matern, frozen.params)
             )
-            priors = [whole.of(problem.output) for problem in self._problems]
+            priors = [whole.of(problem.output) for problem in self.problems]
 
         def pull_back(slopes: Sequence[Gaussian]) -> Tensor:
             with torch.enable_grad():
                 total = 0 * u.sum()  # the graph is whole even if no parameter acts
-                for problem, (mean, S, noise), slope in zip(self._problems, priors, slopes, strict=True):
+                for problem, (mean, S, noise), slope in zip(self.problems, priors, slopes, strict=True):
                     diagonal = noise + problem.jitter * S.diagonal()
                     total = total + slope.mean @ mean + slope.K.flatten() @ S.flatten()
                     total = total + slope.K.diagonal() @ diagonal
             return torch.autograd.grad(total, u)[0]
 
-        return list(map(_gaussian, priors, (problem.jitter for problem in self._problems))), pull_back
+        return list(map(_gaussian, priors, (problem.jitter for problem in self.problems))), pull_back
 
     def tangents(self, u: Tensor) -> Tangents:
         """A vector-Jacobian product is linear in its vector, so its own derivative gives a Jacobian's column.
@@ -148,7 +139,7 @@ class TracedMoments(Moments):
         """
 
         def prior_at(point: Tensor) -> TrainPrior:
-            return self._problems[0].prior(self._coordinates.values(point))
+            return self.problems[0].prior(self.coordinates.values(point))
 
         with torch.enable_grad():
             point = u.clone().requires_grad_()
@@ -167,7 +158,7 @@ class TracedMoments(Moments):
             if not exact:
                 ahead, behind = prior_at(u + _STEP * unit), prior_at(u - _STEP * unit)
                 parts = tuple((a - b) / (2 * _STEP) for a, b in zip(ahead, behind, strict=True))
-            return _gaussian(TrainPrior(*parts), self._problems[0].jitter)
+            return _gaussian(TrainPrior(*parts), self.problems[0].jitter)
 
         return tangent
 

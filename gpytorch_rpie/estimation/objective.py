@@ -28,16 +28,14 @@ MATRICES = 16.0
 Criterion = Callable[[Factor], tuple[Tensor, Tensor, Tensor]]
 
 
-def profile_likelihood(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
-    """−log p(y | θ, β̂), with derivative ½(K⁻¹ − ααᵀ)."""
-    slope = factor.inverse().addr_(factor.alpha, factor.alpha, beta=0.5, alpha=-0.5)
-    return factor.negative_log_likelihood(restricted=False), slope, factor.alpha
+def likelihood(factor: Factor, restricted: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """−log p(y | θ, β̂), with derivative ½(K⁻¹ − ααᵀ).
 
-
-def restricted_likelihood(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
-    """−log ∫ p(y | θ, β) dβ, with derivative ½(K̄ − ααᵀ)."""
-    slope = factor.precision().addr_(factor.alpha, factor.alpha, beta=0.5, alpha=-0.5)
-    return factor.negative_log_likelihood(restricted=True), slope, factor.alpha
+    If `restricted`, it is −log ∫ p(y | θ, β) dβ, with derivative ½(K̄ − ααᵀ).
+    """
+    inverse = factor.precision() if restricted else factor.inverse()
+    slope = inverse.addr_(factor.alpha, factor.alpha, beta=0.5, alpha=-0.5)
+    return factor.negative_log_likelihood(restricted), slope, factor.alpha
 
 
 def log_loo_mse(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,8 +53,8 @@ def log_loo_mse(factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 CRITERIA: dict[str, Criterion] = {
-    "mle": profile_likelihood,
-    "reml": restricted_likelihood,
+    "mle": partial(likelihood, restricted=False),
+    "reml": partial(likelihood, restricted=True),
     "loo_mse": log_loo_mse,
 }
 
