@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
-from gpytorch.models import ApproximateGP, ExactGP
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ...adapter.botorch.held_data import has_outlier_noise
@@ -16,7 +16,14 @@ from ...adapter.copying.replicas import Replica, listen
 from ...adapter.exact.freezing import freeze, trying
 from ...adapter.exact.frozen import FrozenModel, call_prior, diagonal, encode
 from ...adapter.layout import Inputs, is_hadamard, take_rows
-from ...adapter.requirements import check_architecture, check_data, is_mixture, is_multitask, refuse
+from ...adapter.requirements import (
+    check_architecture,
+    check_data,
+    is_mixture,
+    is_multitask,
+    refuse,
+    variational_layers,
+)
 from ...errors import raise_if_out_of_memory
 from ...kriging.stationary import in_lengthscales
 from ...runtime.memory import MODEL_ROWS, chunk_size, chunks, require_bytes
@@ -109,6 +116,10 @@ class BlockModel:
     def fitted(self) -> "BlockPrior":
         """The prior at the model's own values."""
         return BlockPrior(self, {})
+
+    def at(self, values: Values) -> "BlockPrior":
+        """The prior at `values`. Without any it is `fitted`, which keeps its rows."""
+        return BlockPrior(self, values) if values else self.fitted
 
     def on(self, rows: Tensor, shift: float = 0.0, scale: float = 1.0) -> FrozenModel:
         """The frozen model on only some `rows`, with the targets `shift` + `scale` · y."""
@@ -207,7 +218,9 @@ class BlockPrior:
         """Fresh covariances (B, s, s), without noise, for the `inputs` (B, s, d) of sites."""
         if self.model.nu is None:
             return self.call(inputs)[1].clone()
-        return stationary_blocks(self._in_lengthscales(inputs[0]), self._variance, self.model.nu)
+        x, lengthscales = inputs[0], self._replica[self.model.leaves[0]].lengthscale.flatten()
+        points = in_lengthscales(x - x[:, -1:], lengthscales, self.model.nu)
+        return stationary_blocks(points, self._variance, self.model.nu)
 
     def cross(self, inputs: Inputs, part: slice) -> Tensor:
         """The covariances (c, s) of a `part` of some sites, with `inputs` (s, d), with all of them."""
@@ -249,21 +262,12 @@ class BlockPrior:
             signals.append(whole.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
         return torch.cat(means), torch.cat(signals)
 
-    def _in_lengthscales(self, x: Tensor) -> Tensor:
-        lengthscales = self._replica[self.model.leaves[0]].lengthscale.flatten()
-        return in_lengthscales(x - x[:, -1:], lengthscales, self.model.nu or math.inf)
-
 
 def freeze_for_blocks(model: Any, purpose: str, allow_missing: bool) -> FrozenModel:
     """The checked copy of `model`. No step evaluates the kernel on all pairs of rows."""
-    if isinstance(model, torch.nn.Module):
-        if not isinstance(model, ExactGP) and any(
-            isinstance(part, ApproximateGP) for part in model.modules()
-        ):
-            refuse(
-                model, "num_neighbors is for an exact GP. Leave it out, and calibrate this one with data=."
-            )
-        outermost_kernels(model)  # refuses approximate ones, with a remedy that suits num_neighbors
+    if not isinstance(model, ExactGP) and variational_layers(model):
+        refuse(model, "num_neighbors is for an exact GP. Leave it out, and calibrate this one with data=.")
+    outermost_kernels(model)  # refuses approximate ones, with a remedy that suits num_neighbors
     check_architecture(model)
     check_data(model, allow_missing)
     if is_mixture(model) or has_outlier_noise(model):

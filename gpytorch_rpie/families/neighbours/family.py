@@ -237,7 +237,8 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable, Validatabl
             return self
         if variant not in self._private:
             with own_autograd():  # the first call may be a prediction under inference_mode
-                other = NeighbourOutput(self.system.under(variant), self.groups, self._workers)
+                system = NeighbourSystem(self.system.model, self.system.count, self.system.trend, variant)
+                other = NeighbourOutput(system, self.groups, self._workers)
             other.units, other.scheme, self._private[variant] = self.units, self.scheme, other
         return self._private[variant]
 
@@ -279,9 +280,8 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable, Validatabl
             system, kept = self.system, cleaning.kept(self.n)
             with own_autograd():
                 model = BlockModel(system.model.on(kept, cleaning.shift, cleaning.scale))
-                system = NeighbourSystem(
-                    model, system.count, Trend(model.frozen, system.trend.spec), cleaning.model
-                )
+                trend = Trend(model.frozen, system.trend.spec)
+                system = NeighbourSystem(model, system.count, trend, cleaning.model)
                 other = NeighbourOutput(system, Groups(self.groups.labels[kept]), self._workers)
             other.units = self.units.then_affine(cleaning.shift, cleaning.scale)
             other.scheme, self._private[cleaning] = self.scheme.on(kept), other

@@ -111,11 +111,8 @@ def earlier_neighbours(
     found, start = order.new_full((len(places), count), ABSENT), 0
     everyone = torch.arange(len(order), device=order.device)
     while start < len(order):
-        stop = min(
-            max(math.ceil(_GROWTH * start), MODEL_ROWS),
-            len(order),
-            *(place for place in breaks if place > start),
-        )
+        next_break = min((place for place in breaks if place > start), default=len(order))
+        stop = min(max(math.ceil(_GROWTH * start), MODEL_ROWS), len(order), next_break)
         first, last = torch.searchsorted(places, places.new_tensor([start, stop])).tolist()
         among = ~withheld(order[stop - 1 : stop], everyone)
         if last > first and among.any():
@@ -152,18 +149,17 @@ class _Queries(NamedTuple):
 
 
 class NeighbourSystem:
-    """`model` under `variant`, with `count` neighbours. A `trend` is estimated within each neighbourhood."""
+    """`model` under `variant`, with the `count` neighbours that are nearest under that variant's own kernel.
+
+    The `trend` is estimated within each neighbourhood.
+    """
 
     def __init__(self, model: BlockModel, count: int, trend: Trend, variant: Variant) -> None:
         self.model, self.count, self.trend = model, count, trend
-        self.prior = BlockPrior(model, variant.values) if variant.values else model.fitted
+        self.prior = model.at(variant.values)
         self.targets = model.targets if variant.warp is None else variant.warp(model.targets)
         self.noise, self._centred = self.prior.noise + model.known_noise, self.targets - self.prior.rows.mean
         self._finder = Finder(self.prior, count)
-
-    def under(self, variant: Variant) -> "NeighbourSystem":
-        """The system of a private model. Its neighbours are the nearest under its own kernel."""
-        return NeighbourSystem(self.model, self.count, self.trend, variant)
 
     def left_out(self, rows: Tensor, withheld: Hidden, groups: Groups) -> Local:
         """The predictions of some `rows`, each from the nearest that are not `withheld`, as its group is."""
@@ -188,9 +184,8 @@ class NeighbourSystem:
         return Residuals(self.targets[rows] - mean, (latent + self.noise[rows]).sqrt())
 
     def _of_rows(self, rows: Tensor, neighbours: Tensor) -> Local:
-        return self._predict(
-            _Queries(self.prior.rows.take(rows), self.noise[rows], self.trend.F[0, rows], neighbours)
-        )
+        sites = self.prior.rows.take(rows)
+        return self._predict(_Queries(sites, self.noise[rows], self.trend.F[0, rows], neighbours))
 
     def predict(self, inputs: Inputs, known_noise: Tensor) -> Local:
         """The predictions at new points; differentiable in `inputs`, with the neighbours held."""
@@ -203,15 +198,12 @@ class NeighbourSystem:
         """
         queries = self._queries(inputs, known_noise)
         weights = torch.cat([local.error_weights() for _, local, _ in self._solved(queries)])
-        return torch.stack(
-            [
-                self._covariance(queries.sites.take(run), queries.neighbours[run], weights[run])
-                for run in chunks(len(weights), size)
-            ]
-        )
+        runs = chunks(len(weights), size)
+        return torch.stack([self._covariance(queries, weights, run) for run in runs])
 
-    def _covariance(self, sites: Sites, neighbours: Tensor, weights: Tensor) -> Tensor:
-        rows, members = neighbours.clamp_min(0).unique(return_inverse=True)
+    def _covariance(self, queries: _Queries, weights: Tensor, run: slice) -> Tensor:
+        sites, weights = queries.sites.take(run), weights[run]
+        rows, members = queries.neighbours[run].clamp_min(0).unique(return_inverse=True)
         points = torch.arange(len(rows), len(rows) + len(weights), device=rows.device)
         both = tuple(map(torch.cat, zip(self.prior.rows.take(rows).inputs, sites.inputs, strict=True)))
         noise = torch.cat([self.noise[rows], torch.zeros_like(sites.mean)])

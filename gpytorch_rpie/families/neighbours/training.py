@@ -85,13 +85,8 @@ class NeighbourLikelihood(Likelihood):
         """The likelihood over the `refitted_params`, with the seed and the neighbours of `options`."""
         params = refitted_params(model)
         coordinates = Coordinates(model.frozen, params) if params else None
-        return cls(
-            model,
-            free_trend(model.frozen)[0],
-            coordinates,
-            Options(options.seed, options.num_neighbors),
-            values,
-        )
+        trend = free_trend(model.frozen)[0]
+        return cls(model, trend, coordinates, Options(options.seed, options.num_neighbors), values)
 
     def guesses(self) -> list[Tensor]:
         assert self.coordinates is not None
@@ -128,12 +123,9 @@ class NeighbourLikelihood(Likelihood):
         return self.to_refit(BlockModel(frozen), self.options)
 
     def screen_warps(self) -> WarpScreen:
-        prior = BlockPrior(self._model, self.values) if self.values else self._model.fitted
-        sample, F = (
-            Conditioning.of(prior, self._count, self._order, sample_size(self._count, 0)),
-            self._trend.F[0],
-        )
-        targets, (term_rows, weights) = prior.model.targets, sample.terms()
+        prior, targets, F = self._model.at(self.values), self.targets, self._trend.F[0]
+        sample = Conditioning.of(prior, self._count, self._order, sample_size(self._count, 0))
+        term_rows, weights = sample.terms()
         rows = torch.cat([sample.head, sample.blocks.flatten()]).unique()
         candidates = [
             (warps, point) for warps in (Warps(targets, s) for s in (1.0, -1.0)) for point in warps.grid()
@@ -156,9 +148,8 @@ class NeighbourLikelihood(Likelihood):
         squares = gram.diagonal()[p:] - (gram[:p, p:] * torch.linalg.solve(gram[:p, :p], gram[:p, p:])).sum(0)
         gains = (len(targets) / 2 * (squares[0] / squares[1:]).log() + log_slopes).nan_to_num(-torch.inf)
         # The gain counts only the terms of the sample, as a dense screen counts only its own sample.
-        return WarpScreen(
-            gains.max().item() * len(term_rows) / len(targets), *candidates[int(gains.argmax())]
-        )
+        gain = gains.max().item() * len(term_rows) / len(targets)
+        return WarpScreen(gain, *candidates[int(gains.argmax())])
 
 
 def is_sound_by_neighbours(model: BlockModel, values: Values, count: int) -> bool:

@@ -176,22 +176,18 @@ class Vecchia:
     @torch.no_grad()
     def _standardised(self, point: Tensor, conditioning: Conditioning) -> tuple[Tensor, Tensor]:
         """Each term's z at the best trend, and its log sd in the units of the targets before any warp."""
-        prior, parts = BlockPrior(self.model, self.values(point)), []
+        prior = BlockPrior(self.model, self.values(point))
         targets, log_slopes = self._targets(point, conditioning)
-        for blocks, t, weights in conditioning.batches():
-            mean, K = with_noise(prior, blocks)
-            parts.append(Terms(K, self._columns(targets, blocks, mean), t, weights))
+        parts = [self._pass(prior, targets, *batch).terms for batch in conditioning.batches()]
         beta = reduce(Totals.plus, (terms.totals for terms in parts)).profile(len(targets), False)[1]
         Z = torch.cat([terms.Z.flatten(0, 1) for terms in parts])
         return Z[:, 0] - Z[:, 1:] @ beta, torch.cat([terms.log_sd.flatten() for terms in parts]) - log_slopes
 
-    def _columns(self, targets: Tensor, blocks: Tensor, mean: Tensor) -> Tensor:
-        return torch.cat([(targets[blocks] - mean.detach())[..., None], self.F[blocks]], -1)
-
     def _pass(self, prior: BlockPrior, targets: Tensor, blocks: Tensor, t: int, weights: Tensor) -> "_Pass":
         with torch.enable_grad():
             mean, K = with_noise(prior, blocks)
-        return _Pass(blocks, mean, K, Terms(K.detach(), self._columns(targets, blocks, mean), t, weights))
+        columns = torch.cat([(targets[blocks] - mean.detach())[..., None], self.F[blocks]], -1)
+        return _Pass(blocks, mean, K, Terms(K.detach(), columns, t, weights))
 
     def _targets(self, point: Tensor, conditioning: Conditioning) -> tuple[Tensor, Tensor]:
         """The targets (n,) under the warp at `point`, and the log of its slope at the row of each term."""

@@ -153,10 +153,14 @@ class NearestInducing(Family, kind="nearest inducing"):
         rows = Neighbours.read(private.prior_on(x, y), request._replace(data=None, num_neighbors=count))
         assert isinstance(rows, Neighbours)
         family = cls(private, rows, request.workers)
-        family.output.knows_positions = is_pair(request.data) and (
-            not request.workers or request.workers.size == 1
-        )
-        family.cautions = _cautions(family.output)
+        is_alone = not request.workers or request.workers.size == 1
+        family.output.knows_positions = is_pair(request.data) and is_alone
+        if (distance := family.output.disagreement()) > 1:
+            family.cautions = [
+                f"The model's predictions are typically {distance:.2g} standard deviations from those of the "
+                "nearest rows, around which the bounds lie. Give data= in the units in which the model "
+                "predicts. If it is, train the model for longer."
+            ]
         return family
 
     def state(self) -> State:
@@ -196,17 +200,6 @@ def _all_rows(request: Request, like: Tensor) -> tuple[Tensor, Tensor]:
             "Pass the rows that the model was trained on."
         )
     return to_double(x, like.device), y.to(like.device).double()
-
-
-def _cautions(output: NearestInducingOutput) -> list[str]:
-    cautions, distance = [], output.disagreement()
-    if distance > 1:
-        cautions.append(
-            f"The model's predictions are typically {distance:.2g} standard deviations from those of the "
-            "nearest rows, around which the bounds lie. Give data= in the units in which the model predicts. "
-            "If it is, train the model for longer."
-        )
-    return cautions
 
 
 def _fingerprint(model: NearestInducingModel) -> list[Tensor]:
