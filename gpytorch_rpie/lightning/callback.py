@@ -29,15 +29,7 @@ from ..runtime.tensors import map_tensors
 from ..validation.levels import read_probabilities
 from ..validation.schemes import Scheme
 from .checkpoints import checkpoint_entry, is_built_in, load_calibrated
-from .finding import (
-    Batches,
-    find_likelihood,
-    find_model,
-    saved_module,
-    saves_at_step,
-    saves_by_time,
-    weights_of,
-)
+from .finding import Batches, find_likelihood, find_model, saved_module, weights_of
 from .scores import Sums, batch_scores, left_out_scores, pooled
 
 # These classes come from lightning.pytorch or from pytorch_lightning.
@@ -47,9 +39,8 @@ LightningModule = Any
 # The two packages have different Callback classes, and each Trainer wants its own.
 with needs_extra("lightning"):
     _PACKAGES = [name for name in ("lightning.pytorch", "pytorch_lightning") if find_spec(name.split(".")[0])]
-    _Callback: Any = type(
-        "_Callback", tuple(import_module(name).Callback for name in _PACKAGES or ["lightning"]), {}
-    )
+    _BASES = tuple(import_module(name).Callback for name in _PACKAGES or ["lightning"])
+    _Callback: Any = type("_Callback", _BASES, {})
 
 # Logged for a monitored figure that could not be computed. EarlyStopping would stop at a missing one or NaN.
 _WORST = 1e30
@@ -161,14 +152,16 @@ class RPIECallback(_Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: object, batch_idx: int
     ) -> None:
-        parts = find_model(pl_module, self.attribute)[1].modules()
+        parts = self._model_of(pl_module).modules()
         if not self._warned_of_mode and any(m.training and has_swapped_inputs(m) for m in parts):
             self._warned_of_mode = True
             warn(
                 "After validation Lightning left this BoTorch model with transformed training inputs, so "
                 "training transforms them twice. Call the model's train() at the start of training_step."
             )
-        if any(saves_at_step(other, trainer.global_step) for other in self._monitors(trainer, "loo")):
+        # Only a ModelCheckpoint that counts training steps has such a period.
+        periods = [getattr(other, "_every_n_train_steps", 0) for other in self._monitors(trainer, "loo")]
+        if any(period and trainer.global_step % period == 0 for period in periods):
             _log_directly(trainer, self._evaluate(trainer, self._saved(trainer, pl_module), []))
 
     def on_validation_batch_end(
@@ -212,9 +205,8 @@ class RPIECallback(_Callback):
         with _only_warning("Adding the calibration to the checkpoint"):
             module = self._saved(trainer, pl_module)
             path, model = find_model(module, self.attribute)
-            entry = checkpoint_entry(
-                model, path, self._settings, None if self._stale(module) else self.calibrated
-            )
+            calibrated = None if self._stale(module) else self.calibrated
+            entry = checkpoint_entry(model, path, self._settings, calibrated)
             likelihood = self._likelihood_of(module)
             for name, part in bare_modules(module):
                 if part is likelihood:
@@ -239,13 +231,15 @@ class RPIECallback(_Callback):
     def _saved(self, trainer: Trainer, pl_module: Module, validating: bool = False) -> Module:
         return saved_module(trainer, pl_module, self, validating)
 
+    def _model_of(self, module: Module) -> Any:
+        return find_model(module, self.attribute)[1]
+
     def _likelihood_of(self, module: Module) -> Module | None:
-        return find_likelihood(module, find_model(module, self.attribute)[1], self._likelihood)
+        return find_likelihood(module, self._model_of(module), self._likelihood)
 
     def _monitors(self, trainer: Trainer, stage: str = "") -> list[Any]:
-        return [
-            c for c in trainer.callbacks if str(getattr(c, "monitor", "")).startswith(self.prefix + stage)
-        ]
+        start = self.prefix + stage
+        return [other for other in trainer.callbacks if str(getattr(other, "monitor", "")).startswith(start)]
 
     def _due(self, trainer: Trainer, validating: bool = False) -> bool:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
@@ -254,20 +248,16 @@ class RPIECallback(_Callback):
         periods = [self.every_n_epochs, *(getattr(c, "every_n_epochs", 1) for c in self._monitors(trainer))]
         # A checkpoint that goes by steps or by time takes the latest figure, so that must be fresh.
         for other in self._monitors(trainer):
-            by_validation = (
-                validating
-                and other in self._monitors(trainer, "val")
-                and not getattr(other, "every_n_epochs", 1)
-            )
-            periods.append(int(saves_by_time(other) or by_validation))
+            by_time = getattr(other, "_train_time_interval", None) is not None
+            by_steps = not getattr(other, "every_n_epochs", 1)
+            has_figure = validating and other in self._monitors(trainer, "val")
+            periods.append(int(by_time or (by_steps and has_figure)))
         last = done == trainer.max_epochs or trainer.global_step == trainer.max_steps
         return last or any(period and done % period == 0 for period in periods)
 
     def _weights(self, module: Module) -> list[Tensor]:
-        likelihood = self._likelihood_of(module)
-        return weights_of(find_model(module, self.attribute)[1]) + (
-            [] if likelihood is None else weights_of(likelihood)
-        )
+        parts = self._model_of(module), self._likelihood_of(module)
+        return [tensor for part in parts if part is not None for tensor in weights_of(part)]
 
     def _stale(self, module: Module) -> bool:
         now, then = self._weights(module), self._attempted_at
@@ -275,7 +265,7 @@ class RPIECallback(_Callback):
 
     def _calibrate(self, trainer: Trainer, module: Module, group: "dist.ProcessGroup | None") -> None:
         self.calibrated, self._attempted_at = None, [t.detach().clone() for t in self._weights(module)]
-        model = find_model(module, self.attribute)[1]
+        model = self._model_of(module)
         settings: State = self._settings | {"likelihood": self._likelihood_of(module), "process_group": group}
         with _only_warning("Calibration"):
             *firsts, last = self._sources(trainer, model)
@@ -311,30 +301,26 @@ class RPIECallback(_Callback):
         parts: list[Sums] | None = None
         if self.calibrated is not None:
             with _only_warning("Scoring the intervals (read_batch= says how to read a batch)"):
-                model = find_model(module, self.attribute)[1]
+                model = self._model_of(module)
                 count = len(model.train_inputs) if isinstance(model, ExactGP) else 1
                 data = [self._read_batch(b) if self._read_batch else _unpack(b, count) for b in batches]
                 stage = "test" if trainer.testing else "val"
-                parts = [
-                    left_out_scores(self.calibrated),
-                    *(batch_scores(self.calibrated, stage, *d) for d in data),
-                ]
+                left_out = left_out_scores(self.calibrated)
+                parts = [left_out, *(batch_scores(self.calibrated, stage, *batch) for batch in data)]
         ranks = _everyones(trainer, parts)
         if None in ranks:
             return {
                 c.monitor: -_WORST if getattr(c, "mode", "min") == "max" else _WORST
                 for c in self._monitors(trainer)
             }
-        return {
-            self.prefix + name: mean for name, mean in pooled([p for rank in ranks for p in rank]).items()
-        }
+        means = pooled([part for rank in ranks for part in rank])
+        return {self.prefix + name: mean for name, mean in means.items()}
 
 
 def _log_directly(trainer: Trainer, figures: dict[str, float]) -> None:
     """For hooks in which `log` is not allowed, or would keep its figure for later steps too."""
-    trainer.callback_metrics.update(
-        {name: torch.tensor(value, device="cpu") for name, value in figures.items()}
-    )
+    for name, value in figures.items():
+        trainer.callback_metrics[name] = torch.tensor(value, device="cpu")
     for logger in trainer.loggers:
         logger.log_metrics(figures, step=trainer.global_step)
 

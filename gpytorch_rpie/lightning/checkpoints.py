@@ -121,9 +121,8 @@ def _saved_weights(checkpoint: State, path: str) -> dict[str, Tensor]:
 
 
 def _below(weights: dict[str, Tensor], path: str) -> dict[str, Tensor]:
-    return {
-        name.removeprefix(f"{path}."): value for name, value in weights.items() if name.startswith(f"{path}.")
-    }
+    prefix = f"{path}."
+    return {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
 
 
 def _is_current(entry: State, weights: dict[str, Tensor]) -> bool:
@@ -225,9 +224,8 @@ def load_calibrated(
                 raise FileFormatError(
                     "The likelihood was no part of the LightningModule, so its weights were not saved."
                 )
-            settings["likelihood"] = _with_weights(
-                {}, likelihood, _saved_weights(checkpoint, entry["likelihood_path"]), algebra_device(device)
-            )
+            weights = _saved_weights(checkpoint, entry["likelihood_path"])
+            settings["likelihood"] = _with_weights({}, likelihood, weights, algebra_device(device))
     if "horizon_days" in settings:
         settings["horizon"] = timedelta(days=settings.pop("horizon_days"))
     settings |= {

@@ -46,11 +46,8 @@ def _is_model(module: Module) -> bool:
         return True
     # A variational layer is often wrapped with its feature network. An exact GP holds its own inputs.
     wraps = type(module).forward not in (Module.forward, gpytorch.Module.forward)
-    return (
-        wraps
-        and not isinstance(module, MarginalLogLikelihood)
-        and not any(isinstance(m, ExactGP) for m in module.modules())
-    )
+    holds_exact = any(isinstance(part, ExactGP) for part in module.modules())
+    return wraps and not isinstance(module, MarginalLogLikelihood) and not holds_exact
 
 
 def find_likelihood(module: Module, model: Any, given: Module | None) -> Module | None:
@@ -77,10 +74,10 @@ def saved_module(trainer: Any, pl_module: Module, asking: object, validating: bo
     """
     callbacks = trainer.callbacks if trainer.state.fn == "fit" else []
     for index, other in enumerate(callbacks):
-        average = averaged_module(other)
+        average = getattr(other, "_average_model", None) if hasattr(other, "_swap_models") else None
         if average is not None:
             still_swapped = validating and index > callbacks.index(asking)
-            return pl_module if still_swapped else average
+            return pl_module if still_swapped else average.module
     return pl_module
 
 
@@ -88,30 +85,9 @@ class Batches:
     """The `(x, y)` batches of one of the trainer's loaders, read without disturbing it."""
 
     def __init__(self, loader: Any, read_batch: Callable[[Any], tuple[Any, ...]] | None) -> None:
-        self._loader = (
-            loader[0]
-            if isinstance(loader, (list, tuple)) and isinstance(loader[0], torch.utils.data.DataLoader)
-            else loader
-        )
-        self._read_batch = read_batch
+        is_list = isinstance(loader, (list, tuple)) and isinstance(loader[0], torch.utils.data.DataLoader)
+        self._loader, self._read_batch = loader[0] if is_list else loader, read_batch
 
     def __iter__(self) -> Iterator[object]:
         loader = start_reading(each_row_once(self._loader))
         yield from map(self._read_batch, loader) if self._read_batch else loader
-
-
-def averaged_module(callback: Any) -> Module | None:
-    """The running average of the weights, if `callback` is a `WeightAveraging` that has begun."""
-    average = getattr(callback, "_average_model", None) if hasattr(callback, "_swap_models") else None
-    return None if average is None else average.module
-
-
-def saves_at_step(callback: Any, step: int) -> bool:
-    """Whether `callback` is a `ModelCheckpoint` that counts training steps, and is due at this step."""
-    period = getattr(callback, "_every_n_train_steps", 0)
-    return bool(period) and step % period == 0
-
-
-def saves_by_time(callback: Any) -> bool:
-    """Whether `callback` is a `ModelCheckpoint` that goes by the clock."""
-    return getattr(callback, "_train_time_interval", None) is not None

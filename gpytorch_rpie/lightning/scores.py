@@ -19,9 +19,8 @@ def left_out_scores(calibrated: CalibratedGP) -> Sums:
     sums: Sums = {}
     report = calibrated.report
     for coverage in calibrated.coverages:
-        sums |= _interval_sums(
-            calibrated, "loo", coverage, calibrated.train_y, calibrated.loo_interval(coverage)
-        )
+        y, interval = calibrated.train_y, calibrated.loo_interval(coverage)
+        sums |= _interval_sums(calibrated, "loo", coverage, y, interval)
         low, high = (
             torch.as_tensor(report[level].loo_coverage, device="cpu").mean().item()
             for level in tails(coverage)
@@ -44,12 +43,11 @@ def batch_scores(
 
 def pooled(parts: Sequence[Sums]) -> dict[str, float]:
     """The mean of each figure over all the points of `parts`."""
-    names = dict.fromkeys(name for part in parts for name in part)
-    pairs = {name: [part[name] for part in parts if name in part] for name in names}
-    return {
-        name: sum(total for total, _ in each) / sum(count for _, count in each)
-        for name, each in pairs.items()
-    }
+    means = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        totals, counts = zip(*(part[name] for part in parts if name in part), strict=True)
+        means[name] = sum(totals) / sum(counts)
+    return means
 
 
 def _interval_sums(
@@ -68,10 +66,8 @@ def _interval_sums(
         "width": metrics.mean_width(lower, upper),
         "interval_score": metrics.interval_score(y, lower, upper, coverage),
     }
-    return {
-        _name(calibrated, stage, what, coverage): (mean * y.numel(), y.numel())
-        for what, mean in means.items()
-    }
+    count = y.numel()
+    return {_name(calibrated, stage, what, coverage): (mean * count, count) for what, mean in means.items()}
 
 
 def _name(calibrated: CalibratedGP, stage: str, what: str, coverage: float) -> str:
