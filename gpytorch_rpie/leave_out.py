@@ -92,9 +92,8 @@ def loo(
     with own_autograd(), Workers(None, progress_bar(progress, "Leaving out")) as workers:
         request = Request("Leave-one-out", lambda n: 3.0, trend, groups, data, workers=workers)
         needs = tuple(order_needs(order, None))
-        family = read_model(
-            model, request._replace(num_neighbors=num_neighbors, mixture=mixture, needs=needs)
-        )
+        request = request._replace(num_neighbors=num_neighbors, mixture=mixture, needs=needs)
+        family = read_model(model, request)
         each = _left_out(family) if order is None else _from_the_past(family, order)
         affine, columns = all(output.units.is_affine for output in family.outputs), []
         for output, residuals in zip(family.outputs, each, strict=True):

@@ -58,10 +58,8 @@ class Coverage(float):
         if self.effective_count is not None:
             if self._groups < 2:
                 return 0.0, 1.0
-            n = (
-                self.effective_count
-                * (scipy.stats.norm.ppf(tail) / scipy.stats.t.ppf(tail, self._groups - 1)) ** 2
-            )
+            ratio = scipy.stats.norm.ppf(tail) / scipy.stats.t.ppf(tail, self._groups - 1)
+            n = self.effective_count * ratio**2
         hits, misses = n * self, n * (1 - self)
         low = scipy.stats.beta.ppf(tail, hits, misses + 1) if hits else 0
         high = scipy.stats.beta.isf(tail, hits + 1, misses) if misses else 1
@@ -224,20 +222,16 @@ def crps(y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
         0.5
     """
     (y,), (quantiles,), (levels,) = _read(y=y), _read(quantiles=quantiles), _read(levels=levels)
-    if (
-        levels.ndim != 1
-        or quantiles.shape != (*y.shape, len(levels))
-        or not ((levels > 0) & (levels < 1)).all()
-    ):
+    are_levels = levels.ndim == 1 and ((levels > 0) & (levels < 1)).all()
+    if not are_levels or quantiles.shape != (*y.shape, len(levels)):
         raise ValueError(
             f"For y {tuple(y.shape)} and L levels between 0 and 1, quantiles must have shape (..., L), got "
             f"{tuple(quantiles.shape)} and the levels {levels.tolist()}."
         )
     levels, order = levels.to(y.device).sort()
     edges = torch.cat([levels.new_zeros(1), (levels[1:] + levels[:-1]) / 2, levels.new_ones(1)])
-    return (
-        (2 * pinball(y[..., None] - quantiles.to(y.device)[..., order], levels) @ edges.diff()).mean().item()
-    )
+    losses = pinball(y[..., None] - quantiles.to(y.device)[..., order], levels)
+    return (2 * losses @ edges.diff()).mean().item()
 
 
 def coverage_by_label(
@@ -314,11 +308,8 @@ def worst_slab_coverage(
             f"x must be (m, d) and y (m,), with m at least {math.ceil(4 / share)}, got {tuple(x.shape)} and "
             f"{tuple(y.shape)}. Pass one output at a time."
         )
-    x, inside, generator = (
-        x.cpu().reshape(len(y), -1),
-        ((lower <= y) & (y <= upper)).cpu().double(),
-        seeded(seed),
-    )
+    x, generator = x.cpu().reshape(len(y), -1), seeded(seed)
+    inside = ((lower <= y) & (y <= upper)).cpu().double()
     axes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     random = torch.randn(x.shape[1], directions, generator=generator, dtype=x.dtype, device=x.device)
     along = (x - x.mean(0)) / x.std(0).clamp_min(1e-300) @ torch.cat([axes, random], 1)

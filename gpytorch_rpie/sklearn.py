@@ -161,9 +161,8 @@ class RPIERegressor(RegressorMixin, BaseEstimator):
             return self.calibrated_.predict(inputs).numpy()
         if self.model_ is None:
             return np.full(len(self._columns.encode(inputs, "X") if self._columns else inputs), self._mean)
-        family = read_model(
-            self.model_, Request("A prediction", lambda n: 2, num_neighbors=self.num_neighbors)
-        )
+        request = Request("A prediction", lambda n: 2, num_neighbors=self.num_neighbors)
+        family = read_model(self.model_, request)
         (output,), (points,) = family.outputs, read_bare_points(family, inputs, "X")[0]
         return output.units.to_user(output.mean(points)).numpy()
 

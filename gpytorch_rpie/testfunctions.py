@@ -38,9 +38,8 @@ def zhou(x: Tensor) -> Tensor:
     """log f / (d log 10) for f = ½·10ᵈ[φ(10(x − ⅓)) + φ(10(x − ⅔))] (Zhou, 1998), from (..., d)."""
     d = x.shape[-1]
     first, second = (-50 * (x - peak).square().sum(-1) for peak in (1 / 3, 2 / 3))
-    return 1 + (torch.logaddexp(first, second) - math.log(2) - d / 2 * math.log(2 * math.pi)) / (
-        d * math.log(10)
-    )
+    log_density = torch.logaddexp(first, second) - math.log(2) - d / 2 * math.log(2 * math.pi)
+    return 1 + log_density / (d * math.log(10))
 
 
 @on_cpu()
@@ -83,9 +82,8 @@ def sample_morokoff_caflisch(n: int, *, noise: float = 1e-4, seed: int = 0) -> t
     C = torch.eye(10, dtype=torch.float64)
     for (i, j), correlation in _MOROKOFF_CORRELATIONS.items():
         C[i - 1, j - 1] = C[j - 1, i - 1] = correlation
-    x = torch.special.ndtr(
-        torch.randn(n, 10, generator=generator, dtype=C.dtype) @ torch.linalg.cholesky(C).T
-    )
+    normal = torch.randn(n, 10, generator=generator, dtype=C.dtype) @ torch.linalg.cholesky(C).T
+    x = torch.special.ndtr(normal)
     return x, _observe(morokoff_caflisch(x), noise, generator)
 
 

@@ -248,10 +248,8 @@ def find_tasks(model: Any, inputs: Inputs, indexed: list[Tensor]) -> Tasks | Non
             column = int(equal[-1]) if len(equal) else column
     if column is None:
         return None
-    shown = getattr(model, "_output_tasks", None)
-    return Tasks(
-        column, torch.unique(x[:, column]).tolist(), None if shown is None else list(map(float, shown))
-    )
+    tasks, shown = torch.unique(x[:, column]).tolist(), getattr(model, "_output_tasks", None)
+    return Tasks(column, tasks, None if shown is None else list(map(float, shown)))
 
 
 def index_kernels(model: Any) -> list[Any]:

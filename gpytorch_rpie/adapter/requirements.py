@@ -104,11 +104,8 @@ def result_like(model: Any) -> torch.Tensor:
         return result_like(model.models[0])  # type: ignore[index]
     data = (*(getattr(model, "train_inputs", None) or ()), getattr(model, "train_targets", None))
     tensors = (*data, *model.parameters(), *model.buffers())
-    return (
-        next(t for t in tensors if isinstance(t, torch.Tensor) and t.is_floating_point())
-        .detach()
-        .new_empty(0)
-    )
+    first = next(t for t in tensors if isinstance(t, torch.Tensor) and t.is_floating_point())
+    return first.detach().new_empty(0)
 
 
 def check_data(model: Any, allow_missing: bool = False) -> None:

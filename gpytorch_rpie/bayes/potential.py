@@ -152,9 +152,8 @@ class Potential:
     def __init__(self, function: Function, mode: Tensor) -> None:
         self._function, self._device, self._mode = function, mode.device, mode.cpu()
         steps = _STEP * torch.eye(len(mode), dtype=mode.dtype, device="cpu")
-        H = torch.stack([self._at(self._mode + h)[1] - self._at(self._mode - h)[1] for h in steps]) / (
-            2 * _STEP
-        )
+        differences = [self._at(self._mode + h)[1] - self._at(self._mode - h)[1] for h in steps]
+        H = torch.stack(differences) / (2 * _STEP)
         curvatures, directions = torch.linalg.eigh((H + H.T) / 2)
         # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
         self._A = (directions * curvatures.clamp_min(_LEAST_CURVATURE).rsqrt()) @ directions.T

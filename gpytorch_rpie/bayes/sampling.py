@@ -89,16 +89,13 @@ def sample_posterior(
         each = [_sample_one(member, seeds, run, bool(members)) for member in members or [model]]
         family, posterior = each[0]
         if members:
-            family = ModelList([member for member, _ in each])
+            families, parts = zip(*each, strict=True)
+            family = ModelList(list(families))
             posterior = Posterior(
-                {
-                    f"models.{i}.{name}": draws
-                    for i, (_, part) in enumerate(each)
-                    for name, draws in part.samples.items()
-                },
-                min(part.min_ess for _, part in each),
-                max(part.max_r_hat for _, part in each),
-                sum(part.divergences for _, part in each),
+                {f"models.{i}.{name}": v for i, part in enumerate(parts) for name, v in part.samples.items()},
+                min(part.min_ess for part in parts),
+                max(part.max_r_hat for part in parts),
+                sum(part.divergences for part in parts),
             )
         result = BayesianGP(family, posterior, result_like(model))
     found = result.diagnostics
@@ -134,9 +131,8 @@ def _sample_one(
     draws = potential.unwhiten(torch.stack([points for points, _ in runs]))
     values = [coordinates.values(u) for u in draws.flatten(0, 1).to(frozen.device)]
     # Pyro's estimate is unstable on a few antithetic draws; the cap is Stan's.
-    ess = min(
-        effective_sample_size(draws).abs().nan_to_num(0).min().item(), len(values) * math.log10(len(values))
-    )
+    cap = len(values) * math.log10(len(values))
+    ess = min(effective_sample_size(draws).abs().nan_to_num(0).min().item(), cap)
     r_hat = split_gelman_rubin(draws).nan_to_num(math.inf, math.inf).max().item()
     samples = {param.name: torch.stack([draw[param.name] for draw in values]) for param in params}
     return Exact(problems, settled=True), Posterior(samples, ess, r_hat, sum(count for _, count in runs))

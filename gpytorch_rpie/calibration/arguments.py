@@ -94,20 +94,16 @@ def whole_holdout(holdout: object, workers: Workers) -> tuple[object, ...] | Non
     if isinstance(holdout, (tuple, list)) and is_whole(holdout):
         warn_if_reordered(dict(zip(("The holdout's x", "its y", "its noise"), holdout, strict=False)))
         return tuple(holdout)
-    if (
-        not isinstance(holdout, Iterable)
-        or isinstance(holdout, (tuple, str, dict))
-        or hasattr(holdout, "shape")
-    ):
+    is_loader = isinstance(holdout, Iterable) and not isinstance(holdout, (tuple, str, dict))
+    if not is_loader or hasattr(holdout, "shape"):
         raise TypeError(
             f"holdout must be (x, y), (x, y, noise), a dataset or a DataLoader, got {type(holdout).__name__}."
         )
     with private_random_state(torch.device("cpu"), 0):
         batches = list(read_batches(holdout, 2**16, "holdout"))
     if workers.size > 1:
-        batches = [
-            batch for shard in workers.everyones(map_tensors(torch.Tensor.cpu, batches)) for batch in shard
-        ]
+        shards = workers.everyones(map_tensors(torch.Tensor.cpu, batches))
+        batches = [batch for shard in shards for batch in shard]
     if not batches:
         raise ValueError("holdout must hold some points, but the loader is empty.")
     return tuple(map(torch.cat, zip(*batches, strict=True)))

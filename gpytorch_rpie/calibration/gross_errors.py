@@ -100,10 +100,8 @@ def _quietened(values: Tensor, strata: Tensor) -> Tensor:
 
 def _random_order(output: Output, rows: Tensor) -> Tensor:
     """A shuffle of `rows` that is blind to where they lie, to their sizes and to their groups."""
-    features, targets = output.features[rows], output.targets[rows]
-    return (
-        LeaveOut(Groups(torch.arange(len(rows), device=rows.device)), features, targets).shuffle(0).argsort()
-    )
+    singles = Groups(torch.arange(len(rows), device=rows.device))
+    return LeaveOut(singles, output.features[rows], output.targets[rows]).shuffle(0).argsort()
 
 
 def _second_population(deviations: Tensor) -> Tensor | None:

@@ -29,10 +29,8 @@ class Observed(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Observed":
         """A copy of some of the rows."""
-        is_shared = self.noise is None or np.ndim(self.noise) == 0
-        return Observed(
-            take(self.x, rows), take(self.y, rows), self.noise if is_shared else take(self.noise, rows)
-        )
+        noise = take(self.noise, rows) if np.ndim(self.noise) else self.noise
+        return Observed(take(self.x, rows), take(self.y, rows), noise)
 
 
 def take(values: Any, rows: np.ndarray) -> Any:
@@ -45,9 +43,8 @@ def take(values: Any, rows: np.ndarray) -> Any:
         return tuple(take(part, rows) for part in values)
     if isinstance(values, Sequence):
         return [values[row] for row in rows]
-    return (
-        values[rows] if isinstance(values, np.ndarray) or not hasattr(values, "take") else values.take(rows)
-    )
+    is_indexed = isinstance(values, np.ndarray) or not hasattr(values, "take")
+    return values[rows] if is_indexed else values.take(rows)
 
 
 def shuffled_folds(groups: np.ndarray, count: int, seed: int) -> np.ndarray:

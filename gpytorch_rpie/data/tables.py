@@ -96,9 +96,8 @@ class Columns:
         """A value of a column as the user wrote it."""
         if self.is_time(column):
             time = self.to_times(column, value)
-            return (
-                f"{value * DAY:g} s" if time.dtype.kind == "m" else np.datetime_as_string(time, "auto").item()
-            )
+            is_duration = time.dtype.kind == "m"
+            return f"{value * DAY:g} s" if is_duration else np.datetime_as_string(time, "auto").item()
         known = self.categories.get(self.names[column], [])
         return known[int(value)] if 0 <= value < len(known) else f"{value:g}"
 
@@ -128,10 +127,8 @@ class Columns:
         if isinstance(given, Tensor):
             for name in ambiguous if given.shape[-1:] == (len(self.names),) else ():
                 fractions = given.new_tensor([v for v in map(float, self.categories[name]) if v % 1])
-                if (
-                    given.is_floating_point()
-                    and (given[..., self.names.index(name), None] == fractions).any()
-                ):
+                column = given[..., self.names.index(name), None]
+                if given.is_floating_point() and (column == fractions).any():
                     warn(
                         f"Column {name!r} of {argument} holds categories, but a tensor is read as their "
                         f"codes: their places in {self.categories[name]}. Pass a frame or a NumPy array."

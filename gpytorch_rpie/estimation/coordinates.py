@@ -48,12 +48,9 @@ class Coordinates:
 
     def values(self, u: Tensor) -> Values:
         """The parameters at `u`; differentiable."""
-        parts = self._flat(self._whole.index_put((self._active,), u)).split(
-            [s.value.numel() for s in self.params]
-        )
-        return {
-            param.name: part.view(param.value.shape) for param, part in zip(self.params, parts, strict=True)
-        }
+        flat = self._flat(self._whole.index_put((self._active,), u))
+        parts = flat.split([s.value.numel() for s in self.params])
+        return {s.name: part.view(s.value.shape) for s, part in zip(self.params, parts, strict=True)}
 
     def flat_with_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """All the parameters at `u` end to end, and each coordinate's d value / du (P,)."""

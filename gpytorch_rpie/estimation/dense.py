@@ -99,13 +99,11 @@ class DenseLikelihood(Likelihood):
         coordinates, objective, sound = self.coordinates, self.options.objective, True
         if coordinates is not None:
             runs, sound = self._best_first(runs, coordinates)
-            values = with_floor_as_noise(
-                self._first.frozen, coordinates.values(self._off_the_plateau(runs[0]))
-            )
+            frozen, best = self._first.frozen, self._off_the_plateau(runs[0])
+            values = with_floor_as_noise(frozen, coordinates.values(best))
             if objective == "loo_mse":
-                values = coordinates.values(
-                    coordinates.locate(_with_unit_z(self._problems, coordinates.params, values))
-                )
+                scaled = _with_unit_z(self._problems, coordinates.params, values)
+                values = coordinates.values(coordinates.locate(scaled))
         beta, loss = _summarise(self._problems, values, objective)
         converged = not runs or runs[0].converged
         return Trained(values, beta, loss, converged, sound, sum(run.evaluations for run in runs))
@@ -129,9 +127,8 @@ class DenseLikelihood(Likelihood):
 
         families = [Warps(whole, side) for side in (1.0, -1.0)]
         grids = [warps.grid() for warps in families]
-        y, log_slope = torch.cat(
-            [warps.apply(grid, rows) for warps, grid in zip(families, grids, strict=True)], 1
-        )
+        warped = [warps.apply(grid, rows) for warps, grid in zip(families, grids, strict=True)]
+        y, log_slope = torch.cat(warped, 1)
         gains = (loss(problem.targets[None]) - loss(y) + log_slope.sum(1)).nan_to_num(-torch.inf)
         side, index = divmod(int(gains.argmax()), len(grids[0]))
         return WarpScreen(gains.max().item(), families[side], grids[side][index])
@@ -168,11 +165,8 @@ class DenseLikelihood(Likelihood):
         raised = run.point.maximum(self._least_lengthscales(_SHORTEST))
         if raised.equal(run.point):
             return run.point
-        return (
-            raised
-            if self.rough_value(raised) <= run.value + _TOLERANCE * min(abs(run.value), 1)
-            else run.point
-        )
+        fits_as_well = self.rough_value(raised) <= run.value + _TOLERANCE * min(abs(run.value), 1)
+        return raised if fits_as_well else run.point
 
     def _least_lengthscales(self, share: float) -> Tensor:
         """The coordinates (P,) of lengthscales at a `share` of their typical values; −∞ for all others."""

@@ -204,10 +204,8 @@ def with_floor_as_noise(frozen: FrozenModel, values: Values) -> Values:
     """The jitter acted as noise during the search, so a learned noise takes it over."""
     floor, result = FLOOR * variances(frozen, values)[..., 0].mean(-1), dict(values)
     for name, value in values.items():
-        if frozen.params[name].role == "noise":
-            result[name] = (value + per_output(floor, frozen.params[name])).minimum(
-                frozen.params[name].bounds()[1]
-            )
+        if (param := frozen.params[name]).role == "noise":
+            result[name] = (value + per_output(floor, param)).minimum(param.bounds()[1])
     return result
 
 

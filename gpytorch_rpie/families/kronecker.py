@@ -31,9 +31,8 @@ class Kronecker(Family, kind="kronecker"):
         self.problem, self.frozen, self.trend = problem, problem.frozen, problem.trend.spec
         (self.Kx, self.B), self.noise = factors, task_noise(self.frozen.module.likelihood)
         self.Y = self.frozen.targets.view(-1, self.frozen.width)
-        self.factor = KroneckerFactor(
-            self.Kx, self.B, self.noise, self.Y - self.frozen.train_mean().view_as(self.Y)
-        )
+        centred = self.Y - self.frozen.train_mean().view_as(self.Y)
+        self.factor = KroneckerFactor(self.Kx, self.B, self.noise, centred)
         self.residuals = self.factor.left_out()
         outputs = [KroneckerOutput(self, column) for column in range(self.frozen.width)]
         super().__init__(self.frozen.module, self.frozen.layout, outputs)
@@ -46,12 +45,8 @@ class Kronecker(Family, kind="kronecker"):
     @classmethod
     def read(cls, model: Module, request: Request) -> Family:
         frozen = Exact.freeze(model, request)
-        factors = (
-            frozen.kronecker_factors()
-            if isinstance(frozen, StackedModel) and frozen.n > thresholds.SAMPLE_ROWS
-            else None
-        )
-        if factors is not None:
+        is_large = frozen.n > thresholds.SAMPLE_ROWS
+        if is_large and isinstance(frozen, StackedModel) and (factors := frozen.kronecker_factors()):
             (problem,) = read_problems(frozen, request.trend, None)
             try:
                 if not problem.F.shape[1]:
@@ -78,9 +73,8 @@ class KroneckerOutput(Correctable):
 
     def __init__(self, family: Kronecker, column: int) -> None:
         self._family, self._column, frozen = family, column, family.frozen
-        super().__init__(
-            self.features_of(frozen.point_inputs), family.Y[:, column], units=frozen.units[column]
-        )
+        features = self.features_of(frozen.point_inputs)
+        super().__init__(features, family.Y[:, column], units=frozen.units[column])
         self.joint_outputs = frozen.width
 
     def left_out(self) -> Residuals:
@@ -100,9 +94,8 @@ class KroneckerOutput(Correctable):
         mean, cross, variances = family.frozen.kronecker_prior(points.inputs)
         shift, latent = family.factor.predict(cross, variances, column)
         covariances = None if anchors is None else Covariances(cross[:, anchors], variances)
-        return Prediction(
-            mean[:, column] + shift, latent, family.noise[column, column].expand_as(latent), covariances
-        )
+        noise = family.noise[column, column].expand_as(latent)
+        return Prediction(mean[:, column] + shift, latent, noise, covariances)
 
     def joint(self, points: Points, size: int) -> Joint:
         family = self._family

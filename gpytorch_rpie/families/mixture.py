@@ -72,12 +72,8 @@ class MixtureOutput(Correctable, Resampleable):
         covariances = (
             None if anchors is None else Covariances(prior.cross.mean(0)[:, anchors], prior.variance.mean(0))
         )
-        return Prediction(
-            means.mean(0),
-            latent.mean(0) + means.var(0, correction=0),
-            prior.noise.mean(0) + points.noise,
-            covariances,
-        )
+        latent = latent.mean(0) + means.var(0, correction=0)
+        return Prediction(means.mean(0), latent, prior.noise.mean(0) + points.noise, covariances)
 
     def joint(self, points: Points, size: int) -> Joint:
         """The members' mean covariance, plus the covariance of their means."""
@@ -104,10 +100,8 @@ class MixtureOutput(Correctable, Resampleable):
         """A few members cannot show all that a row did to them, so one member's own correction tops it up."""
         first = self._members[0]
         one, weighted = first.corrected(seed, workers), self.left_out()
-        even = _mixed(
-            [member.left_out() for member in self._members],
-            torch.full_like(self._weights, 1 / len(self._members)),
-        )
+        equal_weights = torch.full_like(self._weights, 1 / len(self._members))
+        even = _mixed([member.left_out() for member in self._members], equal_weights)
         needed = one.residuals.z.abs().mean() / first.left_out().z.abs().mean()
         ratio = (needed * even.z.abs().mean() / weighted.z.abs().mean()).clamp_min(1)
         note = f"Each left-out point weights the {len(self._members)} members by the other points."
@@ -170,17 +164,14 @@ class Mixture(Family, kind="mixture"):
         if not is_mixture(model):
             require_draws(model, request.allow_missing)
         frozen = Exact.freeze(model, request)
-        require_matrices(
-            3 * frozen.outputs + request.matrices(frozen.n), frozen.n, frozen.device, request.purpose
-        )
+        matrices = 3 * frozen.outputs + request.matrices(frozen.n)
+        require_matrices(matrices, frozen.n, frozen.device, request.purpose)
         trend = "none" if request.trend == "auto" else request.trend
         return cls(read_problems(frozen, trend, request.groups, request.whole_points), settled=False)
 
     def state(self) -> State:
-        problem = self._problem
-        state = state_of(
-            problem.frozen, problem.trend, problem.groups, [system.jitter for system in self._systems]
-        )
+        problem, jitters = self._problem, [system.jitter for system in self._systems]
+        state = state_of(problem.frozen, problem.trend, problem.groups, jitters)
         return state | {"model": state["model"] | {"draws": True}}
 
     @classmethod

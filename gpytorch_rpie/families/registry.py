@@ -73,9 +73,9 @@ def _family_of(model: Module, request: Request) -> type[Family]:
     if not is_exact:
         kinds.refuse(model, "it is neither an ExactGP nor a variational GP with a Gaussian likelihood.")
     is_plain = request.groups is None and request.trend in ("auto", "none")
-    return (
-        Kronecker if kinds.is_multitask(model) and is_plain and request.is_met_by(KroneckerOutput) else Exact
-    )
+    if kinds.is_multitask(model) and is_plain and request.is_met_by(KroneckerOutput):
+        return Kronecker
+    return Exact
 
 
 def _read_gridded(model: Module, request: Request) -> Family:

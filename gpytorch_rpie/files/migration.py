@@ -15,11 +15,8 @@ def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
     if contents["kind"] == "pending":
         return contents
     if contents["version"] == 1:
-        return {
-            **contents,
-            "family": "exact",
-            "state": result_of_version_1(contents["kind"], contents["state"]),
-        }
+        state = result_of_version_1(contents["kind"], contents["state"])
+        return {**contents, "family": "exact", "state": state}
     return {**contents, "state": _upgraded(contents["state"])}
 
 

@@ -33,10 +33,8 @@ def forecast_residuals(factor: Factor, rows: Tensor, origins: Tensor) -> Residua
         parts.append((unseen @ u[columns], unseen.square().sum(1), unseen @ W[columns]))
     error, variance, g = map(torch.cat, zip(*parts, strict=True))
     if W.shape[1]:
-        information, moment = (
-            _sums_before(W[:, :, None] * W[:, None], origins),
-            _sums_before(W * u[:, None], origins),
-        )
+        information = _sums_before(W[:, :, None] * W[:, None], origins)
+        moment = _sums_before(W * u[:, None], origins)
         # cuSOLVER fails on a batch of more than about 32,000 matrices.
         batches = information.split(chunk_size(W.shape[1] ** 2))
         values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, batches), strict=True))

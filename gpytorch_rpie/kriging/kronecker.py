@@ -42,9 +42,8 @@ class KroneckerFactor:
         ):
             solved = P / diagonal[:, None]
             inverse = torch.addcmul(diagonal[anchors], solved, P, value=-1).clamp_min_(1e-300).reciprocal_()
-            error.addcmul_(
-                torch.addcmul(alpha[anchors], solved, alpha[:, None], value=-1).mul_(weight), inverse
-            )
+            reduced = torch.addcmul(alpha[anchors], solved, alpha[:, None], value=-1)
+            error.addcmul_(reduced.mul_(weight), inverse)
             variance.addcmul_(inverse, weight.square())
         if output == len(self._mix) - 1:
             self._precisions = []

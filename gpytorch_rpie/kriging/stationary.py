@@ -16,9 +16,8 @@ def in_lengthscales(inputs: Tensor, lengthscales: Tensor, nu: float) -> Tensor:
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """‖aᵢ − bⱼ‖², (m, n), for `a` (m, d) and `b` (n, d). Centre both first, or digits are lost."""
-    return (
-        torch.addmm(b.square().sum(1), a, b.T, alpha=-2).add_(a.square().sum(1, keepdim=True)).clamp_min_(0)
-    )
+    squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2)
+    return squares.add_(a.square().sum(1, keepdim=True)).clamp_min_(0)
 
 
 def correlation(squares: Tensor, nu: float) -> tuple[Tensor, Tensor]:

@@ -123,9 +123,8 @@ class Warps:
     def _parameters(self, points: Tensor) -> tuple[Tensor, Tensor]:
         log_range = math.log(_LARGEST_SHIFT) - self._log_least
         p = (points[..., 1:] / 2).tanh()
-        return (self._log_least + log_range * (points[..., :1] / 2).sigmoid()).exp(), p.where(
-            p.abs() > 1e-9, 1e-9
-        )
+        shift = (self._log_least + log_range * (points[..., :1] / 2).sigmoid()).exp()
+        return shift, p.where(p.abs() > 1e-9, 1e-9)
 
     def _point(self, log_shift: float, power: float) -> list[float]:
         share = (log_shift - self._log_least) / (math.log(_LARGEST_SHIFT) - self._log_least)

@@ -142,9 +142,8 @@ def _fit_one(model: Module, options: Options, allow_missing: bool) -> _Found:
     write_values(module, frozen.params, warped.values)
     set_warp(module, warped.warp)
     params, trained, _ = _train(FrozenModel(module), options)
-    return _Found(
-        params, trained._replace(evaluations=trained.evaluations + plain.trained.evaluations), warped.warp
-    )
+    evaluations = trained.evaluations + plain.trained.evaluations
+    return _Found(params, trained._replace(evaluations=evaluations), warped.warp)
 
 
 def _train(frozen: FrozenModel, options: Options) -> _Found:

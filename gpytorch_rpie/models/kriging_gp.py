@@ -92,9 +92,8 @@ class _TrendMean(BasisMean):
 
     def _columns(self, x: Tensor) -> Tensor:
         if callable(self.trend):
-            return (
-                call_basis(self.trend, (x.reshape(-1, x.shape[-1]),)).to(x.dtype).unflatten(0, x.shape[:-1])
-            )
+            basis = call_basis(self.trend, (x.reshape(-1, x.shape[-1]),))
+            return basis.to(x.dtype).unflatten(0, x.shape[:-1])
         ones = torch.ones_like(x[..., : int(self.trend != "none")])
         return torch.cat([ones, (x - self.centre)[..., self.columns]], -1) if self.trend == "linear" else ones
 
@@ -232,13 +231,11 @@ class KrigingGP(ExactGP):
     def __call__(self, x: ArrayLike | Table) -> MultivariateNormal:
         like = self.train_inputs[0]
         if not (isinstance(x, Tensor) and x.shape[-1:] == like.shape[-1:] and x.ndim > 1):
-            x = Layout((like,), torch.Size(), 1, named_columns(self), fills=self.rpie_fills).read_inputs(x)[
-                0
-            ][0]
+            layout = Layout((like,), torch.Size(), 1, named_columns(self), fills=self.rpie_fills)
+            (x,), _ = layout.read_inputs(x)
         if not self.training and self.prediction_strategy is None and settings.prior_mode.off():
-            self.prediction_strategy = CholeskyStrategy(
-                [like], self.forward(like), self.train_targets, self.likelihood
-            )
+            prior = self.forward(like)
+            self.prediction_strategy = CholeskyStrategy([like], prior, self.train_targets, self.likelihood)
         return super().__call__(filled(x.to(like.dtype), self.rpie_fills))
 
     def set_train_data(
@@ -256,10 +253,8 @@ class KrigingGP(ExactGP):
     def rewarp(self) -> None:
         """Bring `train_targets` into line with a transform that `fit` has just changed."""
         warp, raw = self.outcome_transform.warp, self.raw_targets.to(self.train_targets)
-        self.train_targets, self.prediction_strategy = (
-            raw if warp is None else warp(raw.cpu().double()).to(raw.dtype).to(raw.device),
-            None,
-        )
+        self.train_targets = raw if warp is None else warp(raw.cpu().double()).to(raw.dtype).to(raw.device)
+        self.prediction_strategy = None
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: object) -> None:
         super()._load_from_state_dict(state_dict, prefix, *arguments)

@@ -60,18 +60,15 @@ def _draw_coverage(ax: "Axes", check: "CrossValidation", output: int) -> None:
         tested = column._replace(values=np.where(is_tested, column.values, np.nan))
         found = [(words, rows & is_tested) for words, rows in tested.regions(5, overlap=False)]
         found = [(words, rows) for words, rows in found if rows.any()]
-        return (
-            found
-            if len(found) <= _MOST_LINES
-            else sorted(found, key=lambda p: hits[p[1]].mean())[:_MOST_LINES]
-        )
+        if len(found) > _MOST_LINES:
+            return sorted(found, key=lambda part: hits[part[1]].mean())[:_MOST_LINES]
+        return found
 
     def spread(column: Column) -> float:
         return sum(rows.sum() * (hits[rows].mean() - np.nanmean(hits)) ** 2 for _, rows in parts(column))
 
-    weak = [
-        column for column in trial.columns if check.weak_region and column.name == check.weak_region.column
-    ]
+    region = check.weak_region
+    weak = [column for column in trial.columns if region and column.name == region.column]
     column = max(weak or trial.columns, key=spread, default=None)
     lines = [("all rows", is_tested), *(parts(column) if column else [])]
     for shift, label, scored in ((-0.12, "calibrated", check.calibrated), (0.12, "plain", check.plain)):

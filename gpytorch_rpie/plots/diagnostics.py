@@ -232,9 +232,8 @@ def coverage_along(
     if not is_text and len(np.unique(values)) > bins:
         which = np.searchsorted(np.quantile(values, np.arange(1, bins) / bins), values)
         values = np.array([np.median(values[which == k]) if k in which else 0 for k in range(bins)])[which]
-    shares = dict(
-        sorted(metrics.coverage_by_label(y, lower, upper, values.astype(str) if is_text else values).items())
-    )
+    labels = values.astype(str) if is_text else values
+    shares = dict(sorted(metrics.coverage_by_label(y, lower, upper, labels).items()))
     observed = np.array(list(shares.values()))
     bars = np.abs(np.array([share.confidence_interval() for share in shares.values()]).T - observed)
     places = np.arange(len(shares)) if is_text else to_places(np.array(list(shares)), axis)

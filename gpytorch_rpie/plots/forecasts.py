@@ -59,12 +59,9 @@ def forecast_fan(
     places, ax = to_places(times[order], backtest.axis), given_or_new(ax)
     (line,) = ax.plot(places, median, label="median")
     for index, coverage in reversed(list(enumerate(coverages))):
-        shade: dict[str, Any] = {
-            "color": line.get_color(),
-            "alpha": 0.15 + 0.25 / (index + 1),
-            "linewidth": 0,
-        }
-        ax.fill_between(places, *ends[2 * index : 2 * index + 2], label=f"{100 * coverage:g}%", **shade)
+        lower, upper = ends[2 * index : 2 * index + 2]
+        alpha, label = 0.15 + 0.25 / (index + 1), f"{100 * coverage:g}%"
+        ax.fill_between(places, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0, label=label)
     if data is not None:
         at = to_places(_times_of(data[0], backtest), backtest.axis)
         ax.plot(at, to_array(data[1]), ".", color="0.25", markersize=3, label="observed")
@@ -119,18 +116,15 @@ def coverage_over_time(
     backtest, ax = _backtest_of(forecast, output), given_or_new(ax)
     rows, nominal = min(rows, len(backtest.times)), backtest.coverage
     shares = backtest.covered.cpu().unfold(0, rows, 1).nanmean(-1).numpy()
-    places, spread = (
-        to_places(to_array(backtest.times), backtest.axis),
-        2 * (nominal * (1 - nominal) / rows) ** 0.5,
-    )
+    places = to_places(to_array(backtest.times), backtest.axis)
+    spread = 2 * (nominal * (1 - nominal) / rows) ** 0.5
     ax.axhspan(nominal - spread, min(nominal + spread, 1), color="0.85", zorder=0, label="nominal")
     ax.plot(places[rows - 1 :], shares[:, 0], label="first lead")
     if len(backtest.leads) > 1:
         ax.plot(places[rows - 1 :], shares[:, -1], label="last lead")
     if 0 < backtest.updates < len(places):
-        ax.axvline(
-            places[-backtest.updates], color="black", linewidth=1, linestyle=":", label="first new row"
-        )
+        first_new = places[-backtest.updates]
+        ax.axvline(first_new, color="black", linewidth=1, linestyle=":", label="first new row")
     return _finish(ax, backtest, f"coverage of the last {rows} rows")
 
 

@@ -105,9 +105,8 @@ class Workers:
             self.bar.update()
         if self.group is None:
             return results
-        outlines = self._meet(
-            f"{len(items)} pieces", map_tensors(lambda t: _Blank(t.shape, t.dtype), results)
-        )
+        blanks = map_tensors(lambda tensor: _Blank(tensor.shape, tensor.dtype), results)
+        outlines = self._meet(f"{len(items)} pieces", blanks)
         shares = [
             self._broadcast(results if rank == self.rank else outline, rank, device)
             for rank, outline in enumerate(outlines)

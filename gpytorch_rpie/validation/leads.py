@@ -37,9 +37,8 @@ class Leads(Record, kind="leads"):
         gaps = times.diff()
         step, most = gaps.sort().values[len(gaps) // 2].item(), thresholds.MOST_LEADS
         if horizon is None:
-            horizon = max(min(most, len(times) // thresholds.HORIZONS_IN_SPAN), 1) * max(
-                step, gaps.mean().item()
-            )
+            count = max(min(most, len(times) // thresholds.HORIZONS_IN_SPAN), 1)
+            horizon = count * max(step, gaps.mean().item())
         last = max(math.ceil(horizon / step - _ROUNDING), 1)
         # Geometric, since the errors of far leads are alike, but never closer than one step.
         steps = [1]

@@ -66,9 +66,8 @@ def fix_outlier_noise(model: Any) -> None:
     base, extra = noise.base_noise, noise.rho.detach()
     if noise.convex_parameterization:
         model.eval()
-        extra = extra * (
-            model.forward(*model.train_inputs).lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1) + base.noise
-        )
+        covariance = model.forward(*model.train_inputs).lazy_covariance_matrix
+        extra = extra * (covariance.diagonal(dim1=-2, dim2=-1) + base.noise)
         model.train()
     fixed = isinstance(base, FixedGaussianNoise)
     likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(extra))

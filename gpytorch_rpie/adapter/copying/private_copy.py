@@ -54,11 +54,8 @@ def copy_model(model: Any, device: torch.device, data: bool = True) -> Any:
     for module in modules:
         for name, cache in vars(module).items():
             if name in _CACHES and cache is not None:
-                memo[id(cache)] = (
-                    type(cache)(dict.fromkeys(cache if name == "_added_loss_terms" else ()))
-                    if isinstance(cache, dict)
-                    else None
-                )
+                emptied = dict.fromkeys(cache if name == "_added_loss_terms" else ())
+                memo[id(cache)] = type(cache)(emptied) if isinstance(cache, dict) else None
     try:
         duplicate = _copy_modules(model, modules, memo)
     except (TypeError, RuntimeError) as error:
@@ -72,9 +69,8 @@ def copy_model(model: Any, device: torch.device, data: bool = True) -> Any:
     to_training(duplicate)  # BoTorch puts the untransformed training inputs back
     if data and getattr(model, "_has_transformed_inputs", False) and isinstance(model, ExactGP):
         # A fantasy model has gained batch dimensions that those inputs lack.
-        duplicate.train_inputs = (
-            duplicate.train_inputs[0].expand(*model.train_inputs[0].shape[:-2], -1, -1),
-        )
+        batch = model.train_inputs[0].shape[:-2]
+        duplicate.train_inputs = (duplicate.train_inputs[0].expand(*batch, -1, -1),)
     return duplicate
 
 
@@ -97,11 +93,8 @@ def _copy_modules(model: Any, modules: list[Any], memo: dict[int, Any]) -> Any:
         )
         if "_jitter_val" in attributes:  # the default depends on the dtype, and is part of what was trained
             attributes["_jitter_val"] = module.jitter_val
-        if (
-            "dtype" in attributes
-            and isinstance(attributes["dtype"], torch.dtype)
-            and attributes["dtype"].is_floating_point
-        ):
+        dtype = attributes.get("dtype")
+        if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
             attributes["dtype"] = torch.float64
     return duplicate
 

@@ -107,10 +107,8 @@ class Replicas:
             attributes = vars(copies[id(module)])
             attributes.update(vars(module))
             attributes.pop("_memoize_cache", None)
-            attributes["_parameters"], attributes["_buffers"] = (
-                dict(module._parameters),
-                dict(module._buffers),
-            )
+            attributes["_parameters"] = dict(module._parameters)
+            attributes["_buffers"] = dict(module._buffers)
             attributes["_modules"] = {
                 name: copies.get(id(child), child) for name, child in module._modules.items()
             }
@@ -125,13 +123,9 @@ def without_priors(root: Module) -> Module:
     shared = set(map(id, root.modules()))
     for module in (module for module in replica.modules() if id(module) not in shared):
         # GPyTorch's hooks for loading a state would bring the original along.
-        vars(module).update(
-            {
-                name: OrderedDict()
-                for name in ("_priors", "_load_state_dict_pre_hooks")
-                if vars(module).get(name)
-            }
-        )
+        for name in ("_priors", "_load_state_dict_pre_hooks"):
+            if vars(module).get(name):
+                vars(module)[name] = OrderedDict()
     return replica  # type: ignore[no-any-return]
 
 

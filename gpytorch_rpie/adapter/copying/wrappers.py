@@ -70,11 +70,9 @@ def require_likelihood(model: Any) -> WithLikelihood:
 
 def paired(model: Any) -> WithLikelihood:
     """`model` as a pair, whether or not its likelihood was given apart."""
-    return (
-        model
-        if isinstance(model, WithLikelihood)
-        else WithLikelihood(model, getattr(model, "likelihood", None))
-    )
+    if isinstance(model, WithLikelihood):
+        return model
+    return WithLikelihood(model, getattr(model, "likelihood", None))
 
 
 class Members(Module):

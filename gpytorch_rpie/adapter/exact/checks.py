@@ -75,9 +75,8 @@ def check_pointwise(frozen: FrozenModel) -> None:
             "float64 for very large values."
         )
     size = alone.signal.abs().amax((-2, -1))[:, None] + alone.noise
-    if differ(alone.signal, among, size[..., None]) or differ(
-        alone.mean, frozen.flatten(whole.mean)[:, :k], size.sqrt()
-    ):
+    mean_among = frozen.flatten(whole.mean)[:, :k]
+    if differ(alone.signal, among, size[..., None]) or differ(alone.mean, mean_among, size.sqrt()):
         _refuse_mismatch(frozen, NOT_POINTWISE)
 
 
@@ -130,9 +129,8 @@ def check_multitask(frozen: FrozenModel) -> None:
         replica = small.replica({}).root
         posterior = replica(*encode(replica, x))
         variance = posterior.lazy_covariance_matrix.to_dense().diagonal()
-    if differ(new.mean[0] + ours[0], posterior.mean[0], size.sqrt() + y.abs().max()) or differ(
-        ours[1], variance, size
-    ):
+    spread = size.sqrt() + y.abs().max()
+    if differ(new.mean[0] + ours[0], posterior.mean[0], spread) or differ(ours[1], variance, size):
         _refuse_mismatch(frozen, _OTHER_POSTERIOR)
 
 

@@ -31,9 +31,8 @@ def freeze(
     check_architecture(model)
     check_data(model, allow_missing)
     device, n = algebra_device(model.train_targets.device), model.train_inputs[0].shape[-2]
-    require_matrices(
-        matrices(n, 1 if is_multitask(model) else model.train_targets.numel() // n), n, device, purpose
-    )
+    outputs = 1 if is_multitask(model) else model.train_targets.numel() // n
+    require_matrices(matrices(n, outputs), n, device, purpose)
     with trying(model, device):
         duplicate = copy_model(model, device)
         check_restored_inputs(model, duplicate)

@@ -136,9 +136,8 @@ class StackedModel(FrozenModel):
         self.layout = Layout(self.point_inputs, targets.shape[1:], self.width, last=True)
         self.units = read_units(self.module, targets.shape[1:], self.width)
         noise = task_noise(self.module.likelihood)
-        self.has_correlated_noise = getattr(self.module.likelihood, "rank", 0) > 0 or bool(
-            noise.triu(1).any()
-        )
+        has_rank = getattr(self.module.likelihood, "rank", 0) > 0
+        self.has_correlated_noise = has_rank or bool(noise.triu(1).any())
         self.is_interleaved = prior._interleaved
         kind = BlockInterleavedLinearOperator if prior._interleaved else BlockDiagLinearOperator
         blocks = isinstance(prior.lazy_covariance_matrix, kind) and self.width > 1
@@ -176,18 +175,14 @@ class StackedModel(FrozenModel):
         columns = self._flat(self.points, self.row_outputs, n + len(new))
         if self.is_interleaved and isinstance(covariance, LazyEvaluatedKernelTensor):
             places = new * t + outputs
-            cross, variance = (
-                covariance[n * t :, : n * t].to_dense()[places],
-                diagonal(covariance[n * t :, n * t :])[places],
-            )
+            cross = covariance[n * t :, : n * t].to_dense()[places]
+            variance = diagonal(covariance[n * t :, n * t :])[places]
         else:
             places = self._flat(n + new, outputs, n + len(new))
             cross = covariance.to_dense()[places]
             variance = cross[new, places]
-        noise = task_noise(model.likelihood).diagonal()[outputs]
-        return NewPrior(
-            prior.mean[n + new, outputs][None], cross[:, columns][None], variance[None], noise[None]
-        )
+        mean, noise = prior.mean[n + new, outputs], task_noise(model.likelihood).diagonal()[outputs]
+        return NewPrior(mean[None], cross[:, columns][None], variance[None], noise[None])
 
     def joint_prior(self, inputs: Inputs, values: Values) -> JointPrior:
         """The prior is of all outputs together, so `inputs` have no task column."""
@@ -225,10 +220,8 @@ class StackedModel(FrozenModel):
 
     def kronecker_rows(self, inputs: Inputs) -> Tensor:
         """kₓ (m, n + m) between new points and all points, with the training points first."""
-        covariance, n = (
-            self._jointly(self.replica({}).root, inputs).lazy_covariance_matrix,
-            len(self.observed),
-        )
+        n = len(self.observed)
+        covariance = self._jointly(self.replica({}).root, inputs).lazy_covariance_matrix
         if not isinstance(covariance, LazyEvaluatedKernelTensor):
             return covariance.linear_ops[0].to_dense()[n:]
         factors = self._factors(covariance[n * self.width :, :])
@@ -236,9 +229,8 @@ class StackedModel(FrozenModel):
         return factors[0]
 
     def _factors(self, covariance: Any) -> tuple[Tensor, Tensor] | None:
-        product = (
-            covariance.evaluate_kernel() if isinstance(covariance, LazyEvaluatedKernelTensor) else covariance
-        )
+        is_lazy = isinstance(covariance, LazyEvaluatedKernelTensor)
+        product = covariance.evaluate_kernel() if is_lazy else covariance
         if not isinstance(product, KroneckerProductLinearOperator) or len(product.linear_ops) != 2:
             return None
         over_points, over_outputs = (part.to_dense() for part in product.linear_ops)

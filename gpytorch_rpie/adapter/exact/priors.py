@@ -79,9 +79,8 @@ def priors_on(frozen: FrozenModel, param: Param) -> list[Attached]:
 
             same_size = result.numel() == value.numel()
             direct = same_size and result.flatten().equal(value.flatten())
-            found.append(
-                Attached(prior, argument, direct, direct or (same_size and _is_elementwise(result, value)))
-            )
+            elementwise = direct or (same_size and _is_elementwise(result, value))
+            found.append(Attached(prior, argument, direct, elementwise))
     return found
 
 
@@ -97,16 +96,11 @@ def _slope(total: Tensor, value: Tensor) -> Tensor | None:
 def _is_elementwise(result: Tensor, value: Tensor) -> bool:
     """Whether the Jacobian is diagonal, so that weights on the result only scale the gradient."""
     weights = torch.arange(1, value.numel() + 1, dtype=value.dtype, device=value.device).view_as(value)
-    plain, weighted = (
-        _slope(result.sum(), value),
-        _slope((result.reshape(value.shape) * weights).sum(), value),
-    )
-    return (
-        plain is not None
-        and weighted is not None
-        and bool(plain.all())
-        and torch.allclose(plain * weights, weighted)
-    )
+    plain = _slope(result.sum(), value)
+    weighted = _slope((result.reshape(value.shape) * weights).sum(), value)
+    if plain is None or weighted is None:
+        return False
+    return bool(plain.all()) and torch.allclose(plain * weights, weighted)
 
 
 def feasible_range(frozen: FrozenModel, param: Param) -> tuple[Tensor, Tensor]:
@@ -152,10 +146,8 @@ def alike_tasks(frozen: FrozenModel) -> dict[str, Tensor]:
     values = {}
     for name, param in frozen.params.items():
         if isinstance(param.owners[0][0], IndexKernel):
-            is_factor = name.endswith("covar_factor")
-            values[name] = torch.full_like(
-                param.value, (2 * param.value.shape[-1]) ** -0.5 if is_factor else 0.5
-            )
+            entry = (2 * param.value.shape[-1]) ** -0.5 if name.endswith("covar_factor") else 0.5
+            values[name] = torch.full_like(param.value, entry)
     return values
 
 
@@ -170,9 +162,8 @@ def typical_values(frozen: FrozenModel, others: Values | None = None) -> dict[st
     unit_scales = {
         s.name: torch.ones_like(s.value) for s in frozen.params.values() if s.role == "outputscale"
     }
-    signal = (
-        frozen.train_prior({**(others or {}), **unit_scales}, rows).signal.diagonal(dim1=-2, dim2=-1).mean(-1)
-    )
+    prior = frozen.train_prior({**(others or {}), **unit_scales}, rows)
+    signal = prior.signal.diagonal(dim1=-2, dim2=-1).mean(-1)
     typical = {}
     for name, param in frozen.params.items():
         if param.role == "noise":
@@ -189,9 +180,8 @@ def typical_values(frozen: FrozenModel, others: Values | None = None) -> dict[st
 
 def typical_lengthscales(frozen: FrozenModel) -> dict[str, Tensor]:
     """The lengthscales among the `typical_values`."""
-    return {
-        name: v for name, v in typical_values(frozen).items() if frozen.params[name].role == "lengthscale"
-    }
+    typical = typical_values(frozen)
+    return {name: value for name, value in typical.items() if frozen.params[name].role == "lengthscale"}
 
 
 def lengthscale_range(frozen: FrozenModel, values: Values) -> tuple[float, float]:

@@ -52,11 +52,8 @@ class Problem:
         self, frozen: FrozenModel, trend: Trend, groups: Groups, output: int, jitter: float = 0.0
     ) -> None:
         self.frozen, self.trend, self.groups, self.output, self.jitter = frozen, trend, groups, output, jitter
-        self.F, self.targets, self.features = (
-            trend.F[output],
-            frozen.targets[output],
-            frozen.train_features(output),
-        )
+        self.F, self.targets = trend.F[output], frozen.targets[output]
+        self.features = frozen.train_features(output)
         self.n, self.device, self.variance = frozen.n, frozen.device, 1.0
         self.has_lengthscale = any(param.role == "lengthscale" for param in frozen.params.values())
         self.scheme = LeaveOut(groups, self.features, self.targets)
@@ -109,9 +106,8 @@ class Problem:
         self, lengthscale_factor: float = 1.0, values: Values | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A fresh vS (n, n), the noise (n,), and the targets less the prior mean (n,)."""
-        mean, S, noise = self.prior(
-            self.frozen.rescaled(lengthscale_factor, {**self.values, **(values or {})})
-        )
+        values = self.frozen.rescaled(lengthscale_factor, {**self.values, **(values or {})})
+        mean, S, noise = self.prior(values)
         if self.frozen.outputs > 1:
             S = S.clone()  # outputs that share a kernel share this memory
         S.diagonal().mul_(1 + self.jitter)

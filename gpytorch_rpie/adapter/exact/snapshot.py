@@ -56,10 +56,8 @@ def snapshot(frozen: FrozenModel) -> State:
 
 def _restore_module(saved: State, model: Any, device: torch.device) -> Any:
     """A copy of `model` on `device` that holds the tensors of `module_state`. `model` is not changed."""
-    module, tensors = (
-        copy_model(model, device),
-        {name: t.to(device, copy=True) for name, t in saved["tensors"].items()},
-    )
+    module = copy_model(model, device)
+    tensors = {name: tensor.to(device, copy=True) for name, tensor in saved["tensors"].items()}
     vars(module).pop("rpie_observed", None)
     fix_outlier_noise(module)
     if getattr(module, "_is_fully_bayesian", False) and "mean_module.raw_constant" in tensors:
@@ -140,10 +138,8 @@ def fingerprint(frozen: FrozenModel) -> list[Tensor]:
     rows = torch.arange(0, frozen.n, max(1, frozen.n // 4), device=frozen.device)[:4]
     few = frozen.train_prior({}, rows)
     new = frozen.new_prior(take_rows(frozen.inputs, rows), frozen.rescaled(2.0))
-    targets = [
-        units.to_user(y)
-        for units, y in zip(frozen.units, frozen.targets[:, rows].expand(len(frozen.units), -1), strict=True)
-    ]
+    by_output = frozen.targets[:, rows].expand(len(frozen.units), -1)
+    targets = [units.to_user(y) for units, y in zip(frozen.units, by_output, strict=True)]
     return [few.mean, few.noise, new.cross.sum(-1), torch.stack(targets)]
 
 

@@ -170,8 +170,7 @@ def _adds_to_prior(frozen: FrozenModel, trend: Trend, params: list[Param]) -> bo
     """Whether `forward` uses the mean module as it is, without scaling it."""
     beta = trend.F.new_ones(frozen.outputs, trend.F.shape[-1]) * frozen.targets.std()
     rows = frozen.targets.new_tensor([0, frozen.n - 1]).long()
-    change = (
-        frozen.train_prior(shifted_mean(trend, params, beta), rows).mean - frozen.train_prior({}, rows).mean
-    )
+    shifted = frozen.train_prior(shifted_mean(trend, params, beta), rows)
+    change = shifted.mean - frozen.train_prior({}, rows).mean
     expected = (trend.F[:, rows] @ beta[..., None])[..., 0]
     return bool(((change - expected).abs() <= 1e-6 * frozen.targets.std()).all())

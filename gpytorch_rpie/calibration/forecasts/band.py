@@ -158,9 +158,8 @@ class ForecastBand(LearningBand, kind="forecast"):
             confirmed = anomaly.confirms(self.anomalies, self._times(after.features)[same_stratum])
             dropped, caution = judge_last_row(after, band.model.is_dropped(after), same_stratum, confirmed)
             model = self.model.moved(earlier, later, after.positions[dropped])
-            band = replace(
-                self, model=model, anomalies=[*self.anomalies, anomaly][-thresholds.MOST_ANOMALIES :]
-            )
+            anomalies = [*self.anomalies, anomaly][-thresholds.MOST_ANOMALIES :]
+            band = replace(self, model=model, anomalies=anomalies)
         if pattern:
             is_kept = not band.model.is_dropped(after)[-1]
             errors = own.z if is_kept else own.z.clamp(-limit, limit)
@@ -173,9 +172,8 @@ class ForecastBand(LearningBand, kind="forecast"):
         unchanged = covered_by(z, self.tracker.as_calibrated(stratum), self.watched)
         judged = unchanged[~(issued[:, 0] + unchanged).isnan()].tolist()
         missed = not judged[0] if judged else None
-        return Lesson(
-            replace(band, tracker=tracker, backtest=backtest, pattern=pattern), missed, caution, time
-        )
+        band = replace(band, tracker=tracker, backtest=backtest, pattern=pattern)
+        return Lesson(band, missed, caution, time)
 
     def findings(self) -> Backtest:
         if self.pattern is None or self.pattern.model is None:

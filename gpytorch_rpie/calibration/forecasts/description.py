@@ -51,11 +51,8 @@ def past_forecasts(output: Forecastable, choice: ModelChoice, order: Order) -> P
     by_lead = [private.validate(Future(order.times[~is_dropped], edge)) for edge in order.leads.edges[:-1]]
     kept = Residuals(*(torch.stack(part, 1) for part in zip(*by_lead, strict=True)))
     mean, sd, z = kept.sd.new_full((3, output.n, len(order.leads)), torch.nan)
-    mean[~is_dropped], sd[~is_dropped], z[~is_dropped] = (
-        private.targets[:, None] - kept.error,
-        kept.sd,
-        kept.z,
-    )
+    mean[~is_dropped] = private.targets[:, None] - kept.error
+    sd[~is_dropped], z[~is_dropped] = kept.sd, kept.z
     if model.cleaning is not None:
         assert isinstance(output, Cleanable)
         rows = model.cleaning.dropped
@@ -90,12 +87,10 @@ def describe_forecasts(
 
     def describe(level: float, multiplier: Tensor) -> LevelSummary:
         sound = output.targets[~model.is_dropped(output)]
-        bound = ((model.to_model(mean + multiplier * sd) - shift) / scale).nan_to_num(
-            (sound.min() if level < 0.5 else sound.max()).item()
-        )
-        summary = describe_level(
-            Residuals((z * sd)[scored], sd[scored]), level, multiplier[scored].mean().item()
-        )
+        extreme = sound.min() if level < 0.5 else sound.max()
+        bound = ((model.to_model(mean + multiplier * sd) - shift) / scale).nan_to_num(extreme.item())
+        residuals = Residuals((z * sd)[scored], sd[scored])
+        summary = describe_level(residuals, level, multiplier[scored].mean().item())
         return replace(
             summary,
             excess=(output.targets - bound)[rows],

@@ -34,11 +34,10 @@ def screen_ordered_rows(output: Output, goal: Goal) -> Screening:
     if len(spikes) == len(found.rows):
         return screening
     try:
-        return Screening(
-            found._replace(rows=spikes), output.refit_without(spikes, goal.seed) if len(spikes) else None
-        )
+        cleaning = output.refit_without(spikes, goal.seed) if len(spikes) else None
     except FactorisationError:
-        return Screening(found._replace(rows=spikes))
+        cleaning = None
+    return Screening(found._replace(rows=spikes), cleaning)
 
 
 def _spikes(targets: Tensor, times: Tensor, strata: Tensor, suspects: Tensor) -> Tensor:
@@ -51,16 +50,13 @@ def _spikes(targets: Tensor, times: Tensor, strata: Tensor, suspects: Tensor) ->
     kept = []
     for row in suspects.tolist():
         is_sound, gap = (strata == strata[row]) & ~is_suspect, times - times[row]
-        earlier, later = (
-            gap.masked_fill(~is_sound | (gap > 0), -torch.inf),
-            gap.masked_fill(~is_sound | (gap < 0), torch.inf),
-        )
+        earlier = gap.masked_fill(~is_sound | (gap > 0), -torch.inf)
+        later = gap.masked_fill(~is_sound | (gap < 0), torch.inf)
         if later.min().isinf():
             kept.append(bool(((strata == strata[row]) & (gap > earlier.max())).sum() == 1))
             continue
-        around = targets[
-            torch.stack([earlier.argmax() if earlier.max().isfinite() else later.argmin(), later.argmin()])
-        ]
+        before = earlier.argmax() if earlier.max().isfinite() else later.argmin()
+        around = targets[torch.stack([before, later.argmin()])]
         kept.append(bool((targets[row] - around).abs().min() > around.diff().abs()))
     return suspects[suspects.new_tensor(kept).bool()]
 

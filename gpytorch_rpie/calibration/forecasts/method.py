@@ -160,9 +160,8 @@ class Forecasting(Calibrator):
         """How the rows fared, from their `errors` (n, K) over the running scale."""
         times, rows = order.times.sort(stable=True)
         covered = covered_by(errors[rows], tracker.quantiles[:, tracker.tracked], watched)
-        return Backtest(
-            share_between(*self.watched), order.column, order.leads.values, times, covered
-        ).latest()
+        coverage = share_between(*self.watched)
+        return Backtest(coverage, order.column, order.leads.values, times, covered).latest()
 
 
 def _choose_balance(output: Forecastable, strata: Strata | None, times: Tensor) -> Balance | None:

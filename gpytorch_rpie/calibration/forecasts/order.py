@@ -72,9 +72,8 @@ def read_orders(order: Any, horizon: Any, window: int | None, family: Family) ->
     if names_a_column(order):
         return [_by_column(order, horizon, window, family, index) for index in range(len(family.outputs))]
     arrivals, orders = read_arrivals(order), []
-    for output, points in zip(
-        family.outputs, family.by_point([o.targets for o in family.outputs]), strict=True
-    ):
+    by_point = family.by_point([output.targets for output in family.outputs])
+    for output, points in zip(family.outputs, by_point, strict=True):
         if len(arrivals) != len(points):
             raise ValueError(
                 f"order must have shape ({len(points)},), one value a row, got ({len(arrivals)},)."
@@ -188,13 +187,12 @@ def sort_rows(family: Family, orders: list[Order], seed: int) -> tuple[Family, l
     outputs = updatable(family.outputs)
     if outputs is None:
         return family, orders
-    sequences = [in_sequence(*pair, seed) for pair in zip(outputs, orders, strict=True)]
-    moved = [
-        output.on_rows(output.rows().take(rows)) for output, rows in zip(outputs, sequences, strict=True)
-    ]
-    return Updated(family, moved), [
-        order._replace(times=order.times[rows]) for order, rows in zip(orders, sequences, strict=True)
-    ]
+    moved, sorted_orders = [], []
+    for output, order in zip(outputs, orders, strict=True):
+        rows = in_sequence(output, order, seed)
+        moved.append(output.on_rows(output.rows().take(rows)))
+        sorted_orders.append(order._replace(times=order.times[rows]))
+    return Updated(family, moved), sorted_orders
 
 
 def _split_first_batch(output: Output, order: Order, seed: int) -> Order:

@@ -106,9 +106,8 @@ class Pattern(Record, kind="pattern"):
             return torch.zeros_like(times), torch.ones_like(times)
         steps, (table, _), clock = (times - self.latest) / self.step, self._ahead, self.model.clock
         place = (steps - 1).clamp(0, table.shape[2] - 1)
-        shift, factor = table[:, series, place.floor().long()].lerp(
-            table[:, series, place.ceil().long()], place.frac()
-        )
+        below, above = table[:, series, place.floor().long()], table[:, series, place.ceil().long()]
+        shift, factor = below.lerp(above, place.frac())
         alone = self.model.spread * clock[series, (steps.round().long() + self.age) % clock.shape[1]]
         is_ahead = (steps > thresholds.UNEVEN) & (steps < table.shape[2] + 0.5)
         return shift.where(is_ahead, 0), factor.where(is_ahead, alone)
@@ -177,9 +176,8 @@ class Pattern(Record, kind="pattern"):
         response = pad(repeats.fit_response(errors, far / count, steps), (0, reach - steps))
         # The growth of the errors with the lead is judged against the model's and its own, in equal parts.
         expected = (response.square().cumsum(0).sqrt() * repeats.growth(errors, response)).sqrt()
-        stretch = (
-            repeats.growth(rest, response.lerp(filtered(echo, response), trust)) / expected
-        ).nan_to_num(1)
+        both = response.lerp(filtered(echo, response), trust)
+        stretch = (repeats.growth(rest, both) / expected).nan_to_num(1)
         season = repeats.find_season(errors) if trust else None
         period = season.period if season and lags[:: season.period].sum() > 0 else None
         return ErrorModel(lags, trust, response, echo, stretch, clock, spread, period)

@@ -86,10 +86,8 @@ def fit_autoregression(errors: Tensor) -> tuple[Tensor, Tensor]:
     seen, known, steps = errors.isfinite().double(), errors.nan_to_num(0), errors.shape[1]
     lags, weights = torch.arange(steps, device=errors.device), seen / local_size(errors)
     target = residual = known * weights
-    energy, prices = (
-        lagged_products(weights.square(), known.square()),
-        thresholds.LAG_PRICE * lags.double().log(),
-    )
+    energy = lagged_products(weights.square(), known.square())
+    prices = thresholds.LAG_PRICE * lags.double().log()
     chosen, columns, result = known.new_zeros(0, steps), known.new_zeros(0, known.numel()), known[0] * 0
     for _ in range(thresholds.MOST_TERMS):
         variance = residual.square().sum() / seen.sum()

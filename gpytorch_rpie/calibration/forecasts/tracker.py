@@ -46,10 +46,8 @@ class RunningScale(Record, kind="running scale"):
         count = self.count + is_new
         slow_weight = max(_weight(self.half_life), 1 / count)
         fast_weight = max(_weight(thresholds.FAST_HALF_LIFE), slow_weight)
-        fast, slow = (
-            self.fast + fast_weight * (size - self.fast),
-            self.slow + slow_weight * (size - self.slow),
-        )
+        fast = self.fast + fast_weight * (size - self.fast)
+        slow = self.slow + slow_weight * (size - self.slow)
         return RunningScale(fast, slow, count, self.half_life)
 
 
@@ -91,10 +89,8 @@ class ScaleHistory:
 
     def values(self, strata: Tensor, ranks: Tensor) -> Tensor:
         """The scale of each of the `strata` after all rows up to the time of that rank. The two broadcast."""
-        values = torch.tensor(
-            [scale.value for scale in self._scales], dtype=torch.float64, device=ranks.device
-        )
-        return values[self._latest(strata, ranks)]
+        values = [scale.value for scale in self._scales]
+        return torch.tensor(values, dtype=torch.float64, device=ranks.device)[self._latest(strata, ranks)]
 
     def at(self, rank: int) -> list[RunningScale]:
         """Every stratum's scale after all rows up to the time of that `rank`."""
@@ -170,12 +166,9 @@ class Tracker(Record, kind="tracker"):
         table = self._shifted(now.offsets) * scales[:, None, None]
         below, above, share = self.leads.between(leads)
         ahead = table[strata, below].lerp(table[strata, above], share[:, None])
-        slow = self.scores.new_tensor(
-            [scale.slow for scale in now.scales] if self.follows_errors else self.starts
-        )
-        return Multipliers.smooth(
-            self.scores, ahead.where(leads[:, None] >= 0, slow[strata, None] * self.quantiles[0])
-        )
+        slow = [scale.slow for scale in now.scales] if self.follows_errors else self.starts
+        past = self.scores.new_tensor(slow)[strata, None] * self.quantiles[0]
+        return Multipliers.smooth(self.scores, ahead.where(leads[:, None] >= 0, past))
 
     def as_calibrated(self, stratum: int) -> Tensor:
         """The multipliers (K, T) of the tracked levels, had nothing been learned since the calibration."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 
@@ -77,10 +78,8 @@ class RPIE(Calibrator):
             limit = self.max_lengthscale_factor if output.has_lengthscale else 1.0
             search = LengthscaleSearch(output, goal.workers, tails, self.delta, limit)
             search.run()
-            indices = range(len(tails))
-            results = goal.workers.map(
-                lambda i: self._finish(output, search, i, tails[i]), indices, output.device
-            )
+            finish = partial(self._finish, output, search)
+            results = goal.workers.map(finish, range(len(tails)), output.device)
             for level, (model, bound, caution) in zip(tails, results, strict=True):
                 models[level], bounds[level] = model, bound
                 cautions.append(caution)
@@ -91,9 +90,10 @@ class RPIE(Calibrator):
         return Solution(ModelBand(goal.levels, None, [models[a] for a in goal.levels], novelty), summary)
 
     def _finish(
-        self, output: Rescalable, search: LengthscaleSearch, index: int, level: float
+        self, output: Rescalable, search: LengthscaleSearch, index: int
     ) -> tuple[Variant, LevelSummary, str | None]:
         """The best node's model, with every figure taken from its own Cholesky factor."""
+        level = search.levels[index]
         for node in sorted(search.nodes, key=lambda node: node.costs[index]):
             if math.isinf(node.costs[index]):
                 break
@@ -112,15 +112,9 @@ class RPIE(Calibrator):
                 between_means = (output.variant(model).factor().beta - output.factor().beta).square().sum()
                 cost = (covariances + between_means).item()
             curve, q = search.curve(index), normal_quantile(level)
+            excess = residuals.error - q * residuals.sd
             bound = LevelSummary(
-                residuals.z,
-                residuals.error - q * residuals.sd,
-                q,
-                coverage,
-                factor,
-                variance,
-                wasserstein=cost,
-                curve=curve,
+                residuals.z, excess, q, coverage, factor, variance, wasserstein=cost, curve=curve
             )
             return model, bound, self._doubt(output, residuals, bound, level)
         raise CalibrationError(self._why_no_root(output, level))

@@ -128,7 +128,7 @@ class LengthscaleSearch:
         self, output: Rescalable, workers: Workers, levels: list[float], delta: float, limit: float
     ) -> None:
         self._output, self._workers, self._fitted = output, workers, output.factor()
-        self._levels, self._delta = levels, delta
+        self.levels, self._delta = levels, delta
         self._lattice = [t for t in _LATTICE if t < math.log(limit)] + [math.log(limit)] * (limit > 1)
         self.bures = Bures(self._fitted.L, output.covariance()[1])
         self.nodes: list[Node] = []
@@ -149,7 +149,7 @@ class LengthscaleSearch:
     def _most_wanted(self) -> list[tuple[float, list[int]]]:
         """A small set of new λ that has one near the best of every level, each with its levels."""
         good: dict[int, dict[float, float]] = {}
-        for index in range(len(self._levels)):
+        for index in range(len(self.levels)):
             grid = dict(zip(*self._fine_grid(index, self._best(index)), strict=True))
             fresh = {
                 t: cost * self._optimism(index, grid, t) for t, cost in grid.items() if t not in self._tried
@@ -200,7 +200,7 @@ class LengthscaleSearch:
 
     def _wider(self) -> list[float]:
         """The next λ on each side, if a level could find a lower cost there."""
-        worst = max(self._best(index) for index in range(len(self._levels)))
+        worst = max(self._best(index) for index in range(len(self.levels)))
         wider = []
         for side in (1, -1):
             edge = max((node for node in self.nodes), key=lambda node: side * node.log_lambda, default=None)
@@ -224,8 +224,8 @@ class LengthscaleSearch:
             return None
         table = z[None, start:stop]
         # To the other levels this is only a knot, for which the cell of a root will do.
-        exact = [not asked_by or index in asked_by for index in range(len(self._levels))]
-        pairs = zip(self._levels, exact, strict=True)
+        exact = [not asked_by or index in asked_by for index in range(len(self.levels))]
+        pairs = zip(self.levels, exact, strict=True)
         found = torch.cat(
             [smallest_root(table, a, self._delta, beam=3, rounds=4 * is_exact) for a, is_exact in pairs]
         )
@@ -272,11 +272,10 @@ class LengthscaleSearch:
                 costs.append(self._pieces[key])
                 continue
             like = near[0].cost
-            weights = lagrange_weights(
-                like.new_tensor([node.log_lambda for node in near]), like.new_tensor(grid)
-            )
+            places = like.new_tensor([node.log_lambda for node in near])
+            weights = lagrange_weights(places, like.new_tensor(grid))
             z = torch.tensordot(weights, torch.stack([node.z[start:stop] for node in near]), 1)
-            found = smallest_root(z, self._levels[index], self._delta, beam=1, rounds=3)
+            found = smallest_root(z, self.levels[index], self._delta, beam=1, rounds=3)
             table = weights @ torch.stack([node.cost[start:stop] for node in near])
             self._pieces[key] = _cost_at(table, found[:, None])[:, 0]
             costs.append(self._pieces[key])

@@ -159,9 +159,8 @@ def error_covariance(
         with_sums = (rows_of(part)[:, members] * weights).sum(-1)
         sums, places = ((members >= part.start) & (members < part.stop)).nonzero().T
         shares = weights[sums, places, None] * with_sums[members[sums, places] - part.start]
-        total = (
-            total.index_add(0, sums, shares) if shares.requires_grad else total.index_add_(0, sums, shares)
-        )
+        add = total.index_add if shares.requires_grad else total.index_add_
+        total = add(0, sums, shares)
     return (total + total.T) / 2
 
 

@@ -130,10 +130,8 @@ class Metric:
         if is_categorical(leaf):
             return _OTHER_CATEGORY * x
         if isinstance(leaf, kernels.PeriodicKernel):
-            angle, radius = (
-                2 * math.pi * x / kernel.period_length.flatten(),
-                kernel.lengthscale.flatten().rsqrt(),
-            )
+            angle = 2 * math.pi * x / kernel.period_length.flatten()
+            radius = kernel.lengthscale.flatten().rsqrt()
             return torch.cat([radius * angle.cos(), radius * angle.sin()], 1)
         if isinstance(leaf, kernels.LinearKernel):
             return x * kernel.variance.flatten().sqrt()

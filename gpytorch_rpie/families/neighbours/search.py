@@ -107,9 +107,9 @@ class Search:
         distances, places = index.fetch(queries, width)
         classes = tie_classes(distances, ROUNDING * (distances[:, -1:] + queries.abs().amax(1, True)))
         keys = classes * len(self._rows) + places
-        allowed = (
-            keys if hidden is None else keys.masked_fill(hidden(numbers[:, None], self._rows[places]), _LAST)
-        )
+        allowed = keys
+        if hidden is not None:
+            allowed = keys.masked_fill(hidden(numbers[:, None], self._rows[places]), _LAST)
         best = allowed.sort(1).values[:, :count]
         worst = best[:, -1] if width >= count else torch.full_like(numbers, _LAST)
         settled = (worst // len(self._rows) < classes[:, -1]) | (width == len(index.places))

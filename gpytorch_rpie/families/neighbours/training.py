@@ -70,11 +70,8 @@ class NeighbourLikelihood(Likelihood):
     ) -> None:
         self._model, self._trend, self._count = model, trend, options.num_neighbors or 0
         self.coordinates, self.options, self.warps = coordinates, options, warps
-        self.values, self.targets, self._order = (
-            values or {},
-            model.targets,
-            random_order(model, options.seed),
-        )
+        self.values, self.targets = values or {}, model.targets
+        self._order = random_order(model, options.seed)
         self._vecchia = Vecchia(model, coordinates, trend.F[0], options.objective == "reml", warps)
         self._descent = Descent(self._vecchia, self._count, self._order, options.iterations, options.tick)
 
@@ -130,10 +127,8 @@ class NeighbourLikelihood(Likelihood):
         candidates = [
             (warps, point) for warps in (Warps(targets, s) for s in (1.0, -1.0)) for point in warps.grid()
         ]
-        columns, log_slopes = (
-            targets.new_empty(len(rows), 1 + len(candidates)),
-            targets.new_empty(len(candidates)),
-        )
+        columns = targets.new_empty(len(rows), 1 + len(candidates))
+        log_slopes = targets.new_empty(len(candidates))
         columns[:, 0], terms = targets[rows], torch.searchsorted(rows, term_rows)
         for index, (warps, point) in enumerate(candidates):
             columns[:, 1 + index], log_slope = warps.apply(point, rows)

@@ -17,6 +17,7 @@ from ...estimation.objective import FLOOR
 from ...kriging.variant import Warps
 from ...runtime.memory import chunks
 from ...runtime.tensors import seeded
+from ...validation.schemes import Future
 from .algebra import Terms, Totals, blocks_at_once
 from .blocks import BlockModel, BlockPrior
 from .system import earlier_neighbours
@@ -48,9 +49,7 @@ class Conditioning(NamedTuple):
         size = min(count + 1, len(order))
         edges = _term_edges(size, len(order), most).to(order.device)
         places, place_of = edges[:-1], order.argsort()
-        neighbours = earlier_neighbours(
-            prior, size - 1, order, places, lambda a, b: place_of[b] >= place_of[a]
-        )
+        neighbours = earlier_neighbours(prior, size - 1, order, places, Future(place_of).withheld)
         blocks = torch.cat([neighbours, order[places, None]], 1)
         return cls(order[:size], blocks, edges.diff().double())
 

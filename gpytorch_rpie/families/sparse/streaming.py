@@ -47,7 +47,7 @@ class Summed(NamedTuple):
 
 
 class _Reservoir:
-    """The `size` rows with the least random keys so far. DataRows that share a key stay or go together."""
+    """The `size` rows with the least random keys so far. Rows that share a key stay or go together."""
 
     def __init__(self, size: float) -> None:
         self._size, self._limit, self._held = size, math.inf, 0
@@ -97,9 +97,8 @@ def stream(
         workers.bar.update(len(rows.y))
     reservoir.compact()
     pooled, counts = _Reservoir(size), []
-    for rank_count, parts in workers.everyones(
-        (count, map_tensors(Tensor.cpu, reservoir.parts) if workers.size > 1 else reservoir.parts)
-    ):
+    own = map_tensors(Tensor.cpu, reservoir.parts) if workers.size > 1 else reservoir.parts
+    for rank_count, parts in workers.everyones((count, own)):
         counts.append(rank_count)
         for keys, rows in parts:
             pooled.add(keys, map_tensors(lambda part: part.to(total.device), rows))
