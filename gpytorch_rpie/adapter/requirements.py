@@ -54,8 +54,6 @@ def has_array_of_outputs(model: Any) -> bool:
 
 def check_architecture(model: Any) -> None:
     """Raise unless `model` is a kind of exact GP whose posterior plain kriging reproduces."""
-    if not isinstance(model, torch.nn.Module):
-        raise TypeError(f"model must be a gpytorch.models.ExactGP, got {type(model).__name__}.")
     if any("variational_strategy" in module._modules for module in model.modules()):
         refuse(model, "it is a variational GP. Train it with GPyTorch, then call calibrate with data=.")
     if not isinstance(model, gpytorch.models.ExactGP):
@@ -114,7 +112,7 @@ def check_data(model: Any, allow_missing: bool = False) -> None:
     if not inputs or y is None:
         raise ValueError("The model has no training data. Call model.set_train_data(x, y, strict=False).")
     n = inputs[0].shape[-2]
-    if isinstance(model.likelihood, likelihoods.MultitaskGaussianLikelihood):
+    if is_multitask(model):
         if y.shape[-2:] != (n, model.likelihood.num_tasks):
             raise ValueError(
                 f"With {n} points and {model.likelihood.num_tasks} tasks the targets must have shape "

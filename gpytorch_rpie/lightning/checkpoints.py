@@ -12,7 +12,7 @@ from torch.nn import Module
 
 from ..adapter.botorch.held_data import fix_outlier_noise
 from ..adapter.copying.private_copy import copy_model, tensor_homes, to_training
-from ..adapter.copying.wrappers import Members, attach, bare_name, members_of, unwrap
+from ..adapter.copying.wrappers import Members, attach, members_of, unwrap
 from ..adapter.exact.multitask import freeze_copy
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Basis
@@ -116,8 +116,9 @@ def _method(saved: list[Any], given: str | Calibrator | None) -> Calibrator:
 
 
 def _saved_weights(checkpoint: State, path: str) -> dict[str, Tensor]:
-    """The checkpoint's tensors of the module at `path`, by their names in that module."""
-    return _below({bare_name(name): value for name, value in checkpoint["state_dict"].items()}, path)
+    """The checkpoint's tensors of the module at `path`, by their names there without `torch.compile`."""
+    weights = {name.replace("_orig_mod.", ""): value for name, value in checkpoint["state_dict"].items()}
+    return _below(weights, path)
 
 
 def _below(weights: dict[str, Tensor], path: str) -> dict[str, Tensor]:

@@ -18,11 +18,6 @@ def unwrap(model: Any) -> Any:
     return model if inner is None else unwrap(inner)
 
 
-def bare_name(name: str) -> str:
-    """A key of a `state_dict` as it would be without `torch.compile`."""
-    return name.replace("_orig_mod.", "")
-
-
 def bare_modules(model: Module, path: str = "") -> Iterator[tuple[str, Any]]:
     """Each module with the dotted name that it would have without wrappers; a shared one under each name."""
     model = unwrap(model)
