@@ -51,7 +51,6 @@ def given_or_new(ax: "Axes | None") -> "Axes":
 
 
 def draw_observations(ax: "Axes", x: np.ndarray, y: np.ndarray, missed: np.ndarray) -> None:
-    """Draw points, and mark those that were `missed`."""
     ax.plot(x[~missed], y[~missed], ".", color="0.25", markersize=3, label="covered")
     ax.plot(x[missed], y[missed], "x", color=_MISS, markersize=4, label="missed")
 

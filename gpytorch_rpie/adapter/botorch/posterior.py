@@ -111,7 +111,6 @@ class MappedPosterior(Posterior):
         self._draw_shape: torch.Size | None = None
 
     def select(self, outputs: list[int]) -> "MappedPosterior":
-        """The posterior of some of the outputs."""
 
         def moments() -> tuple[Tensor, Tensor]:
             mean, variance = self._moments()

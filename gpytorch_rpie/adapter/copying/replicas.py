@@ -101,7 +101,6 @@ class Replicas:
         ]
 
     def make(self) -> Replica:
-        """A new replica."""
         copies = {id(module): object.__new__(type(module)) for module in self._modules}
         for module in self._modules:
             attributes = vars(copies[id(module)])

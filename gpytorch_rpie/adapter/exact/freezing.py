@@ -120,7 +120,6 @@ def require_draws(model: Any, allow_missing: bool) -> None:
 
 
 def raise_without_draws(model: Any) -> NoReturn:
-    """Raise the error for a model that has no batch."""
     raise ValueError(
         "mixture=True needs a mean or a kernel that holds a batch of draws, as after pyro_load_from_samples, "
         f"but this {type(model).__name__} has no batch. Leave mixture out."

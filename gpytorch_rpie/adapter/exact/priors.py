@@ -179,7 +179,6 @@ def typical_values(frozen: FrozenModel, others: Values | None = None) -> dict[st
 
 
 def typical_lengthscales(frozen: FrozenModel) -> dict[str, Tensor]:
-    """The lengthscales among the `typical_values`."""
     typical = typical_values(frozen)
     return {name: value for name, value in typical.items() if frozen.params[name].role == "lengthscale"}
 

@@ -144,7 +144,6 @@ def fingerprint(frozen: FrozenModel) -> list[Tensor]:
 
 
 def _mismatch(saved: State, model: Any, reason: str) -> NoReturn:
-    """Raise the error for a model that differs from the saved model."""
     raise FileFormatError(
         f"The file holds a {saved['class']}, and the given {_class_name(model)} has another architecture: "
         f"{reason}. Build the model as it was built for training."

@@ -56,7 +56,6 @@ class Sites(NamedTuple):
     views: list[Tensor]
 
     def take(self, rows: Tensor | slice) -> "Sites":
-        """Some of the points."""
         return Sites(tuple(x[rows] for x in self.inputs), self.mean[rows], [x[rows] for x in self.views])
 
 

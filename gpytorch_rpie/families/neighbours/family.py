@@ -186,7 +186,6 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable, Validatabl
         return local
 
     def left_out_rows(self, rows: Tensor) -> Local:
-        """The left-out predictions of only some `rows`."""
         return self.system.left_out(rows, self.scheme.withheld, self.groups)
 
     def left_out(self) -> Residuals:

@@ -32,7 +32,6 @@ _CHECKED = 6
 
 
 def refuse_trend(request: Request) -> None:
-    """Raise if the caller asked for a trend."""
     if request.trend not in ("auto", "none"):
         raise ValueError(
             f'A sparse model keeps its own mean, so trend must be "none", got {request.trend!r}.'
@@ -100,7 +99,6 @@ def cautions_on(features: SparseModel, count: int) -> list[str]:
 
 
 def units_of(features: SparseModel) -> list[Units]:
-    """The units of each output."""
     return read_units(features.pair.model, features.target_shape, features.target_shape.numel())
 
 

@@ -21,7 +21,6 @@ class DataRows(NamedTuple):
     labels: Tensor
 
     def take(self, rows: Tensor | slice) -> "DataRows":
-        """Some of the rows."""
         return DataRows(*(part[rows] for part in self))
 
 
@@ -37,12 +36,10 @@ class Summed(NamedTuple):
     has_positions: bool = False
 
     def state(self) -> State:
-        """As a file holds it."""
         return {"total": self.total, "count": self.size, "sample": list(self.sample)}
 
     @classmethod
     def restore(cls, state: State) -> "Summed":
-        """The inverse of `state`."""
         return cls(state["total"], state["count"], DataRows(*state["sample"]))
 
 
