@@ -54,8 +54,6 @@ def has_array_of_outputs(model: Any) -> bool:
 
 def check_architecture(model: Any) -> None:
     """Raise unless `model` is a kind of exact GP whose posterior plain kriging reproduces."""
-    if not isinstance(model, torch.nn.Module):
-        raise TypeError(f"model must be a gpytorch.models.ExactGP, got {type(model).__name__}.")
     if any("variational_strategy" in module._modules for module in model.modules()):
         refuse(model, "it is a variational GP. Train it with GPyTorch, then call calibrate with data=.")
     if not isinstance(model, gpytorch.models.ExactGP):
@@ -104,11 +102,8 @@ def result_like(model: Any) -> torch.Tensor:
         return result_like(model.models[0])  # type: ignore[index]
     data = (*(getattr(model, "train_inputs", None) or ()), getattr(model, "train_targets", None))
     tensors = (*data, *model.parameters(), *model.buffers())
-    return (
-        next(t for t in tensors if isinstance(t, torch.Tensor) and t.is_floating_point())
-        .detach()
-        .new_empty(0)
-    )
+    first = next(t for t in tensors if isinstance(t, torch.Tensor) and t.is_floating_point())
+    return first.detach().new_empty(0)
 
 
 def check_data(model: Any, allow_missing: bool = False) -> None:
@@ -117,7 +112,7 @@ def check_data(model: Any, allow_missing: bool = False) -> None:
     if not inputs or y is None:
         raise ValueError("The model has no training data. Call model.set_train_data(x, y, strict=False).")
     n = inputs[0].shape[-2]
-    if isinstance(model.likelihood, likelihoods.MultitaskGaussianLikelihood):
+    if is_multitask(model):
         if y.shape[-2:] != (n, model.likelihood.num_tasks):
             raise ValueError(
                 f"With {n} points and {model.likelihood.num_tasks} tasks the targets must have shape "

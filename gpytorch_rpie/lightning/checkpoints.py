@@ -12,7 +12,7 @@ from torch.nn import Module
 
 from ..adapter.botorch.held_data import fix_outlier_noise
 from ..adapter.copying.private_copy import copy_model, tensor_homes, to_training
-from ..adapter.copying.wrappers import Members, attach, bare_name, members_of, unwrap
+from ..adapter.copying.wrappers import Members, attach, members_of, unwrap
 from ..adapter.exact.multitask import freeze_copy
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Basis
@@ -116,14 +116,14 @@ def _method(saved: list[Any], given: str | Calibrator | None) -> Calibrator:
 
 
 def _saved_weights(checkpoint: State, path: str) -> dict[str, Tensor]:
-    """The checkpoint's tensors of the module at `path`, by their names in that module."""
-    return _below({bare_name(name): value for name, value in checkpoint["state_dict"].items()}, path)
+    """The checkpoint's tensors of the module at `path`, by their names there without `torch.compile`."""
+    weights = {name.replace("_orig_mod.", ""): value for name, value in checkpoint["state_dict"].items()}
+    return _below(weights, path)
 
 
 def _below(weights: dict[str, Tensor], path: str) -> dict[str, Tensor]:
-    return {
-        name.removeprefix(f"{path}."): value for name, value in weights.items() if name.startswith(f"{path}.")
-    }
+    prefix = f"{path}."
+    return {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
 
 
 def _is_current(entry: State, weights: dict[str, Tensor]) -> bool:
@@ -225,9 +225,8 @@ def load_calibrated(
                 raise FileFormatError(
                     "The likelihood was no part of the LightningModule, so its weights were not saved."
                 )
-            settings["likelihood"] = _with_weights(
-                {}, likelihood, _saved_weights(checkpoint, entry["likelihood_path"]), algebra_device(device)
-            )
+            weights = _saved_weights(checkpoint, entry["likelihood_path"])
+            settings["likelihood"] = _with_weights({}, likelihood, weights, algebra_device(device))
     if "horizon_days" in settings:
         settings["horizon"] = timedelta(days=settings.pop("horizon_days"))
     settings |= {

@@ -31,9 +31,8 @@ def freeze(
     check_architecture(model)
     check_data(model, allow_missing)
     device, n = algebra_device(model.train_targets.device), model.train_inputs[0].shape[-2]
-    require_matrices(
-        matrices(n, 1 if is_multitask(model) else model.train_targets.numel() // n), n, device, purpose
-    )
+    outputs = 1 if is_multitask(model) else model.train_targets.numel() // n
+    require_matrices(matrices(n, outputs), n, device, purpose)
     with trying(model, device):
         duplicate = copy_model(model, device)
         check_restored_inputs(model, duplicate)
@@ -121,7 +120,6 @@ def require_draws(model: Any, allow_missing: bool) -> None:
 
 
 def raise_without_draws(model: Any) -> NoReturn:
-    """Raise the error for a model that has no batch."""
     raise ValueError(
         "mixture=True needs a mean or a kernel that holds a batch of draws, as after pyro_load_from_samples, "
         f"but this {type(model).__name__} has no batch. Leave mixture out."

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...data.series import read_labels
+from ...data.series import read_training_groups
 from ...errors import FactorisationError
 from ...files.format import Record
 from ...kriging.factor import JITTERS, Factor
 from ...kriging.left_out import Groups
 from ...kriging.variant import Cleaning, Variant, Warp
-from ...runtime.arguments import require_finite
 from ...validation.schemes import LeaveOut
 from ..copying.parameters import Values
 from ..copying.replicas import Replica
@@ -24,24 +23,13 @@ from .trend import Trend, TrendSpec
 _FEWEST_POINTS = 10
 
 
-def read_labels_of(groups: object, count: int) -> Tensor:
-    """Checked labels (count,), from labels of any type."""
-    labels = groups if isinstance(groups, Tensor) else read_labels(groups, "groups")
-    if labels.shape != (count,):
-        raise ValueError(f"groups must have shape ({count},), one label a row, got {tuple(labels.shape)}.")
-    require_finite(labels, "groups", 0)
-    if (labels == labels[0]).all():
-        raise ValueError("groups must hold at least two labels, got one: nothing would be left to train on.")
-    return labels
-
-
 def read_groups(groups: object, frozen: FrozenModel, whole_points: bool = False) -> Groups:
     """The groups of the rows: by the user's labels, else by point.
 
     With `whole_points`, the rows that different tasks have at one input are one point.
     """
     if groups is not None:
-        return Groups(read_labels_of(groups, len(frozen.observed)).to(frozen.device)[frozen.points])
+        return Groups(read_training_groups(groups, len(frozen.observed)).to(frozen.device)[frozen.points])
     tasks, x = frozen.layout.tasks, frozen.train_features(0)
     if whole_points and tasks is not None and x.shape[1] > 1:
         others = torch.cat([x[:, : tasks.column], x[:, tasks.column + 1 :]], 1)
@@ -64,11 +52,8 @@ class Problem:
         self, frozen: FrozenModel, trend: Trend, groups: Groups, output: int, jitter: float = 0.0
     ) -> None:
         self.frozen, self.trend, self.groups, self.output, self.jitter = frozen, trend, groups, output, jitter
-        self.F, self.targets, self.features = (
-            trend.F[output],
-            frozen.targets[output],
-            frozen.train_features(output),
-        )
+        self.F, self.targets = trend.F[output], frozen.targets[output]
+        self.features = frozen.train_features(output)
         self.n, self.device, self.variance = frozen.n, frozen.device, 1.0
         self.has_lengthscale = any(param.role == "lengthscale" for param in frozen.params.values())
         self.scheme = LeaveOut(groups, self.features, self.targets)
@@ -121,9 +106,8 @@ class Problem:
         self, lengthscale_factor: float = 1.0, values: Values | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A fresh vS (n, n), the noise (n,), and the targets less the prior mean (n,)."""
-        mean, S, noise = self.prior(
-            self.frozen.rescaled(lengthscale_factor, {**self.values, **(values or {})})
-        )
+        values = self.frozen.rescaled(lengthscale_factor, {**self.values, **(values or {})})
+        mean, S, noise = self.prior(values)
         if self.frozen.outputs > 1:
             S = S.clone()  # outputs that share a kernel share this memory
         S.diagonal().mul_(1 + self.jitter)

@@ -70,11 +70,8 @@ class NeighbourLikelihood(Likelihood):
     ) -> None:
         self._model, self._trend, self._count = model, trend, options.num_neighbors or 0
         self.coordinates, self.options, self.warps = coordinates, options, warps
-        self.values, self.targets, self._order = (
-            values or {},
-            model.targets,
-            random_order(model, options.seed),
-        )
+        self.values, self.targets = values or {}, model.targets
+        self._order = random_order(model, options.seed)
         self._vecchia = Vecchia(model, coordinates, trend.F[0], options.objective == "reml", warps)
         self._descent = Descent(self._vecchia, self._count, self._order, options.iterations, options.tick)
 
@@ -85,13 +82,8 @@ class NeighbourLikelihood(Likelihood):
         """The likelihood over the `refitted_params`, with the seed and the neighbours of `options`."""
         params = refitted_params(model)
         coordinates = Coordinates(model.frozen, params) if params else None
-        return cls(
-            model,
-            free_trend(model.frozen)[0],
-            coordinates,
-            Options(options.seed, options.num_neighbors),
-            values,
-        )
+        trend = free_trend(model.frozen)[0]
+        return cls(model, trend, coordinates, Options(options.seed, options.num_neighbors), values)
 
     def guesses(self) -> list[Tensor]:
         assert self.coordinates is not None
@@ -128,20 +120,15 @@ class NeighbourLikelihood(Likelihood):
         return self.to_refit(BlockModel(frozen), self.options)
 
     def screen_warps(self) -> WarpScreen:
-        prior = BlockPrior(self._model, self.values) if self.values else self._model.fitted
-        sample, F = (
-            Conditioning.of(prior, self._count, self._order, sample_size(self._count, 0)),
-            self._trend.F[0],
-        )
-        targets, (term_rows, weights) = prior.model.targets, sample.terms()
+        prior, targets, F = self._model.at(self.values), self.targets, self._trend.F[0]
+        sample = Conditioning.of(prior, self._count, self._order, sample_size(self._count, 0))
+        term_rows, weights = sample.terms()
         rows = torch.cat([sample.head, sample.blocks.flatten()]).unique()
         candidates = [
             (warps, point) for warps in (Warps(targets, s) for s in (1.0, -1.0)) for point in warps.grid()
         ]
-        columns, log_slopes = (
-            targets.new_empty(len(rows), 1 + len(candidates)),
-            targets.new_empty(len(candidates)),
-        )
+        columns = targets.new_empty(len(rows), 1 + len(candidates))
+        log_slopes = targets.new_empty(len(candidates))
         columns[:, 0], terms = targets[rows], torch.searchsorted(rows, term_rows)
         for index, (warps, point) in enumerate(candidates):
             columns[:, 1 + index], log_slope = warps.apply(point, rows)
@@ -156,9 +143,8 @@ class NeighbourLikelihood(Likelihood):
         squares = gram.diagonal()[p:] - (gram[:p, p:] * torch.linalg.solve(gram[:p, :p], gram[:p, p:])).sum(0)
         gains = (len(targets) / 2 * (squares[0] / squares[1:]).log() + log_slopes).nan_to_num(-torch.inf)
         # The gain counts only the terms of the sample, as a dense screen counts only its own sample.
-        return WarpScreen(
-            gains.max().item() * len(term_rows) / len(targets), *candidates[int(gains.argmax())]
-        )
+        gain = gains.max().item() * len(term_rows) / len(targets)
+        return WarpScreen(gain, *candidates[int(gains.argmax())])
 
 
 def is_sound_by_neighbours(model: BlockModel, values: Values, count: int) -> bool:

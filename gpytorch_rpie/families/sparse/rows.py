@@ -14,10 +14,10 @@ from ...adapter.botorch.outcome import Units, read_units
 from ...adapter.copying.private_copy import copy_model
 from ...adapter.copying.wrappers import WithLikelihood
 from ...adapter.exact.freezing import trying
-from ...adapter.exact.problem import read_labels_of
 from ...adapter.layout import is_hadamard
 from ...adapter.requirements import check_data, check_likelihood, known_noise, refuse
 from ...data.loaders import count_rows, is_pair, read_batches
+from ...data.series import read_training_groups
 from ...errors import raise_if_out_of_memory
 from ...runtime.arguments import require_finite
 from ...runtime.memory import chunk_size
@@ -32,7 +32,6 @@ _CHECKED = 6
 
 
 def refuse_trend(request: Request) -> None:
-    """Raise if the caller asked for a trend."""
     if request.trend not in ("auto", "none"):
         raise ValueError(
             f'A sparse model keeps its own mean, so trend must be "none", got {request.trend!r}.'
@@ -100,7 +99,6 @@ def cautions_on(features: SparseModel, count: int) -> list[str]:
 
 
 def units_of(features: SparseModel) -> list[Units]:
-    """The units of each output."""
     return read_units(features.pair.model, features.target_shape, features.target_shape.numel())
 
 
@@ -116,7 +114,7 @@ def _read_groups(groups: object, data: object, workers: Workers) -> Tensor | Non
         return None
     if not is_pair(data) or workers.size > 1:
         raise ValueError("groups= needs data=(x, y) in one process. Or pass holdout= with whole groups.")
-    return torch.unique(read_labels_of(groups, count_rows(data) or 0), return_inverse=True)[1]
+    return torch.unique(read_training_groups(groups, count_rows(data) or 0), return_inverse=True)[1]
 
 
 def _chunks(

@@ -21,7 +21,6 @@ class DataRows(NamedTuple):
     labels: Tensor
 
     def take(self, rows: Tensor | slice) -> "DataRows":
-        """Some of the rows."""
         return DataRows(*(part[rows] for part in self))
 
 
@@ -37,17 +36,15 @@ class Summed(NamedTuple):
     has_positions: bool = False
 
     def state(self) -> State:
-        """As a file holds it."""
         return {"total": self.total, "count": self.size, "sample": list(self.sample)}
 
     @classmethod
     def restore(cls, state: State) -> "Summed":
-        """The inverse of `state`."""
         return cls(state["total"], state["count"], DataRows(*state["sample"]))
 
 
 class _Reservoir:
-    """The `size` rows with the least random keys so far. DataRows that share a key stay or go together."""
+    """The `size` rows with the least random keys so far. Rows that share a key stay or go together."""
 
     def __init__(self, size: float) -> None:
         self._size, self._limit, self._held = size, math.inf, 0
@@ -97,9 +94,8 @@ def stream(
         workers.bar.update(len(rows.y))
     reservoir.compact()
     pooled, counts = _Reservoir(size), []
-    for rank_count, parts in workers.everyones(
-        (count, map_tensors(Tensor.cpu, reservoir.parts) if workers.size > 1 else reservoir.parts)
-    ):
+    own = map_tensors(Tensor.cpu, reservoir.parts) if workers.size > 1 else reservoir.parts
+    for rank_count, parts in workers.everyones((count, own)):
         counts.append(rank_count)
         for keys, rows in parts:
             pooled.add(keys, map_tensors(lambda part: part.to(total.device), rows))
