@@ -10,7 +10,7 @@ from torch.special import ndtr, ndtri
 
 from .. import thresholds
 from ..families.base import Output, Points, View
-from ..prediction.band import Band, BandAround, Curve, Quantiles, score_of
+from ..prediction.band import Band, BandAround, Curve, Quantiles
 from ..prediction.support import Limits, ends_of, is_near
 from ..runtime.tensors import seeded
 from ..validation.quantiles import ranked_scores
@@ -24,8 +24,8 @@ _NEWTON_STEPS = 30
 _TIE = 1e-6
 # A chance stays this far from 0 and 1, so that its normal score is finite.
 _LEAST_CHANCE = 1e-12
-# The step in the normal score for the slope of a quantile function.
-_STEP = 1e-4
+# A normal score of sinh(4.4) = 41 leaves no chance in float64. That range is cut twice into so many parts.
+_WIDEST, _PARTS = 4.4, 32
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,7 @@ class LimitBand(BandAround, kind="limit"):
         def mirrored(scores: Tensor) -> Tensor:
             return side * inner(side * scores)
 
-        own_score = _score_with_gradient(
-            mirrored, torch.full_like(chance, side * (self.limit + self.nearest) / 2)
-        )
+        own_score = _own_score(mirrored, torch.full_like(chance, side * (self.limit + self.nearest) / 2))
         # These are the chances of lying off the limit, which keep their digits in the far tail.
         off, own_off = 1 - chance, ndtr(-own_score).clamp_min(1e-300)
         meeting = (1 - _RAMP) * off.minimum(own_off)
@@ -110,13 +108,21 @@ class LimitBand(BandAround, kind="limit"):
         return at
 
 
-def _score_with_gradient(quantiles: Quantiles, value: Tensor) -> Tensor:
-    """The normal score (m, 1) of `value` (m, 1), with the gradient of the implicit function theorem."""
-    with torch.no_grad():
-        score = score_of(quantiles, value[:, 0])[:, None]
-        slope = quantiles(torch.cat([score - _STEP, score + _STEP], 1)).diff() / (2 * _STEP)
-    reached = quantiles(score)
-    return score - (reached - reached.detach()) / slope.clamp_min(1e-300)
+def _own_score(quantiles: Quantiles, value: Tensor) -> Tensor:
+    """The normal score (m, 1) of `value` (m, 1), to about 10⁻⁵ where the quantiles are smooth.
+
+    Unlike `score_of` it has a gradient, and takes only two calls: each finds the part of a grid that holds
+    the value, and a straight line then crosses the last part.
+    """
+    cuts = torch.arange(_PARTS + 1, device=value.device).double()
+    low, step = value.new_full((1, 1), -_WIDEST), 2 * _WIDEST
+    for _ in range(2):
+        step /= _PARTS
+        grid = quantiles((low + step * cuts).sinh())
+        part = (grid[:, 1:-1] <= value).sum(1, keepdim=True)
+        low = low + step * part.double()
+    below, above = grid.gather(1, part), grid.gather(1, part + 1)
+    return (low + step * ((value - below) / (above - below).clamp_min(1e-100)).clamp(0, 1)).sinh()
 
 
 def _middle_value(values: Tensor) -> Tensor:
