@@ -12,6 +12,7 @@ from ..data.dates import TimeAxis
 from ..data.gaps import filled
 from ..data.tables import Columns
 from ..runtime.arguments import IMPUTE_HINT, as_tensor, require_finite
+from ..runtime.branches import may_branch
 
 Inputs = tuple[Tensor, ...]
 
@@ -84,6 +85,21 @@ class Layout:
     def require_common_inputs(self) -> None:
         """Raise unless there are points that every output can read."""
 
+    def split(self, x: Tensor) -> Inputs:
+        """The model's inputs, from all their columns side by side (m, d)."""
+        return x.split([like.shape[-1] for like in self._inputs], 1)
+
+    def is_readable(self, x: Tensor) -> Tensor:
+        """Whether each row (m,) of all the columns `x` (m, d) would pass the checks of `read_inputs`."""
+        x = filled(x.double(), self.fills)
+        is_valid = x.isfinite().all(1)
+        for part, like in zip(self.split(x), self._inputs, strict=True):
+            if not like.is_floating_point():
+                is_valid = is_valid & (part == part.round()).all(1)
+        if self.tasks is not None:
+            is_valid = is_valid & (x[:, self.tasks.column, None] == x.new_tensor(self.tasks.seen)).any(1)
+        return is_valid
+
     def read_each(self, x: object, name: str = "x") -> tuple[list[Inputs], torch.Size]:
         """The inputs for each output, and the shape of their points."""
         inputs, points = self.read_inputs(x, name)
@@ -101,7 +117,7 @@ class Layout:
         if len(set(shapes)) > 1:
             raise ValueError(f"The tensors of {name} must hold the same number of points, got {shapes}.")
         inputs = tuple(part for part, _ in read)
-        if self.tasks is not None:
+        if self.tasks is not None and may_branch():
             _check_tasks(inputs, self.tasks, name)
         return inputs, read[0][1]
 
@@ -124,7 +140,7 @@ class Layout:
             raise ValueError(f"{name} must have shape (m, {d}) or ({batch}, m, {d}), got {shape}.")
         x = x if self.fills is None else filled(x.to(like.dtype), self.fills)
         require_finite(x, name, -2, IMPUTE_HINT)
-        if not like.is_floating_point() and (x != x.to(like.dtype)).any():
+        if not like.is_floating_point() and may_branch() and (x != x.to(like.dtype)).any():
             raise ValueError(f"{name} must hold whole numbers where the training input does.")
         if self.columns > 1 and x.ndim > 2:
             x = x.unsqueeze(-3)

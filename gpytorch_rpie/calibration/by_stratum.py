@@ -7,6 +7,7 @@ from torch import Tensor
 from ..errors import CalibrationError
 from ..families.base import Need, Output, Points, Resampleable
 from ..prediction.band import Band, Curve, Evidence
+from ..runtime.branches import rows_needing, with_rows
 from ..validation.levels import outer_share, too_few
 from .calibrator import Calibrator, Goal, Solution
 from .rows import Strata, describe_strata
@@ -38,17 +39,20 @@ class StratumBands(Band, kind="by stratum"):
         strata = self.strata.of(points.features)
         unseen, parts = strata == len(self.strata), []
         for stratum, band in enumerate(self.bands):
-            some = ((strata == stratum) | unseen).nonzero()[:, 0]
-            if band is not None and len(some):
-                parts.append((some, band.curve(output.only(rows == stratum), points.take(some))))
+            is_member = strata == stratum
+            if band is not None and (some := rows_needing(is_member | unseen)) is not None:
+                parts.append(
+                    (some, is_member[some, None], band.curve(output.only(rows == stratum), points.take(some)))
+                )
 
         def at(scores: Tensor, smooth: bool = False) -> Tensor:
             bounds = (pooled.continuous if smooth else pooled.at)(scores)
-            for some, curve in parts:
+            for some, is_member, curve in parts:
                 their_scores = scores if len(scores) == 1 else scores[some]
                 theirs = (curve.continuous if smooth else curve.at)(their_scores)
                 widest = theirs.maximum(bounds[some]).where(their_scores > 0, theirs.minimum(bounds[some]))
-                bounds = bounds.index_put((some,), widest.where(unseen[some, None], theirs))
+                others = widest.where(unseen[some, None], bounds[some])
+                bounds = with_rows(bounds, some, theirs.where(is_member, others))
             return bounds
 
         outside = unseen if pooled.outside is None else unseen | pooled.outside

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..families.base import Family, Output, Points
 from ..runtime.arguments import warn_if_reordered
+from ..runtime.branches import may_branch
 
 
 def read_points(
@@ -33,7 +34,7 @@ def add_noise(
                 "include it already. Leave the noise out."
             )
         values = family.layout.read_values(noise, shape, "noise", scalar=True)
-        if (values < 0).any():
+        if may_branch() and (values < 0).any():
             raise ValueError(f"noise is a variance and must not be negative, got {values.min().item():g}.")
         given = list(values)
     centres = [None] * len(points) if targets is None else list(targets)
@@ -51,10 +52,10 @@ def read_typical_points(family: Family, x: object, name: str = "x") -> tuple[lis
 
 def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
     """The points without any noise, which a mean does not need."""
-    if torch.jit.is_tracing():
+    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
         raise RuntimeError(
             "A predictor cannot be traced: a trace would keep the branches of these points, and give wrong "
-            "bounds at others. Call the predictor itself, and use save() and load() to move it."
+            'bounds at others. Use its own export("bounds.pt2"), or save() and load() to move it.'
         )
     each, shape = family.layout.read_each(x, name)
     zero = family.outputs[0].targets.new_zeros(shape.numel())
@@ -73,17 +74,24 @@ def _with_noise(
         return points
     if given is None and _constant(known):
         return points._replace(noise=known.mean().expand_as(points.noise))
+    if given is None and needs_noise(output):
+        raise ValueError(
+            "The model was given a different noise for each point, so bounds need the noise variance at the "
+            f"new points too. Pass it as {how}, in the units of y squared."
+        )
     if given is None:
-        as_given = known * units.slope(output.targets).square()
-        if not _constant(as_given):
-            raise ValueError(
-                "The model was given a different noise for each point, so bounds need the noise variance at "
-                f"the new points too. Pass it as {how}, in the units of y squared."
-            )
-        given = as_given.mean().expand_as(points.noise)
+        given = (known * units.slope(output.targets).square()).mean().expand_as(points.noise)
     if centre is None:
         centre = points.noise if units.is_affine else output.mean(points)
     return points._replace(noise=given / units.slope(centre).square())
+
+
+def needs_noise(output: Output) -> bool:
+    """Whether the model was given a noise that differs between rows, in its own units and in the user's."""
+    known = output.known_noise
+    return not (
+        known is None or _constant(known) or _constant(known * output.units.slope(output.targets) ** 2)
+    )
 
 
 def _constant(values: Tensor) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
+from .branches import may_branch
 
 # The end of the message about a missing input.
 IMPUTE_HINT = ' KrigingGP and RPIERegressor allow gaps in their inputs with missing="impute".'
@@ -90,7 +91,7 @@ def list_rows(mask: Tensor) -> str:
 
 def require_finite(tensor: Tensor, name: str, row_dim: int, hint: str = "") -> None:
     """Raise a `ValueError` that lists the rows with a NaN or an infinity. With a NaN it ends in `hint`."""
-    if math.isfinite(tensor.detach().sum().item()):  # a quick proof that all are finite
+    if not may_branch() or math.isfinite(tensor.detach().sum().item()):  # a quick proof that all are finite
         return
     bad = ~torch.isfinite(tensor)
     if bad.any():

@@ -10,6 +10,7 @@ from ...families.base import Output, Points, Prediction, under
 from ...files.format import Record
 from ...kriging.stationary import squared_distances
 from ...prediction.band import Band, Curve, Evidence
+from ...runtime.branches import rows_needing, with_rows
 from ...runtime.memory import chunk_size
 from ...validation.quantiles import Multipliers
 from ...validation.widths import Anchors, LocalWidth
@@ -118,7 +119,9 @@ class PlusBand(Band, kind="plus"):
             return Curve(lambda scores: self.model.uncleaned(clean.at(scores)), clean.outside)
         clean_scores = self.errors.clean_scores(points.noise)
         near = self._nearness(output, points) if self.all_rows else torch.zeros_like(points.noise)
-        floor = self.all_rows.curve(output, points) if self.all_rows and near.any() else None
+        floor = (
+            self.all_rows.curve(output, points) if self.all_rows and rows_needing(near) is not None else None
+        )
 
         def at(scores: Tensor) -> Tensor:
             bounds = self.model.uncleaned(clean.at(clean_scores.at(scores)))
@@ -137,11 +140,14 @@ class PlusBand(Band, kind="plus"):
         mean, sd = prediction.mean[:, None], prediction.sd[:, None]
         is_rescaled = not model.is_fitted and model.warp is None and not model.pooling
         users_weight = unusual if is_rescaled else between.maximum(self.fallback * beyond)
-        users_weight = torch.ones_like(unusual) if self.holds_own else users_weight * (not model.is_fitted)
+        if self.holds_own:
+            users_weight = torch.ones_like(unusual)
         # Only the points that need the user's own model pay for a second prediction.
-        needy = (users_weight > 0).nonzero()[:, 0]
-        users = output.predict(points.take(needy)) if len(needy) else None
-        needs_floor = bool(unusual.any())
+        needy: Tensor | slice | None
+        needy, users = (slice(None) if self.holds_own else None), prediction
+        if not model.is_fitted and (needy := rows_needing(users_weight)) is not None:
+            users = output.predict(points.take(needy))
+        needs_floor = rows_needing(unusual) is not None
 
         def at(scores: Tensor) -> Tensor:
             multipliers = self.multipliers.at(scores, strata) * g[:, None]
@@ -151,13 +157,11 @@ class PlusBand(Band, kind="plus"):
                     floor = floor.maximum(scores).where(scores > 0, floor.minimum(scores))
                 multipliers = floored(multipliers, floor, unusual, scores)
             bounds = model.unwarp(mean + multipliers * sd)
-            if users is None:
+            if needy is None:
                 return bounds
             scores = scores.expand_as(bounds)[needy]
             users_bounds = users.mean[:, None] + scores * users.sd[:, None]
-            return bounds.index_put(
-                (needy,), floored(bounds[needy], users_bounds, users_weight[needy], scores)
-            )
+            return with_rows(bounds, needy, floored(bounds[needy], users_bounds, users_weight[needy], scores))
 
         return Curve(at, outside)
 
