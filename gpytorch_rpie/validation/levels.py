@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,8 +50,9 @@ def too_few(share: float, n: int, level: float, what: str) -> str | None:
 
 def read_probabilities(given: object, name: str) -> tuple[list[float], bool]:
     """The numbers in `given`, each strictly between 0 and 1, and whether it was a single number."""
-    if isinstance(given, float) and 0 < given < 1:
-        return [float(given)], True
+    items: list[Any] = given if isinstance(given, list) else [given]
+    if items and all(isinstance(item, float) and 0 < item < 1 for item in items):
+        return list(map(float, items)), items is not given
     values = as_tensor(given, name)
     numbers = [float(value) for value in values.flatten().tolist()]
     if values.ndim > 1 or not numbers or not all(0 < value < 1 for value in numbers):

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, MaternKernel
+from gpytorch.kernels import IndexKernel, Kernel, MaternKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_dense
 from torch import Tensor
 
+from ...errors import raise_if_out_of_memory
 from ...kriging.stationary import correlation, in_lengthscales, squared_distances
 from ..copying.parameters import Param
 from ..copying.replicas import Replica
@@ -27,6 +28,23 @@ def last_rows(covariance: Any, first: int) -> Tensor:
     return covariance[..., first:, :].to_dense()
 
 
+def cross_and_variance(covariance: Any, n: int) -> tuple[Tensor, Tensor]:
+    """Of the rows of a lazy `covariance` after the first n: their first n columns, and their diagonal."""
+    if covariance.shape[-1] == n + 1:  # a second call would cost as much as the first
+        row = last_rows(covariance, n)
+        return row[..., :n], row[..., n]
+    return covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
+
+
+def diagonal(covariance: Any) -> Tensor:
+    """The diagonal of a lazy covariance."""
+    try:
+        return covariance.diagonal(dim1=-2, dim2=-1)
+    except Exception as error:  # a kernel need not implement diag=True; any other cause recurs below
+        raise_if_out_of_memory(error)
+        return covariance.to_dense().diagonal(dim1=-2, dim2=-1)
+
+
 def use_fast_matern(params: Mapping[str, Param], replica: Replica) -> None:
     """Give the smooth Matérn kernels of `replica` a closed-form first derivative, and no second.
 
@@ -37,6 +55,20 @@ def use_fast_matern(params: Mapping[str, Param], replica: Replica) -> None:
             if type(owner) is MaternKernel and owner.nu > 1 and "forward" not in vars(owner):
                 # Kernels call each other's forward directly, past any hook.
                 vars(replica[owner])["forward"] = partial(_forward, replica[owner])
+
+
+def use_lookups(replica: Replica) -> None:
+    """Let the index kernels of `replica` look their values up, in place of a product of sparse matrices."""
+    for module in replica.root.modules():
+        if type(module).forward is IndexKernel.forward and not module.batch_shape:
+            vars(module).setdefault("forward", partial(_look_up, module))
+        if hasattr(module, "_validate_task_values"):  # the layout has checked them, and BoTorch need not
+            vars(module)["_validate_task_values"] = False
+
+
+def _look_up(kernel: Any, i1: Tensor, i2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    table, rows, columns = kernel._eval_covar_matrix(), i1.long(), i2.long()
+    return table[rows, columns][..., 0] if diag else table[rows, columns.mT]  # type: ignore[no-any-return]
 
 
 def _forward(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

@@ -11,7 +11,6 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ...errors import raise_if_out_of_memory
 from ...runtime.memory import chunk_size, chunks
 from ..botorch.outcome import Units, read_units
 from ..copying.parameters import Values, find_params, substitute
@@ -28,7 +27,7 @@ from ..layout import (
     take_rows,
 )
 from ..requirements import is_botorch, known_noise
-from .fast_kernels import last_rows, use_fast_matern
+from .fast_kernels import cross_and_variance, diagonal, last_rows, use_fast_matern, use_lookups
 
 Key = TypeVar("Key")
 
@@ -249,15 +248,11 @@ class FrozenModel:
     def new_prior(self, inputs: Inputs, values: Values) -> NewPrior:
         """The prior at new inputs and between them and the training inputs; differentiable in `inputs`."""
         prior, noise = self._with_training_rows(inputs, values)
-        n, covariance = self.n, prior.lazy_covariance_matrix
-        if covariance.shape[-1] == n + 1:  # a second call would cost as much as the first
-            rows = last_rows(covariance, n)
-            cross, variance = rows[..., :n], rows[..., n:].diagonal(dim1=-2, dim2=-1)
-        else:
-            cross, variance = covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
-        return NewPrior(
-            self.flatten(prior.mean[..., n:]), self.flatten(cross, 2), self.flatten(variance), noise
+        mean, (cross, variance) = (
+            prior.mean[..., self.n :],
+            cross_and_variance(prior.lazy_covariance_matrix, self.n),
         )
+        return NewPrior(self.flatten(mean), self.flatten(cross, 2), self.flatten(variance), noise)
 
     def joint_prior(self, inputs: Inputs, values: Values) -> JointPrior:
         """The prior among new inputs, and between them and the training inputs; differentiable likewise."""
@@ -268,7 +263,10 @@ class FrozenModel:
     def _with_training_rows(self, inputs: Inputs, values: Values) -> tuple[Any, Tensor]:
         """The lazy prior of the training inputs followed by `inputs`, and the learned noise at the latter."""
         with_graph = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        model = self.replica(values, None if with_graph else partial(use_fast_matern, self.params)).root
+        replica = self.replica(values, None if with_graph else partial(use_fast_matern, self.params))
+        if self.layout.tasks is not None:
+            use_lookups(replica)
+        model = replica.root
         inputs = encode(model, inputs)
         prior = self.call(model, tuple(map(stack_rows, encode(model, self.inputs, training=True), inputs)))
         return prior, self._learned_noise(model.likelihood, inputs)
@@ -313,15 +311,6 @@ def encode(model: Any, inputs: Inputs, training: bool = False) -> Inputs:
         return inputs
     transform = model.input_transform
     return (transform.preprocess_transform(inputs[0]) if training else transform(inputs[0]),)
-
-
-def diagonal(covariance: Any) -> Tensor:
-    """The diagonal of a lazy covariance."""
-    try:
-        return covariance.diagonal(dim1=-2, dim2=-1)
-    except Exception as error:  # a kernel need not implement diag=True; any other cause recurs below
-        raise_if_out_of_memory(error)
-        return covariance.to_dense().diagonal(dim1=-2, dim2=-1)
 
 
 def stack_rows(first: Tensor, second: Tensor) -> Tensor:

@@ -21,7 +21,8 @@ from ..copying.replicas import Mixin, Replicas, listen, mix_in
 from ..layout import take_rows
 from ..requirements import grid_kernels, refuse
 from .checks import differ
-from .frozen import call_prior, diagonal
+from .fast_kernels import diagonal
+from .frozen import call_prior
 
 
 def entrywise_copy(model: Any, device: torch.device) -> Any:

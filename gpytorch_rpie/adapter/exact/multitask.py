@@ -18,7 +18,8 @@ from ..copying.parameters import Values
 from ..copying.replicas import Replica
 from ..layout import Inputs, Layout, take_rows
 from ..requirements import is_multitask, refuse
-from .frozen import FrozenModel, JointPrior, NewPrior, TrainPrior, call_prior, diagonal, encode, stack_rows
+from .fast_kernels import diagonal
+from .frozen import FrozenModel, JointPrior, NewPrior, TrainPrior, call_prior, encode, stack_rows
 
 
 class StratifiedModel(FrozenModel):

@@ -75,7 +75,7 @@ class Trend:
             error = ValueError if isinstance(spec, str) else TypeError
             raise error(f"trend must be one of {_NAMES} or a function that gives a basis, got {spec!r}.")
         self._frozen, self.spec = frozen, spec
-        self.kind = automatic_kind(frozen) if spec == "auto" else spec
+        self.kind, self._mean = automatic_kind(frozen) if spec == "auto" else spec, sole_mean(frozen)
         F = self._raw(frozen.inputs, training=True)
         require_finite(F, "The trend basis", -2)
         n, p = F.shape[-2:]
@@ -121,7 +121,7 @@ class Trend:
         if callable(self.kind):
             basis = self._call(self.kind, inputs[:-1] if isinstance(frozen, StackedModel) else inputs)
         elif self.kind == "own":
-            basis = sole_mean(frozen).basis(inputs[0])
+            basis = self._mean.basis(inputs[0])
         elif self.kind == "linear":
             x = frozen.encode(inputs, training)[0].double()
             basis = torch.cat([torch.ones_like(x[..., :1]), x], -1)

@@ -13,8 +13,9 @@ from ...adapter.botorch.held_data import has_outlier_noise
 from ...adapter.copying.parameters import Values
 from ...adapter.copying.private_copy import copy_model
 from ...adapter.copying.replicas import Replica, listen
+from ...adapter.exact.fast_kernels import diagonal
 from ...adapter.exact.freezing import freeze, trying
-from ...adapter.exact.frozen import FrozenModel, call_prior, diagonal, encode
+from ...adapter.exact.frozen import FrozenModel, call_prior, encode
 from ...adapter.layout import Inputs, is_hadamard, take_rows
 from ...adapter.requirements import (
     check_architecture,

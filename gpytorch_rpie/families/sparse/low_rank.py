@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ...adapter.copying.wrappers import WithLikelihood
 from ...adapter.exact.checks import NOT_POINTWISE, differ
-from ...adapter.exact.frozen import call_prior, diagonal, encode
+from ...adapter.exact.fast_kernels import diagonal
+from ...adapter.exact.frozen import call_prior, encode
 from ...adapter.exact.grids import grid_corners, lay_grid
 from ...adapter.requirements import approximate_kernels, refuse
 from ...runtime.memory import chunk_size, require_bytes

@@ -13,7 +13,8 @@ from ...adapter.copying.replicas import Replicas
 from ...adapter.copying.wrappers import WithLikelihood
 from ...adapter.dependence import noise_among_outputs
 from ...adapter.exact.checks import NOT_POINTWISE, differ
-from ...adapter.exact.frozen import diagonal, stack_rows
+from ...adapter.exact.fast_kernels import cross_and_variance, last_rows
+from ...adapter.exact.frozen import stack_rows
 from ...adapter.predictive import call_variational
 from ...adapter.requirements import refuse, variational_layers
 from .features import FeatureMap, Features, SparseModel, Weights, inverse_root, unexplained
@@ -89,9 +90,12 @@ class Inducing:
         if len(found) != 1 or found[0].event_shape != (r + m,) or found[0].batch_shape.numel() > self.count:
             refuse(self._model, "it does not call its variational GP once, on one row for each point.")
         covariance, jitter = found[0].lazy_covariance_matrix, x.new_full((m,), self._jitter * self._whitened)
-        cross = covariance[..., r:, :r].to_dense().expand(self.count, m, r)[chosen]
-        phi, new = cross @ self._inverse_roots[chosen], covariance[..., r:, r:]
-        prior = new.to_dense() + torch.diag(jitter) if whole else diagonal(new) + jitter
+        if whole:
+            cross, prior = last_rows(covariance, r).split([r, m], -1)
+        else:
+            cross, prior = cross_and_variance(covariance, r)
+        phi = cross.expand(self.count, m, r)[chosen] @ self._inverse_roots[chosen]
+        prior = prior + (torch.diag(jitter) if whole else jitter)
         prior = prior.expand(self.count, *prior.shape[prior.ndim - 1 - whole :])[chosen]
         return Features(
             phi, found[0].mean[..., r:].expand(self.count, m)[chosen], unexplained(prior, phi, whole)
