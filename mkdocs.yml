@@ -50,6 +50,7 @@ nav:
       - checking.md
       - trust.md
       - saving.md
+      - serving.md
   - Background:
       - methods.md
       - glossary.md

@@ -12,7 +12,7 @@ from botorch.acquisition import qLogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch import likelihoods
-from zoo import QUICK, data, matern, series, series_model
+from zoo import QUICK, as_graph, data, matern, series, series_model
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie.botorch import CalibratedModel
@@ -191,6 +191,11 @@ def cross_validation(device):
     return [grouped.calibrated.lower, grouped.plain.upper, backtest.calibrated.upper[30:]]
 
 
+def export(device):
+    calibrated = rpie.calibrate(matern(X, Y).to(device), method=QUICK)
+    return [as_graph(calibrated)(NEW)[0].to(device), calibrated.quantile(NEW.to(device), 0.3)]
+
+
 def bayesian(device):
     # Chains differ between devices, so they run on the CPU. The device tests run one on the device.
     posterior = rpie.sample_posterior(matern(X[:20], Y[:20]), num_samples=4, warmup=2, chains=1)
@@ -219,6 +224,7 @@ CALLS = {
         vnngp,
         acquisition,
         cross_validation,
+        export,
         bayesian,
     )
 }

@@ -1,5 +1,8 @@
 """Small models and data for the tests."""
 
+import tempfile
+from unittest import mock
+
 import gpytorch
 import torch
 from gpytorch import kernels, likelihoods, means
@@ -9,6 +12,8 @@ from tqdm import tqdm
 import gpytorch_rpie as rpie
 from gpytorch_rpie.families.base import Request
 from gpytorch_rpie.families.registry import read_model
+from gpytorch_rpie.files.programs import TorchProgram
+from gpytorch_rpie.prediction import exporting
 from gpytorch_rpie.runtime.workers import Workers
 
 METHODS = ("rpie+", "rpie", "scale", "jackknife+")
@@ -98,3 +103,23 @@ def output_of(model, groups=None):
 
 def bounds(predictor, x, *arguments, **options):
     return torch.stack(tuple(predictor.interval(x, *arguments, **options)))
+
+
+def as_graph(predictor, path=None, loaded=lambda graph: graph, **levels):
+    """What `export` records and checks, without the seconds that writing a real file takes."""
+    graphs = []
+
+    class InMemory(TorchProgram):
+        def encode(self, graph, examples, description):
+            graphs.append(graph)
+            return b""
+
+        def load(self, contents):
+            return loaded(graphs[0])
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(exporting, "format_of", lambda _: InMemory()),
+    ):
+        predictor.export(path or f"{folder}/bounds.pt2", **levels)
+    return graphs[0]

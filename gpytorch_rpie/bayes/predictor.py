@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..errors import UnsupportedModelError
 from ..families.base import Output, Points, under
 from ..families.model_list import ModelList
 from ..files.format import Record
@@ -84,6 +85,13 @@ class BayesianGP(Predictor):
                 below.append((weights * torch.special.ndtr(error / sd)).sum(0) / weights.sum(0))
         inside = (torch.cat(below) - 0.5).abs() <= share / 2
         return Coverage(inside.double().mean().item(), len(inside))
+
+    def export(self, path: object, coverage: object = None, *, quantiles: object = None) -> NoReturn:
+        """Always raises `UnsupportedModelError`, as the file would need a factor for each draw."""
+        raise UnsupportedModelError(
+            "A BayesianGP cannot be exported: the file would need a factor for each draw. Export the result "
+            "of calibrate() on the model, or use save() and load()."
+        )
 
     def _only_coverage(self) -> float:
         return 0.9

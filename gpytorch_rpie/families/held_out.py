@@ -41,6 +41,7 @@ class HeldOutOutput(Output):
     """Output number `column` of `predictive`, on the holdout's `inputs` and `targets` (m,)."""
 
     knows_positions = False
+    obstacle_to_export = "its bounds come from the model's own prediction, which branches on values"
 
     def __init__(
         self, predictive: Predictive, column: int, inputs: Inputs, targets: Tensor, units: Units

@@ -61,6 +61,7 @@ class Output(ABC):
         is_robust: Whether the model itself withstands gross errors in its targets.
         chunk_size: How many new points to predict at once.
         joint_outputs: How many consecutive outputs of the family depend on each other, this output included.
+        obstacle_to_export: Why `predict` is no fixed series of tensor operations, if it is known not to be.
         lacking: For a subclass that stands for an ability, the reason to give where an output lacks it.
     """
 
@@ -70,6 +71,7 @@ class Output(ABC):
     task_column: int | None = None
     knows_positions = True
     is_robust = False
+    obstacle_to_export: str | None = None
 
     def __init__(
         self, features: Tensor, targets: Tensor, groups: Groups | None = None, units: Units | None = None

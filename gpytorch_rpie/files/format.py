@@ -6,6 +6,8 @@ import os
 import shutil
 import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar
 
@@ -82,7 +84,14 @@ def on_host(contents: State) -> State:
 
 
 def write(contents: State, path: str | os.PathLike[str]) -> None:
-    """Write beside `path`, then rename, so that a reader never sees half a file."""
+    """Write the file of a predictor."""
+    with replacing(path) as file:
+        torch.save(contents, file)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file beside `path` that takes its place if the block ends well, so that no reader sees half of it."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it, then save again.")
@@ -91,7 +100,7 @@ def write(contents: State, path: str | os.PathLike[str]) -> None:
         with draft.open("wb") as file:
             if target.exists():  # before any data are in it
                 shutil.copymode(target, draft)
-            torch.save(contents, file)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)

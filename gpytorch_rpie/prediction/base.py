@@ -17,7 +17,7 @@ from ..families.base import Family, Points
 from ..files.format import Record, State, from_bytes, header, on_host, to_bytes, write
 from ..runtime.arguments import require_count, warn_if_reordered
 from ..runtime.memory import require_bytes
-from ..runtime.tensors import algebra_device, map_tensors, own_autograd
+from ..runtime.tensors import algebra_device, map_tensors, median, own_autograd
 from ..validation.levels import read_probabilities, tails
 from .draws import generator_for
 from .points import read_bare_points, read_points, read_typical_points
@@ -335,19 +335,23 @@ class Predictor(torch.nn.Module):
         """For each output, a scalar in the model's units: about how far a bound lies from a target."""
         return [output.targets.std() for output in self._family.outputs]
 
+    def _typical_sizes(self) -> Tensor:
+        """The `_typical_errors` (B,) in the user's units, at each output's median target."""
+        pairs = zip(self._family.outputs, self._typical_errors(), strict=True)
+        return torch.stack([error * output.units.slope(median(output.targets)) for output, error in pairs])
+
     def _warn_if_too_coarse(self) -> None:
         """Warn if the dtype of the results cannot tell a bound from the prediction."""
         dtype = self._like.dtype
         if dtype == torch.float64:
             return
-        for output, error in zip(self._family.outputs, self._typical_errors(), strict=True):
-            middle = output.targets.sort().values[output.n // 2]
-            size = output.units.to_user(middle).abs().item()
-            step, error = torch.finfo(dtype).eps * size, error * output.units.slope(middle)
-            if step / 2 > _MOST_ROUNDING * error.item():
+        for output, error in zip(self._family.outputs, self._typical_sizes().tolist(), strict=True):
+            size = output.units.to_user(median(output.targets)).abs().item()
+            step = torch.finfo(dtype).eps * size
+            if step / 2 > _MOST_ROUNDING * error:
                 warn(
                     f"{dtype} is too coarse for these bounds: near {size:.3g} its values are {step:.2g} "
-                    f"apart, and the bounds lie about {error.item():.2g} from a target. Use "
+                    f"apart, and the bounds lie about {error:.2g} from a target. Use "
                     ".to(torch.float64), or subtract a starting value from the targets before training."
                 )
                 return

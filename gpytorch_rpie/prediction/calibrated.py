@@ -1,6 +1,7 @@
 """The result of `calibrate`."""
 
 import copy
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,14 +11,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.types import ArrayLike, InputsLike
-from ..errors import warn
+from ..data.types import ArrayLike, InputsLike, Probabilities
+from ..errors import UnsupportedModelError, warn
 from ..families.base import Family, Points
 from ..files.format import Record
 from ..runtime.memory import column_chunks
-from ..runtime.tensors import own_autograd
+from ..runtime.tensors import median, on_cpu, own_autograd
 from ..runtime.workers import tracked
-from ..validation.levels import normal_scores, outer_share, position, require_position, too_few
+from ..validation.levels import (
+    normal_scores,
+    outer_share,
+    position,
+    read_levels,
+    read_probabilities,
+    require_position,
+    too_few,
+)
 from .band import Band, Curve, score_of
 from .base import Interval, Predictor
 from .draws import draw_scores, share_within_groups, sources_of
@@ -208,17 +217,54 @@ class CalibratedGP(Predictor):
             A boolean tensor in the shape of a prediction.
         """
         points, shape = read_bare_points(self._family, x)
-
-        def flags(block: _Block, curve: Curve) -> Tensor:
-            if curve.outside is None:
-                raise ValueError(
-                    "This predictor's method does not record which points are outside. Calibrate it again."
-                )
-            return curve.outside[:, None].double()
-
         with torch.no_grad():
-            found = self._over_curves(points, self._empty_result(points, 1), flags, count=False)
+            found = self._over_curves(
+                points,
+                self._empty_result(points, 1),
+                lambda _, curve: _outside_of(curve)[:, None],
+                count=False,
+            )
             return self._present(found[..., 0], shape) > 0
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        coverage: Probabilities | None = None,
+        *,
+        quantiles: Probabilities | None = None,
+    ) -> None:
+        """Write a program for the CPU that gives the bounds without this package, GPyTorch or your classes.
+
+        It takes `x` (m, d) in the model's dtype, and then `noise` only if `quantile` needs it. It gives
+        `quantiles` and `outside`, shaped as those methods give them. A row that they would refuse gets NaN.
+        The file holds the training inputs. It is checked against `quantile` first, and is written whole or
+        not at all.
+
+        Args:
+            path: Ends in .pt2 for a `torch.export` program, or in .onnx, which needs the extra `onnx`.
+            coverage: Export the ends of these central intervals, in place of the calibrated levels.
+            quantiles: Export these levels, in this order. With `coverage` too, all levels are sorted.
+
+        Raises:
+            UnsupportedModelError: The prediction searches for neighbours or branches on values, or the file
+                would give other bounds.
+        """
+        from .exporting import Exporter  # torch's exporters are slow to import
+
+        levels, is_single = self.levels, False
+        if coverage is not None:
+            levels = read_levels(coverage, quantiles)[0]
+        elif quantiles is not None:
+            levels, is_single = read_probabilities(quantiles, "quantiles")
+        if self._result.box is not None and (coverage is not None or quantiles is None):
+            raise UnsupportedModelError(
+                "export gives each output's own quantiles, and not the box of joint=True. Pass quantiles= "
+                "alone, for the ends of the interval that the report names for each output."
+            )
+        with own_autograd(), on_cpu():
+            private = copy.deepcopy(self).cpu()
+            private._tally.has_warned = True  # the points that check the file are outside on purpose
+            Exporter(private, levels, is_single).write(path)
 
     def extra_repr(self) -> str:
         return f"method={self._result.method!r}, levels={self.levels}"
@@ -237,25 +283,38 @@ class CalibratedGP(Predictor):
 
     def _typical_errors(self) -> list[Tensor]:
         sizes = [torch.cat([bound.excess for bound in each.bounds]).abs() for each in self._result.summaries]
-        return [size.sort().values[len(size) // 2] for size in sizes]
+        return list(map(median, sizes))
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
         return [output.mean(new) for output, new in zip(self._family.outputs, points, strict=True)]
 
     def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
         self._check_levels(levels)
-        # A level that went through float32 is still the calibrated one.
-        calibrated = self._result.levels
-        places = [position(level, calibrated) for level in levels]
-        levels = [
-            level if place is None else calibrated[place] for level, place in zip(levels, places, strict=True)
-        ]
-        scores = normal_scores(levels, points[0].noise)
+        scores = self._scores_of(levels, points[0].noise)
 
         def bounds(block: _Block, curve: Curve) -> Tensor:
             return self._in_support(block.output, curve.at)(scores[:, block.columns])
 
         return self._over_curves(points, self._empty_result(points, len(levels)), bounds)
+
+    def _in_one_pass(self, x: InputsLike, noise: Tensor | None, levels: list[float]) -> tuple[Tensor, Tensor]:
+        """`quantile` and `outside` together, with no chunks and no warning."""
+        points, shape = read_points(self._family, x, noise)
+        scores, each = (
+            self._scores_of(levels, points[0].noise),
+            (self._result.bands, self._family.outputs, points),
+        )
+        curves = [band.curve(output, new) for band, output, new in zip(*each, strict=True)]
+        bounds = torch.stack([self._in_support(i, curve.at)(scores) for i, curve in enumerate(curves)])
+        outside = torch.stack(list(map(_outside_of, curves)))
+        return self._present_each(bounds, shape, -1), self._family.layout.present(outside, shape)
+
+    def _scores_of(self, levels: list[float], like: Tensor) -> Tensor:
+        """The normal scores (1, L). A level that went through float32 is still the calibrated one."""
+        calibrated = self._result.levels
+        places = [position(level, calibrated) for level in levels]
+        exact = [a if place is None else calibrated[place] for a, place in zip(levels, places, strict=True)]
+        return normal_scores(exact, like)
 
     def _calibration_rows(self) -> list[int]:
         pairs = zip(self._family.outputs, self._result.bands, strict=True)
@@ -381,3 +440,11 @@ class CalibratedGP(Predictor):
         rows, table = self._family.outputs[index].features, self._family.layout.table_of(index)
         advice = self._result.bands[index].outside_advice
         return advice or advice_for_left_out(rows, points.features[outside], table)
+
+
+def _outside_of(curve: Curve) -> Tensor:
+    if curve.outside is None:
+        raise ValueError(
+            "This predictor's method does not record which points are outside. Calibrate it again."
+        )
+    return curve.outside

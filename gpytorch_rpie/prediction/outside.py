@@ -16,17 +16,17 @@ class Tally:
 
     def __init__(self) -> None:
         self._counts: dict[int, tuple[int, int]] = {}
-        self._warned = False
+        self.has_warned = False
 
     def add(self, output: int, outside: Tensor, evidence: Evidence, advice: Callable[[], str]) -> None:
         """Count the flags (m,) of one call for one output. `advice` gives the second half of the warning."""
-        if self._warned:
+        if self.has_warned:
             return
         now, before = (int(outside.sum()), len(outside)), self._counts.get(output, (0, 0))
         self._counts[output] = total = (before[0] + now[0], before[1] + now[1])
         for count, points in (now, total):
             if _too_many(count, points, evidence):
-                self._warned = True
+                self.has_warned = True
                 warn(
                     f"{count:,} of {points:,} points asked for lie outside what the left-out residuals "
                     f"cover, against {evidence.outside:,} of the {evidence.rows:,} calibration points, so "

@@ -82,6 +82,11 @@ def map_tensors(function: Callable[[Any], Any], tree: Any, leaf: type = Tensor) 
     return tree
 
 
+def median(values: Tensor) -> Tensor:
+    """The upper median of `values` (n,). Deterministic mode refuses torch's own median on CUDA."""
+    return values.sort().values[len(values) // 2]
+
+
 def seeded(seed: int) -> torch.Generator:
     """A private generator on the CPU, so that a seed gives the same numbers for every device."""
     require_count(seed, "seed", 0)

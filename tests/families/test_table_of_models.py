@@ -9,7 +9,7 @@ import several_models
 import sparse_models
 import torch
 from gpytorch import kernels, likelihoods, variational
-from zoo import GP, matern
+from zoo import GP, as_graph, matern
 
 import gpytorch_rpie as rpie
 
@@ -20,7 +20,9 @@ WARP_ALONE = rpie.RPIEPlus(correction=False, search=False, local_width=False, ou
 PAGE = (Path(__file__).parents[2] / "docs/models.md").read_text("utf-8")
 TABLE = {
     first: cells
-    for first, *cells in (line[2:-2].split(" | ") for line in re.findall(r"^\|.*(?:yes|no) \|$", PAGE, re.M))
+    for first, *cells in (
+        line[2:-2].split(" | ") for line in re.findall(r"^\|.*(?:yes|no|some) \|$", PAGE, re.M)
+    )
 }
 
 
@@ -164,18 +166,19 @@ def attempt(call):
 
 
 def abilities(model, x, y, options):
-    """The cells of a row: a holdout, the warp, `order`, `update` and `sample`."""
+    """The cells of a row: a holdout, the warp, `order`, `update`, `sample` and `export`."""
     options = options | {"coverage": 0.5, "method": WARP_ALONE}
     calibrated = without_holdout = attempt(lambda: rpie.calibrate(model, **options))
     if calibrated is None:
         calibrated = attempt(lambda: rpie.calibrate(model, holdout=(x, y), **options))
     if calibrated is None:
-        return ["refused", "no", "no", "no", "no"]
+        return ["refused", *["no"] * 5]
     able = (
         without_holdout is not None and "No warp" not in str(calibrated.report),
         attempt(lambda: rpie.calibrate(model, order=0, **options)) is not None,
         attempt(lambda: calibrated.update(*first_row(x, y))) is not None,
         attempt(lambda: calibrated.sample(x, 2)) is not None,
+        attempt(lambda: as_graph(calibrated)) is not None,
     )
     return ["needed" if without_holdout is None else "not needed", *("yes" if can else "no" for can in able)]
 
@@ -194,5 +197,5 @@ def test_every_row_has_its_models():
 @pytest.mark.parametrize("word", MODELS)
 def test_row(word):
     (cells,) = (cells for first, cells in TABLE.items() if word in first)
-    for build in MODELS[word]:
-        assert abilities(*build()) == cells
+    found = [abilities(*build()) for build in MODELS[word]]
+    assert [column[0] if len(set(column)) == 1 else "some" for column in zip(*found, strict=True)] == cells

@@ -158,6 +158,8 @@ class NeighbourOutput(Correctable, Warpable, Cleanable, Forecastable, Validatabl
         most_jitter: The most that the block of any left-out row has needed so far.
     """
 
+    obstacle_to_export = "it searches for the nearest neighbours of each point"
+
     def __init__(self, system: NeighbourSystem, groups: Groups, workers: Workers | None = None) -> None:
         frozen = system.model.frozen
         super().__init__(system.model.features, system.targets, groups, frozen.units[0])
