@@ -10,6 +10,7 @@ from pathlib import Path
 from statistics import NormalDist
 
 import gpytorch
+import numpy as np
 import torch
 
 import gpytorch_rpie as rpie
@@ -28,6 +29,18 @@ def seconds(function, repeats=1):
             torch.cuda.synchronize()
         times.append(CLOCK() - start)
     return min(times), result
+
+
+def median_times(calls, repeats):
+    """The median time of short calls that take turns. On the CPU it is processor time."""
+    clock = time.perf_counter if torch.cuda.is_initialized() else time.process_time
+
+    def once(call):
+        start = clock()
+        seconds(call)
+        return clock() - start
+
+    return np.median([[once(call) for call in calls] for _ in range(repeats)], 0)
 
 
 def print_table(header, rows):

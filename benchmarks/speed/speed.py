@@ -7,11 +7,9 @@ from functools import partial
 from pathlib import Path
 
 import gpytorch
-import numpy as np
 import peers
-import problems
 import torch
-from common import fitted, print_table, seconds
+from common import fitted, median_times, print_table, seconds
 from protocol import read_table, split
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
@@ -88,18 +86,6 @@ def in_turns(calls, repeats):
     return runs
 
 
-def median_times(calls, repeats):
-    """The median time of short calls that take turns. On the CPU it is processor time."""
-    clock = time.perf_counter if torch.cuda.is_initialized() else time.process_time
-
-    def once(call):
-        start = clock()
-        seconds(call)
-        return clock() - start
-
-    return np.median([[once(call) for call in calls] for _ in range(repeats)], 0)
-
-
 def default(arguments):
     from botorch.fit import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
@@ -133,41 +119,6 @@ def default(arguments):
                 ]
             )
     print_table(["data", "n", "warp", "`calibrate`, s", "`fit_gpytorch_mll`, s", "ratio"], rows)
-
-
-def prediction(arguments):
-    rows = []
-    for name in ["morokoff", *(("airfoil",) if arguments.data else ())]:
-        data = split(name, arguments.data, 0, 450, 10_000)
-        model = fitted(data.x.to(arguments.device), data.y.to(arguments.device))
-        plain = (
-            problems.GP(*model.train_inputs, model.train_targets, model.covar_module)
-            .to(model.train_targets)
-            .eval()
-        )
-        calibrated, points = rpie.calibrate(model), data.test_x.repeat(10, 1).to(arguments.device)
-        for m in (1, 10_000):
-
-            @torch.no_grad()
-            def theirs(plain=plain, x=points[:m]):
-                # In one call it would also fill in the covariance between all the points.
-                with gpytorch.settings.fast_pred_var():
-                    return [plain.likelihood(plain(part)).confidence_region() for part in x.split(250)]
-
-            times = median_times([partial(calibrated.interval, points[:m]), theirs], 300 if m == 1 else 5)
-            rows.append(
-                [name, f"{m:,}", *(f"{1e3 * each:.3g}" for each in times), f"{times[0] / times[1]:.2f}"]
-            )
-    print_table(
-        [
-            "data, n = 450",
-            "points",
-            "`interval`, ms",
-            "GPyTorch with `fast_pred_var`, in batches, ms",
-            "ratio",
-        ],
-        rows,
-    )
 
 
 def acquisition(arguments):
@@ -263,8 +214,7 @@ def training(arguments):
 
 
 PARTS = {
-    part.__name__: part
-    for part in (default, prediction, acquisition, search, levels, conformal, leave_out, training)
+    part.__name__: part for part in (default, acquisition, search, levels, conformal, leave_out, training)
 }
 
 if __name__ == "__main__":
