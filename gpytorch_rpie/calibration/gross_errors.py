@@ -16,6 +16,7 @@ from ..families.base import Cleanable, Output
 from ..kriging.left_out import Groups
 from ..kriging.variant import Cleaning
 from ..runtime.arguments import list_rows
+from ..runtime.tensors import median
 from ..validation.schemes import LeaveOut
 from .rows import Strata, strata_of
 
@@ -94,7 +95,7 @@ def _medians(values: Tensor, strata: Tensor) -> Tensor:
 def _quietened(values: Tensor, strata: Tensor) -> Tensor:
     """`values` (n,), with each loud stratum scaled down to the median size of all rows."""
     sizes = values.abs()
-    loudness = _medians(sizes, strata) / sizes.sort().values[len(sizes) // 2]
+    loudness = _medians(sizes, strata) / median(sizes)
     return values / loudness.nan_to_num(1, 1).clamp_min(1)
 
 

@@ -12,7 +12,7 @@ from .. import thresholds
 from ..families.base import Output, Points, View
 from ..prediction.band import Band, BandAround, Curve, Quantiles
 from ..prediction.support import Limits, ends_of, is_near
-from ..runtime.tensors import seeded
+from ..runtime.tensors import median, seeded
 from ..validation.quantiles import ranked_scores
 from .calibrator import Solution
 
@@ -69,7 +69,7 @@ class LimitBand(BandAround, kind="limit"):
         )
         spread = self.side * ndtri((uniform * ndtr(self.side * scores)).clamp_min(1e-300))
         return spread.where(
-            is_near(targets, self.limit, _middle_value(targets)), self.inner.spread_ties(scores, targets)
+            is_near(targets, self.limit, median(targets.unique())), self.inner.spread_ties(scores, targets)
         )
 
     def curve(self, output: Output, points: Points) -> Curve:
@@ -125,12 +125,6 @@ def _own_score(quantiles: Quantiles, value: Tensor) -> Tensor:
     return (low + step * ((value - below) / (above - below).clamp_min(1e-100)).clamp(0, 1)).sinh()
 
 
-def _middle_value(values: Tensor) -> Tensor:
-    """The median of the distinct `values`. Deterministic mode refuses torch's own median on CUDA."""
-    distinct = values.unique()
-    return distinct[len(distinct) // 2]
-
-
 def _features(distances: Tensor) -> Tensor:
     return torch.stack(
         [torch.ones_like(distances), (thresholds.LIMIT_BEND * distances).asinh(), distances], -1
@@ -181,7 +175,7 @@ def with_mass_at_limits(
     band, notes, targets = solution.band, [], output.units.to_user(output.targets)
     for side, end, extreme in zip((1, -1), ends_of(support), targets.aminmax(), strict=True):
         distances = (targets - extreme).abs()
-        is_extreme = distances <= _TIE * _middle_value(distances)
+        is_extreme = distances <= _TIE * median(distances.unique())
         count = int(is_extreme.sum())
         if min(count, output.n - count) < thresholds.LIMIT_ROWS:
             continue

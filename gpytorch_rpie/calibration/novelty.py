@@ -12,6 +12,7 @@ from ..families.base import Output, Prediction
 from ..files.format import Record
 from ..prediction.band import Evidence
 from ..runtime.memory import chunk_size
+from ..runtime.tensors import median
 from ..validation.widths import Anchors
 from .calibrator import Goal
 
@@ -134,7 +135,7 @@ def fit_novelty_check(output: Output, seed: int) -> NoveltyCheck:
     """The check for `output`. It uses no target."""
     width_model = output.width_model()
     anchors, noise = width_model.anchors(seed), output.noise()
-    typical_noise = noise.sort().values[output.n // 2]
+    typical_noise = median(noise)
     variance = (output.left_out().sd.square() - noise).clamp_min(0) + typical_noise
     measures = torch.stack([variance, _nearest_distances(output, anchors)])
 

@@ -19,6 +19,7 @@ from ..errors import FactorisationError
 from ..kriging.factor import Factor
 from ..kriging.left_out import Residuals
 from ..kriging.variant import Cleaning, Variant, Warps
+from ..runtime.tensors import median
 from .coordinates import Coordinates, PoolingPrior
 from .correction import FittedParameters
 from .minimise import Minimum, minimise
@@ -243,7 +244,7 @@ def judge(problems: Sequence[Problem], values: Values) -> Verdict:
 
 
 def is_wild(latent: torch.Tensor, targets: torch.Tensor) -> bool:
-    return bool(latent.sort().values[len(latent) // 2] > _WILD * targets.var())
+    return bool(median(latent) > _WILD * targets.var())
 
 
 def between_rows(frozen: FrozenModel) -> tuple[torch.Tensor, ...]:

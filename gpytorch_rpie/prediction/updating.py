@@ -13,6 +13,7 @@ from ..errors import UnsupportedModelError
 from ..families.base import Family, Need, Output, Points, Updatable
 from ..families.updated import Updated
 from ..runtime.arguments import require_finite, warn_if_reordered
+from ..runtime.tensors import median
 from ..runtime.workers import tracked
 from ..validation.levels import normal_scores, share_between, watched_levels
 from .band import Band
@@ -72,7 +73,7 @@ def run_beyond_range(targets: Tensor, is_dropped: Tensor) -> int:
     """How many of the last `targets` (n,) lie on one side, far beyond the range of the sound rows before."""
     if len(targets) < 3:
         return 0
-    deviations = targets - targets.sort().values[len(targets) // 2]
+    deviations = targets - median(targets)
     most = max(int(thresholds.MOST_ERRORS * len(targets)), min(2, len(targets) - 2))
     nearest = (deviations * deviations[-1].sign()).flip(0)[:most].cummin(0).values
     range_before = deviations.abs().masked_fill(is_dropped, 0).cummax(0).values.flip(0)[1 : most + 1]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import thresholds
 from ..files.format import Record
+from ..runtime.tensors import median
 
 # The share of a step by which rounding may have moved a time.
 _ROUNDING = 0.01
@@ -35,7 +36,7 @@ class Leads(Record, kind="leads"):
     def up_to(cls, horizon: float | None, times: Tensor) -> "Leads":
         """Whole steps of the median gap between the distinct, sorted `times`. Many steps are thinned out."""
         gaps = times.diff()
-        step, most = gaps.sort().values[len(gaps) // 2].item(), thresholds.MOST_LEADS
+        step, most = median(gaps).item(), thresholds.MOST_LEADS
         if horizon is None:
             count = max(min(most, len(times) // thresholds.HORIZONS_IN_SPAN), 1)
             horizon = count * max(step, gaps.mean().item())

@@ -9,6 +9,7 @@ from ... import thresholds
 from ...errors import CalibrationError
 from ...families.base import Forecastable, Output, Updatable, offers
 from ...prediction.result import Backtest
+from ...runtime.tensors import median
 from ...validation.leads import Order
 from ...validation.levels import position, share_between
 from ...validation.quantiles import quantiles_by_lead
@@ -197,7 +198,7 @@ def _usual_variances(output: Output, model: PrivateModel, sd: Tensor) -> tuple[T
     """
     private, sd = model.of(output), sd[~model.is_dropped(output)]
     noise = private.noise()
-    typical = noise.sort().values[private.n // 2]
+    typical = median(noise)
     variances = ((sd.square() - noise[:, None]).clamp_min(0) + typical).nan_to_num(0).sort(0).values
     rare = variances[int((1 - thresholds.UNUSUAL_SHARE / 2) * private.n)].cummax(0).values
     return thresholds.OUTSIDE_FACTOR * torch.cat([rare[1:], rare[-1:]]).clamp_min(1e-300), typical.item()

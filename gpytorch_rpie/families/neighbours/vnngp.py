@@ -26,7 +26,7 @@ from ...adapter.requirements import has_nearest_inducing, refuse, result_like
 from ...data.loaders import each_row_once, is_pair, read_batches
 from ...files.format import State
 from ...runtime.memory import MODEL_ROWS
-from ...runtime.tensors import algebra_device, private_random_state, to_double
+from ...runtime.tensors import algebra_device, median, private_random_state, to_double
 from ...runtime.workers import Workers
 from ..base import Family, Points, Request
 from ..sparse.rows import require_data
@@ -129,7 +129,7 @@ class NearestInducingOutput(NeighbourOutput):
         points = self.points_at(torch.arange(0, self.n, -(-self.n // _COMPARED), device=self.device))
         prediction = self.predict(points)
         distances = ((self.mean(points) - prediction.mean) / prediction.sd).abs()
-        return distances.sort().values[len(distances) // 2].item()
+        return median(distances).item()
 
 
 class NearestInducing(Family, kind="nearest inducing"):

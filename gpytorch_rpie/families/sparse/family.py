@@ -23,7 +23,7 @@ from ...files.format import State
 from ...kriging.factor import within_sets
 from ...kriging.left_out import Groups, Residuals, invert, left_out_predictions, left_out_twice, times
 from ...runtime.memory import chunk_size
-from ...runtime.tensors import algebra_device, own_autograd, to_double
+from ...runtime.tensors import algebra_device, median, own_autograd, to_double
 from ...runtime.workers import Workers
 from ..base import Correctable, Covariances, Family, Joint, Points, Prediction, Request, Resampleable
 from .features import FeatureMap, Features, OutputFeatures, Weights
@@ -134,7 +134,7 @@ class SparseOutput(Correctable, Resampleable):
         few rows an inducing point the variance bends to single rows, and a local width would learn that.
         """
         (error, sd), covariances, precision = self._left_out
-        latent_share = (1 - self.noise() / sd.square()).sort().values[self.n // 2].item()
+        latent_share = median(1 - self.noise() / sd.square()).item()
         low, high = thresholds.LATENT_SHARE, thresholds.FITTED_SHARE
         weight = min(max((latent_share - low) / (high - low), 0), 1)
         if self._map.trained is None or not weight:
