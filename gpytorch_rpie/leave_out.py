@@ -114,7 +114,7 @@ def _left_out(family: Family) -> list[Residuals]:
 
 def _from_the_past(family: Family, order: int | str | Labels) -> list[Residuals]:
     orders = read_orders(order, None, None, family)
-    warn_about_repeats(family.outputs[0], orders[0].times)
+    warn_about_repeats(family.outputs[0], orders[0].times, family.layout.fills)
     family.warn_about_model()
     pairs = zip(family.outputs, orders, strict=True)
     return [cast(Forecastable, output).validate(Future(rows.times)) for output, rows in pairs]

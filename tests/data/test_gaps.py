@@ -138,3 +138,12 @@ def test_the_regressor_imputes_as_the_model_does(as_array):
     rpie.fit(model := rpie.KrigingGP(x, y, missing="impute"))
     ours = RPIERegressor(missing="impute").fit(x, y).predict_interval(x[:20])
     np.testing.assert_allclose(ours, bounds(rpie.calibrate(model), x[:20]))
+
+
+@pytest.mark.parametrize("call", [rpie.calibrate, rpie.loo])
+@pytest.mark.parametrize("order", [None, torch.arange(60)])
+def test_rows_with_a_gap_are_not_taken_for_twins(call, order, recwarn):
+    x = torch.rand(60, dtype=torch.float64)
+    y = (3 * x).sin() + 0.3 * torch.randn(60)
+    call(rpie.KrigingGP(x.where(torch.arange(60) % 3 > 0, torch.nan), y, missing="impute"), order=order)
+    assert not [warning for warning in recwarn if "repeat another" in str(warning.message)]

@@ -181,7 +181,7 @@ def in_sequence(output: Output, order: Order, seed: int) -> Tensor:
 
 def sort_rows(family: Family, orders: list[Order], seed: int) -> tuple[Family, list[Order]]:
     """`family` with its rows in order, so that one factor serves every forecast, and their `orders`."""
-    warn_about_repeats(family.outputs[0], orders[0].times)
+    warn_about_repeats(family.outputs[0], orders[0].times, family.layout.fills)
     family.warn_about_model()
     orders = [_split_first_batch(*pair, seed) for pair in zip(family.outputs, orders, strict=True)]
     outputs = updatable(family.outputs)
