@@ -47,6 +47,7 @@ def fit_box(
         for solution in solutions
     ):
         raise UnsupportedModelError('joint=True needs a method that has every level. Use method="rpie+".')
+    independence = 1.0
     if unseen is not None:
         triples = zip(family.outputs, solutions, unseen, strict=True)
         columns = [
@@ -54,25 +55,28 @@ def fit_box(
             for output, solution, holdout in triples
         ]
     else:
-        columns = family.by_point(
-            [_cross_fitted(*each) for each in zip(family.outputs, solutions, goals, strict=True)]
-        )
+        rows = list(map(_rows_of, family.outputs, solutions, goals))
+        columns = family.by_point([_cross_fitted(each, goals[0].seed) for each in rows])
+        independence = min(each.independence for each in rows)
     scores = torch.stack(columns).abs().amax(0)
     scores = scores[~scores.isnan()].sort().values
     complaint = too_few(max(coverages), len(scores), max(coverages), "points with all their outputs")
     if complaint:
         raise ValueError(f"For a joint box: {complaint}")
-    return Box(scores, None)
+    return Box(scores, None, independence)
 
 
-def _cross_fitted(output: Output, solution: Solution, goal: Goal) -> Tensor:
+def _rows_of(output: Output, solution: Solution, goal: Goal) -> CalibrationRows:
+    return CalibrationRows(output, output.left_out().z if solution.z is None else solution.z, goal.strata)
+
+
+def _cross_fitted(rows: CalibrationRows, seed: int) -> Tensor:
     """Each row's normal score (n,) under the quantile function of the other folds.
 
     A row's own rank would not do: each of the box's 2t faces would pass through a row, and cover too few.
     """
-    assert solution.z is not None
-    scores = torch.full_like(solution.z, torch.nan)
-    for fold, z, quantiles in CalibrationRows(output, solution.z, goal.strata).folds(goal.seed):
+    scores = torch.full_like(rows.z, torch.nan)
+    for fold, z, quantiles in rows.folds(seed):
         scores[fold] = quantiles.invert(z[None])[0]
     return scores
 
@@ -83,8 +87,7 @@ def measure_groups(
     """Each output's correlation of two left-out errors in one group, and the solutions with a note on it."""
     correlations, noted = [], []
     for output, solution, goal in zip(outputs, solutions, goals, strict=True):
-        z = output.left_out().z if solution.z is None else solution.z
-        correlation = CalibrationRows(output, z, goal.strata).group_correlation()
+        correlation = _rows_of(output, solution, goal).group_correlation()
         if correlation is None or solution.band.only_levels is not None:
             return None, solutions
         note = (

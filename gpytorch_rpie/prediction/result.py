@@ -213,11 +213,13 @@ def describe_updates(monitors: list[Monitor]) -> list[str]:
 class Box(Record, kind="box"):
     """For each whole point, the least normal score whose box holds it, sorted.
 
-    They are scores of the outputs' own bands, or of these `bands` if the former have been moved since.
+    They are scores of the outputs' own bands, or of these `bands` if the former have been moved since. A point
+    in a group is worth only the share `independence` of an independent one.
     """
 
     scores: Tensor
     bands: list[Band] | None
+    independence: float = 1.0
 
     def score(self, coverage: float) -> float:
         """The common score of all outputs, at the conformal rank."""
@@ -225,7 +227,9 @@ class Box(Record, kind="box"):
         complaint = too_few(coverage, count, coverage, "points with all their outputs")
         if complaint:
             warn(f"The box is too small. {complaint}")
-        return self.scores[min(conformal_rank(coverage, count), count) - 1].item()
+        # The rank c(n + 1) allows for one new point, which weighs as much as 1 / independence of these.
+        share = coverage * (count + 1 / self.independence) / (count + 1)
+        return self.scores[min(conformal_rank(share, count), count) - 1].item()
 
 
 @dataclass(frozen=True)

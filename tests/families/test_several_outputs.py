@@ -362,6 +362,18 @@ def test_the_joint_box_is_the_same_for_the_mirror_image_of_the_targets():
     torch.testing.assert_close(*boxes)
 
 
+def test_a_box_counts_the_rows_of_a_group_as_one_where_they_are_near_copies():
+    generator = torch.Generator().manual_seed(0)
+    x, y = (torch.randn(40, 2, generator=generator).double().repeat(6, 1) for _ in range(2))
+    y = y + 0.01 * torch.randn(240, 2, generator=generator)
+    calibrated = rpie.calibrate(
+        botorch.SingleTaskGP(x, y), method="scale", joint=True, groups=torch.arange(240) % 40
+    )
+    box = calibrated._result.box
+    # Split conformal prediction on 40 points takes the 37th score, which is the last of 6 · 37 rows.
+    assert box.score(0.9) == box.scores[6 * 37 - 1]
+
+
 def test_a_box_with_strata_covers_a_loud_stratum_too():
     generator = torch.Generator().manual_seed(0)
     x = torch.rand(4400, 2, generator=generator, dtype=torch.float64)
