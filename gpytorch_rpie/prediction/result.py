@@ -213,8 +213,8 @@ def describe_updates(monitors: list[Monitor]) -> list[str]:
 class Box(Record, kind="box"):
     """For each whole point, the least normal score whose box holds it, sorted.
 
-    They are scores of the outputs' own bands, or of these `bands` if the former have been moved since. A point
-    in a group is worth only the share `independence` of an independent one.
+    They are scores of the outputs' own bands, or of these `bands` if the former have been moved since. A
+    point in a group is worth only the share `independence` of an independent one.
     """
 
     scores: Tensor
