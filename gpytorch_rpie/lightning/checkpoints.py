@@ -13,7 +13,7 @@ from torch.nn import Module
 from ..adapter.botorch.held_data import fix_outlier_noise
 from ..adapter.copying.private_copy import copy_model, tensor_homes, to_training
 from ..adapter.copying.wrappers import Members, attach, members_of, unwrap
-from ..adapter.exact.multitask import freeze_copy
+from ..adapter.exact.freezing import freeze_copy
 from ..adapter.exact.snapshot import restore, snapshot
 from ..adapter.exact.trend import Basis
 from ..adapter.layout import named_columns

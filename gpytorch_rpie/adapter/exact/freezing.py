@@ -13,12 +13,13 @@ from ...errors import raise_if_out_of_memory
 from ...runtime.memory import require_matrices
 from ...runtime.tensors import algebra_device, private_random_state, to_double
 from ..botorch.held_data import fix_outlier_noise, raw_train_inputs
+from ..botorch.outcome import stratified_transform
 from ..copying.private_copy import copy_model, to_training
 from ..copying.wrappers import paired
 from ..requirements import check_architecture, check_data, check_likelihood, is_multitask, known_noise, refuse
 from .checks import check_multitask, check_pointwise, check_posterior, check_restored_inputs
 from .frozen import FrozenModel, call_prior, encode
-from .multitask import StackedModel, freeze_copy
+from .multitask import IndependentModel, StackedModel, StratifiedModel
 
 
 def freeze(
@@ -46,6 +47,19 @@ def freeze(
             check_pointwise(frozen)
         (check_multitask if is_multitask(model) else check_posterior)(frozen)
     return frozen
+
+
+def freeze_copy(module: Any) -> FrozenModel:
+    """The frozen view that suits `module`, a result of `copy_model`."""
+    if not is_multitask(module):
+        return FrozenModel(module) if stratified_transform(module) is None else StratifiedModel(module)
+    trainable = [(parameter, parameter.requires_grad) for parameter in module.parameters()]
+    stacked = StackedModel(module)
+    if not stacked.is_independent:
+        return stacked
+    for parameter, flag in trainable:
+        parameter.requires_grad_(flag)
+    return IndependentModel(module.train())
 
 
 def require_room(frozen: FrozenModel, purpose: str, matrices: Callable[[int, int], float]) -> FrozenModel:

@@ -17,7 +17,7 @@ from ..botorch.outcome import Units, read_units, stratified_transform
 from ..copying.parameters import Values
 from ..copying.replicas import Replica
 from ..layout import Inputs, Layout, take_rows
-from ..requirements import is_multitask, refuse
+from ..requirements import refuse
 from .fast_kernels import diagonal
 from .frozen import FrozenModel, JointPrior, NewPrior, TrainPrior, call_prior, encode, stack_rows
 
@@ -81,19 +81,6 @@ def task_noise(likelihood: Any) -> Tensor:
     """The covariance (t, t) of the noise at one point."""
     t = likelihood.num_tasks
     return likelihood._shaped_noise_covar(torch.Size([1, t])).to_dense()
-
-
-def freeze_copy(module: Any) -> FrozenModel:
-    """The frozen view that suits `module`, a result of `copy_model`."""
-    if not is_multitask(module):
-        return FrozenModel(module) if stratified_transform(module) is None else StratifiedModel(module)
-    trainable = [(parameter, parameter.requires_grad) for parameter in module.parameters()]
-    stacked = StackedModel(module)
-    if not stacked.is_independent:
-        return stacked
-    for parameter, flag in trainable:
-        parameter.requires_grad_(flag)
-    return IndependentModel(module.train())
 
 
 class IndependentModel(FrozenModel):

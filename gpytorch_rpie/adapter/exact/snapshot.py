@@ -15,9 +15,10 @@ from ..copying.private_copy import copy_model, declare_batches, holds_draws_of, 
 from ..copying.wrappers import paired
 from ..layout import fills_of, take_rows
 from ..requirements import check_architecture
+from .freezing import freeze_copy
 from .frozen import FrozenModel
 from .grids import make_entrywise
-from .multitask import StackedModel, freeze_copy
+from .multitask import StackedModel
 
 Built = TypeVar("Built")
 
