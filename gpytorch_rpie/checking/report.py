@@ -84,8 +84,9 @@ class CrossValidation(Printable):
         self.weak_region = find_weak_region(trial.columns, hits, trial.groups, trial.coverage)
         held, remedy = self._whether_held()
         self.verdict = f"{held}, and {self._whether_helped()}{remedy and '; '}{remedy}."
-        gain = "Gain in score: {:.1%} (95% CI {:.1%} to {:.1%}).".format(self.gain, *self.gain_interval)
-        self.notes = [gain, self._about_region(), self.verdict]
+        low, high = self.gain_interval
+        interval = "with no confidence interval" if np.isnan(low) else f"95% CI {low:.1%} to {high:.1%}"
+        self.notes = [f"Gain in score: {self.gain:.1%} ({interval}).", self._about_region(), self.verdict]
 
     def _title(self) -> str:
         trial, tested = self._trial, (~np.isnan(self._trial.y)).any(1)
@@ -121,7 +122,7 @@ class CrossValidation(Printable):
         lows, highs = np.array([share.confidence_interval(1 - 0.05 / len(shares)) for share in shares]).T
         if highs.min() < trial.coverage:
             output = f" for output {highs.argmin()}" * (len(shares) > 1)
-            remedy = "a kernel that follows the series, or a shorter horizon=" if trial.times else "holdout="
+            remedy = "a kernel that follows the series" if trial.times else "holdout="
             return f"The bounds did not hold{output}", f"try {remedy}"
         if self.weak_region is not None:
             return "The bounds did not hold everywhere", "try strata= with a column that marks that region"

@@ -7,8 +7,9 @@ import pandas
 import pytest
 import scipy.stats
 import torch
+from gpytorch.kernels import PolynomialKernel
 from matplotlib import pyplot
-from zoo import data, matern
+from zoo import GP, data, matern, series, series_model
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics, plots
@@ -130,6 +131,20 @@ def test_bounds_that_fail_are_reported_and_a_holdout_mends_them():
     options = {"train": on_smoothed_targets, "folds": 2, "method": SCALE}
     assert "did not hold," in rpie.cross_validate(*data(200), **options).verdict
     assert "bounds held" in rpie.cross_validate(*data(200), holdout=data(300, seed=1), **options).verdict
+
+
+def test_a_backtest_that_fails_is_mended_by_a_kernel_that_follows_the_series():
+    t = torch.arange(160, dtype=torch.float64)
+    y, options = t**2 / 10 + torch.randn(160), {"order": 0, "horizon": 8, "folds": 2, "method": "scale"}
+    short = rpie.cross_validate(t, y, train=lambda t, y: matern(t, y, 2.0, noise=1.0), **options)
+    assert short.verdict.startswith("The bounds did not hold") and "follows the series" in short.verdict
+    parabola = rpie.cross_validate(t, y, train=lambda t, y: GP(t, y, PolynomialKernel(2)).double(), **options)
+    assert "did not hold" not in parabola.verdict and parabola.calibrated.coverage > 0.8
+
+
+def test_a_backtest_of_one_forecast_has_no_interval_for_its_gain():
+    check = rpie.cross_validate(*series(40), train=series_model, order=0, horizon=30, folds=1, method="scale")
+    assert "no confidence interval" in str(check) and "nan" not in str(check)
 
 
 def test_few_rows_leave_it_open():
