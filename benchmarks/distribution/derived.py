@@ -81,7 +81,7 @@ def limited_data(name, seed, folder):
         y, test_y = (((each - least) * data.scale).round(decimals=3) for each in (data.y, data.test_y))
         return Split(data.x, y, data.test_x, test_y), LIMITED[name], {}
     (n, share, options), rng = GENERATED[name], np.random.default_rng(seed)
-    x = rng.uniform(size=(n + 6000, 2))
+    x = rng.uniform(size=(n + 1500, 2))
     f, (first, second) = np.sin(5 * x[:, 0]) + x[:, 1], rng.normal(size=(2, len(x)))
     excess = (hidden := f + 0.7 * first) - np.quantile(hidden, share)
     y = np.maximum(excess, 0) if "detection" in name else (excess > 0) * np.exp(0.5 * x[:, 1] + second)
