@@ -1,4 +1,4 @@
-"""The models behind the files of format versions 2 and 3. A test needs only their architectures."""
+"""The models behind the files of format versions 2 to 4. A test needs only their architectures."""
 
 import kinds_models
 import pandas
@@ -71,3 +71,35 @@ LIKELIHOODS |= {
 
 def new_points(name):
     return NEW_FRAME if name.startswith("frame") else DAYS[66:] if name == "days" else NEW
+
+
+WEEKS = pandas.DataFrame(
+    {"day": torch.arange(120).repeat_interleave(2).double(), "site": ["north", "south"] * 120}
+)
+SALES = torch.tensor([1.0, 100]).repeat(120) * (torch.arange(240) // 2 % 7 == 0).add(
+    0.2 * data(240, seed=5, noise=1.0)[1]
+)
+GAPS = FRAME.assign(b=X[:, 1].where(torch.arange(60) % 4 > 0, torch.nan), kind=["p", "q"] * 30)
+# What version 4 added.
+MODELS_4 = {
+    "limit": lambda: matern(X, Y.clamp(0, 1)),
+    "grouped_box": lambda: SingleTaskGP(X, BOTH),
+    "gaps": lambda: rpie.KrigingGP(GAPS, Y, missing="impute"),
+    "pooled": lambda: rpie.KrigingGP(torch.column_stack([X, data(60, 10, seed=2)[0]]), Y),
+    "weeks": lambda: rpie.KrigingGP(WEEKS[:220], SALES[:220]),
+    "holdout_width": lambda: sparse_models.SVGP(X[:8].clone()).double(),
+}
+LIKELIHOODS["holdout_width"] = likelihoods.StudentTLikelihood
+
+
+def results_4(predictor, name):
+    """Bounds and means, and for a forecast the bounds after one more day."""
+    x = {"gaps": GAPS[:9], "pooled": NEW.repeat(1, 6), "weeks": WEEKS[230:]}.get(name, NEW)
+    results = [
+        *predictor.interval(x),
+        predictor.mean(x),
+        *predictor.quantile(x, [0.1, 0.9], latent=True).unbind(-1),
+    ]
+    if name == "weeks":
+        results += predictor.update(WEEKS[226:228], SALES[226:228]).interval(x)
+    return torch.stack(results)

@@ -262,6 +262,41 @@ def test_other_pickled_objects_of_version_3():
     assert result.converged and callback.calibrated is None
 
 
+FOURTH = SAVED / "version_4"
+EXPECTED_4 = json.loads((FOURTH / "expected.json").read_text())
+
+
+def assert_gives_as_version_4_did(predictor, name):
+    found = released_models.results_4(predictor, name)
+    torch.testing.assert_close(found, found.new_tensor(EXPECTED_4[name]), atol=1e-6, rtol=1e-6)
+    assert figures_of(predictor.report) == figures_of(EXPECTED_4[f"{name}, report"])
+
+
+@as_written
+@pytest.mark.filterwarnings("ignore::gpytorch_rpie.errors.RPIEWarning")
+@pytest.mark.parametrize("name", released_models.MODELS_4)
+def test_files_and_pickles_of_version_4(name):
+    likelihood = released_models.LIKELIHOODS.get(name, lambda: None)()
+    predictor = rpie.load(FOURTH / f"{name}.pt", released_models.MODELS_4[name](), likelihood=likelihood)
+    assert_gives_as_version_4_did(predictor, name)
+    assert_gives_as_version_4_did(pickle.loads((FOURTH / f"{name}.pickle").read_bytes()), name)
+
+
+@as_written
+@pytest.mark.filterwarnings("ignore::gpytorch_rpie.errors.RPIEWarning")
+def test_a_state_checkpoints_and_other_pickles_of_version_4():
+    predictor = rpie.calibrate(released_models.MODELS_4["gaps"](), method="scale")
+    predictor.load_state_dict(torch.load(FOURTH / "gaps.state", weights_only=True))
+    assert_gives_as_version_4_did(predictor, "gaps")
+    assert_gives_as_version_4_did(load_calibrated(FOURTH / "calibrated.ckpt"), "gaps")
+    assert len(load_calibrated(FOURTH / "pending.ckpt").report.strata) == len(predictor.report.strata) > 4
+    method, check, regressor, model = pickle.loads((FOURTH / "objects.pickle").read_bytes())
+    assert method == rpie.RPIEPlus(pooling=False, autoregression=False)
+    assert figures_of(check) == figures_of(EXPECTED_4["check"])
+    assert regressor.predict(released_models.GAPS[:9]) == pytest.approx(EXPECTED_4["regressor"])
+    assert_gives_as_version_4_did(model.calibrated, "limit")
+
+
 def test_the_released_import_paths_work_in_a_new_process():
     paths = """calibration.rpie_plus.RPIEPlus calibration.api.calibrate calibration.rpie.RPIE
     calibration.rpie_plus.Scale calibration.jackknife.JackknifePlus prediction.base.Predictor
