@@ -178,7 +178,7 @@ def describe_design(output: Output, check: NoveltyCheck, goal: Goal) -> list[str
 def _novelty(ramps: Tensor, measures: Tensor, between: Tensor) -> Novelty:
     starts, ends = ramps[:, 0:4:2, None], ramps[:, 1:4:2, None]
     unusual, beyond = ((measures[:, None] - starts) / (ends - starts)).amax(0).clamp(0, 1)
-    outside = (measures > ramps[:, 4:]).any(0) | (between == 1)
+    outside = ~(measures <= ramps[:, 4:]).all(0) | (between == 1)  # also where the model gives NaN
     return Novelty(unusual.maximum(between), beyond, between, outside)
 
 

@@ -3,13 +3,18 @@
 import functools
 import pickle
 
+import gpytorch
 import numpy as np
 import pytest
 import scipy.stats
+import several_models
+import sparse_models
 import torch
+from botorch.models import SingleTaskGP
+from gpytorch import kernels
 from hypothesis import given
 from hypothesis import strategies as st
-from zoo import QUICK, bounds, data, matern
+from zoo import GP, QUICK, bounds, data, matern
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie import metrics, plots
@@ -226,3 +231,42 @@ def test_a_dtype_that_is_too_coarse_for_the_bounds_warns():
     for predictor in (far.to(torch.float64), near.to(torch.float32)):
         lower, upper = predictor.interval(x)
         assert (upper - lower > 0.3).all()
+
+
+WILD = {
+    "RBF": lambda x, y: GP(x, y, kernels.RBFKernel()).double(),
+    "KrigingGP": rpie.KrigingGP,
+    "a sum": lambda x, y: GP(x, y, kernels.MaternKernel(0.5) + kernels.PeriodicKernel()).double(),
+    "two outputs": lambda x, y: SingleTaskGP(x, torch.stack([y, -y], 1)),
+    "Kronecker": lambda x, y: several_models.kronecker(x, torch.stack([y, x[:, 0]], 1)).double(),
+    "large Kronecker": lambda x, y: several_models.kronecker(*several_models.simulate(160, 0)).double(),
+    "SGPR": lambda x, y: sparse_models.sgpr(x, y, 8).double(),
+    "SVGP": lambda x, y: sparse_models.SVGP(x[:8].clone()).double(),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", WILD)
+def test_one_wild_point_leaves_the_others_as_they_are(name):
+    x, y = data(40)
+    model, options = WILD[name](x, y), {}
+    if name == "SVGP":
+        model(x)
+        options = {"data": (x, y), "likelihood": gpytorch.likelihoods.GaussianLikelihood()}
+    calibrated, new = rpie.calibrate(model, method="scale", **options), data(4, seed=1)[0]
+    with_wild = torch.cat([new, new.new_tensor([[1.7e12, 0.5]])])
+    torch.testing.assert_close(bounds(calibrated, with_wild)[:, :4], bounds(calibrated, new))
+    assert calibrated.outside(with_wild)[4].all()
+
+
+def test_a_point_at_which_the_model_gives_nan_is_outside():
+    x, y = data(40)
+    model = GP(x, y, kernels.RBFKernel())
+    del model.features
+    model.features = torch.sqrt
+    calibrated, new = rpie.calibrate(model.double(), method="scale"), x[:3] * x.new_tensor([[1], [1], [-1]])
+    assert calibrated.outside(new)[2] and bounds(calibrated, new).isnan().any(0).tolist() == [
+        False,
+        False,
+        True,
+    ]

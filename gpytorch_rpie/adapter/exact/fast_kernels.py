@@ -29,11 +29,15 @@ def last_rows(covariance: Any, first: int) -> Tensor:
 
 
 def cross_and_variance(covariance: Any, n: int) -> tuple[Tensor, Tensor]:
-    """Of the rows of a lazy `covariance` after the first n: their first n columns, and their diagonal."""
+    """Of the rows of a lazy `covariance` after the first n: their first n columns, and their diagonal.
+
+    Kernels centre both inputs on the mean of the first. So the n old points go first, or one wild new point
+    would cost all the others their digits.
+    """
     if covariance.shape[-1] == n + 1:  # a second call would cost as much as the first
         row = last_rows(covariance, n)
         return row[..., :n], row[..., n]
-    return covariance[..., n:, :n].to_dense(), diagonal(covariance[..., n:, n:])
+    return covariance[..., :n, n:].to_dense().mT, diagonal(covariance[..., n:, n:])
 
 
 def diagonal(covariance: Any) -> Tensor:

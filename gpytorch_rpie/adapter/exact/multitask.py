@@ -18,7 +18,7 @@ from ..copying.parameters import Values
 from ..copying.replicas import Replica
 from ..layout import Inputs, Layout, take_rows
 from ..requirements import refuse
-from .fast_kernels import diagonal
+from .fast_kernels import cross_and_variance, diagonal
 from .frozen import FrozenModel, JointPrior, NewPrior, TrainPrior, call_prior, encode, stack_rows
 
 
@@ -163,8 +163,7 @@ class StackedModel(FrozenModel):
         columns = self._flat(self.points, self.row_outputs, n + len(new))
         if self.is_interleaved and isinstance(covariance, LazyEvaluatedKernelTensor):
             places = new * t + outputs
-            cross = covariance[n * t :, : n * t].to_dense()[places]
-            variance = diagonal(covariance[n * t :, n * t :])[places]
+            cross, variance = (part[places] for part in cross_and_variance(covariance, n * t))
         else:
             places = self._flat(n + new, outputs, n + len(new))
             cross = covariance.to_dense()[places]
@@ -199,10 +198,10 @@ class StackedModel(FrozenModel):
         prior, n, t = self._jointly(self.replica({}).root, inputs), len(self.observed), self.width
         covariance = prior.lazy_covariance_matrix
         if isinstance(covariance, LazyEvaluatedKernelTensor):
-            factors = self._factors(covariance[n * t :, : n * t])
+            factors = self._factors(covariance[: n * t, n * t :])
             assert factors is not None
             variance = diagonal(covariance[n * t :, n * t :]).view(-1, t).sum(1) / factors[1].trace()
-            return prior.mean[n:], factors[0], variance
+            return prior.mean[n:], factors[0].mT, variance
         whole = covariance.linear_ops[0].to_dense()  # lazy evaluation is switched off
         return prior.mean[n:], whole[n:, :n], whole.diagonal()[n:]
 

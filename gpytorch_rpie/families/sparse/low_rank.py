@@ -105,7 +105,7 @@ class InducingPoints(_Approximate):
         self._inverse_root = inverse_root(K)
 
     def _unscaled(self, term: int, kernel: Any, x: Tensor, whole: bool) -> tuple[Tensor, Tensor]:
-        phi = to_dense(kernel.base_kernel(x, kernel.inducing_points)) @ self._inverse_root
+        phi = to_dense(kernel.base_kernel(kernel.inducing_points, x)).mT @ self._inverse_root
         return phi, unexplained(to_dense(kernel.base_kernel(x, diag=not whole)), phi, whole)
 
 
