@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple, TypeVar
@@ -328,18 +329,19 @@ def _judge_pooled(output: Poolable, pooled: Variant, goal: Goal) -> Rival:
     """Compare the loss of the `pooled` model with the fitted model's.
 
     Corrected residuals still flatter a model that is overfitted. So they can settle the matter only against
-    it, and otherwise real refits do. A model that cannot be refitted as a whole always gives way.
+    it, and otherwise real refits do. A model that cannot be refitted, or not as a whole, gives way.
     """
     fitted, other = (corrected_residuals(output, model, goal) for model in (Variant(), pooled))
     ratio = _loss(output, pooled, other.residuals) / _loss(output, Variant(), fitted.residuals)
     if ratio > 1 and output.is_wholly_refittable:
         sample = output.sample(goal.seed)
-        free, held = (sample.unseen_residuals(pooling, goal.seed) for pooling in (0.0, pooled.pooling))
-        ratio = _loss(sample, pooled, held) / _loss(sample, Variant(), free)
-        if ratio > 1:
-            corrected = corrected_residuals(sample, Variant(), goal).residuals
-            note = "Pooling the lengthscales did not help."
-            return Rival(note=note, growth=growth_of(corrected, free, sample.n / output.n).item())
+        with suppress(FactorisationError):
+            free, held = (sample.unseen_residuals(pooling, goal.seed) for pooling in (0.0, pooled.pooling))
+            ratio = _loss(sample, pooled, held) / _loss(sample, Variant(), free)
+            if ratio > 1:
+                corrected = corrected_residuals(sample, Variant(), goal).residuals
+                note = "Pooling the lengthscales did not help."
+                return Rival(note=note, growth=growth_of(corrected, free, sample.n / output.n).item())
     note = "The lengthscales are many for the rows, so the bounds come from a refit that pools them."
     return Rival(pooled, note, min(ratio.item(), 1.0))
 

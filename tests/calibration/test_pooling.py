@@ -99,3 +99,13 @@ def test_where_no_correction_is_possible_the_models_own_band_is_never_narrowed(m
     assert (lower <= own.mean - 1.64 * own.stddev).all() and (upper >= own.mean + 1.64 * own.stddev).all()
     lower, upper = bounds(rpie.calibrate(model, 0.9, method=method, holdout=(new_x, new_y)), new_x)
     assert (upper - lower).mean() < 2 * own.stddev.mean()
+
+
+def test_a_model_whose_refits_are_singular_gives_way_to_the_pooled_one(monkeypatch):
+    def singular(*arguments):
+        raise rpie.FactorisationError("singular")
+
+    model = fitted(*wide(40, 8, active=1, noise=0.02)[:2])
+    assert "Pooling the lengthscales did not help." in rpie.calibrate(model).report.notes
+    monkeypatch.setattr("gpytorch_rpie.families.system.unseen_residuals", singular)
+    assert rpie.calibrate(model).report.parts["pooling"]
