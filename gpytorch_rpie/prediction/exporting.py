@@ -55,7 +55,7 @@ class Exporter:
         kind = format_of(path)
         with replacing(path) as file:
             # This also fills the predictor's caches, which must not happen while it is recorded.
-            probes = self._readable_probes()
+            probes = self._probes()
             examples = [self._run(probes, *run) for run in _RECORDED_RUNS]
             try:
                 graph = record(self._guarded, examples, kind.replacements())
@@ -74,7 +74,7 @@ class Exporter:
         """The file's results. It cannot raise an error, so a row that the predictor would refuse gets NaN."""
         family = self._family
         is_valid = torch.stack([layout.is_readable(x) for layout in self._layouts]).all(0)
-        # Kernels centre on the mean of all points, through which one NaN would spoil every other row.
+        # An unseen task would be an error for the whole batch, and a NaN could spread to other rows.
         x = x.where(is_valid[:, None], family.outputs[0].features[0].to(x.dtype))
         quantiles, outside = self._predictor._in_one_pass(self._layout.split(x), noise, self._levels)
         is_valid = family.layout.present(is_valid.expand(len(family.outputs), -1), is_valid.shape)
@@ -90,31 +90,27 @@ class Exporter:
             inputs
         )
 
-    def _readable_probes(self) -> list[Tensor]:
-        """`_probes`, whose whole numbers move too unless the model refuses new ones, as for tasks."""
-        with suppress(ValueError, IndexError, RuntimeError):
-            self._expected(*(probes := self._probes(moves_whole_numbers=True)))
-            return probes
-        self._expected(*(probes := self._probes(moves_whole_numbers=False)))
-        return probes
-
-    def _probes(self, moves_whole_numbers: bool) -> list[Tensor]:
-        """The file's arguments for points on the rows, near them and far from them."""
+    def _probes(self) -> list[Tensor]:
+        """The file's arguments for points on the rows, near them and as far off as the model takes."""
         outputs, generator, count = self._family.outputs, seeded(0), _CHECKED_POINTS
-        features = outputs[0].features
+        features, noise = outputs[0].features, []
         rows = features[torch.randint(len(features), (count,), generator=generator)]
-        distances = rows.new_tensor(_DISTANCES).repeat(count)[:count, None]
-        x = rows + distances * features.std(0) * torch.randn(
-            rows.shape, generator=generator, dtype=rows.dtype
-        )
+        distances = rows.new_tensor(_DISTANCES).repeat(count)[:count, None] * features.std(0)
+        x = rows + distances * torch.randn(rows.shape, generator=generator, dtype=rows.dtype)
+        if self._takes_noise:
+            shares = torch.rand(count, generator=generator, dtype=rows.dtype) ** 4  # of the targets' variance
+            each = torch.stack([shares * output.units.to_user(output.targets).var() for output in outputs])
+            noise = [self._family.layout.present(each, x.shape[:1]).to(self._dtype)]
+        # A model may refuse new whole numbers, as for tasks, or give NaN beyond the rows, as a root does.
         is_whole = (features == features.round()).all(0)
-        x = x.where(~is_whole, x.round() if moves_whole_numbers else rows).to(self._dtype)
-        if not self._takes_noise:
-            return [x]
-        # Variances from none to that of the targets.
-        shares = torch.rand(count, generator=generator, dtype=rows.dtype) ** 4
-        noise = torch.stack([shares * output.units.to_user(output.targets).var() for output in outputs])
-        return [x, self._family.layout.present(noise, x.shape[:1]).to(self._dtype)]
+        known = x.where(~is_whole, rows)
+        for points in (x.where(~is_whole, x.round()), known, known.clamp(*features.aminmax(dim=0)), rows):
+            probes = [points.to(self._dtype), *noise]
+            with suppress(ValueError, IndexError, RuntimeError):
+                if not self._expected(*probes)[0].isnan().any():
+                    return probes
+        self._expected(*probes)  # it raises, since the fault lies in the levels and not in the points
+        return probes
 
     def _run(self, probes: Sequence[Tensor], start: int, length: int) -> list[Tensor]:
         """A copy of the arguments for some of the points."""

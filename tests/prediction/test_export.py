@@ -14,6 +14,7 @@ import sparse_models
 import torch
 from botorch.models import MultiTaskGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize
+from botorch.models.transforms.input import Log10
 from gpytorch import kernels
 from torch.testing import assert_close
 from zoo import GP, QUICK, as_graph, data, matern, series, series_model, state
@@ -116,7 +117,7 @@ def case(name):
 def test_the_graph_gives_the_bounds_for_any_number_of_points(name):
     predictor = case(name)
     graph, columns = as_graph(predictor), predictor._family.layout.width
-    for m in (1, 2, 3, 25, len(X), 700):
+    for m in (1, 2, 3, 25, len(X), 2100):
         x = near_and_far(m, columns) * (100 if name == "a forecast" else 1)
         assert_same(graph(x), predictor, x)
 
@@ -170,6 +171,11 @@ def with_mean(function):
 def test_len_in_a_users_model_does_not_fix_the_number_of_points():
     predictor = with_mean(lambda x: torch.zeros(len(x), dtype=x.dtype))
     assert_same(as_graph(predictor)(near_and_far(4)), predictor, near_and_far(4))
+
+
+def test_a_model_that_takes_only_positive_inputs_is_checked_on_those():
+    predictor = rpie.calibrate(SingleTaskGP(X, Y[:, None], input_transform=Log10([0, 1])), method=QUICK)
+    assert_same(as_graph(predictor)(near_and_far(40).abs()), predictor, near_and_far(40).abs())
 
 
 def _masked(x):

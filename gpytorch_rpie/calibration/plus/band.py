@@ -11,7 +11,7 @@ from ...files.format import Record
 from ...kriging.stationary import squared_distances
 from ...prediction.band import Band, Curve, Evidence
 from ...runtime.branches import rows_needing, with_rows
-from ...runtime.memory import chunk_size
+from ...runtime.memory import chunk_size, chunks
 from ...validation.quantiles import Multipliers
 from ...validation.widths import Anchors, LocalWidth
 from ..novelty import Novelty, NoveltyCheck
@@ -173,7 +173,8 @@ class PlusBand(Band, kind="plus"):
         )
         errors, others = standardise(output.features[is_dropped]), standardise(output.features[~is_dropped])
         weights = []
-        for x in standardise(points.features).split(chunk_size(output.n)):
+        for rows in chunks(max(len(points.noise), 1), chunk_size(output.n)):
+            x = standardise(points.features[rows])
             nearest = squared_distances(x, others).topk(thresholds.DOUBT_NEIGHBOURS, largest=False).values
             first, last = nearest[:, 0], nearest[:, -1]
             weights.append((last - squared_distances(x, errors).amin(1)) / (last - first).clamp_min(1e-12))
