@@ -17,7 +17,7 @@ from ..errors import needs_extra
 from .recording import Examples, Replacements, aten
 
 # The name under which a file holds its description, as JSON.
-DESCRIPTION = "gpytorch_rpie.json"
+DESCRIPTION = "description.json"
 # Straight lines through so many values follow both tabulated functions to 10⁻⁶.
 _TABLE_SIZE = 16384
 # Beyond this condition number, as without noise, a product with an inverse needs a step of refinement.

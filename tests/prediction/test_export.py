@@ -296,15 +296,15 @@ def files(tmp_path_factory):
 SERVERS = {
     "bounds.pt2": """
 import torch
-program = torch.export.load("bounds.pt2", extra_files=(extra := {"gpytorch_rpie.json": ""})).module()
-results, description = program(torch.from_numpy(x)), extra["gpytorch_rpie.json"]
+program = torch.export.load("bounds.pt2", extra_files=(extra := {"description.json": ""})).module()
+results, description = program(torch.from_numpy(x)), extra["description.json"]
 """,
     "bounds.ONNX": """
 sys.modules["torch"] = None
 import onnxruntime
 session = onnxruntime.InferenceSession("bounds.ONNX")
 results = session.run(["quantiles", "outside"], {"x": x})
-description = session.get_modelmeta().custom_metadata_map["gpytorch_rpie.json"]
+description = session.get_modelmeta().custom_metadata_map["description.json"]
 """,
 }
 
