@@ -1,5 +1,6 @@
 """The rows that calibrate a band: their residuals, their strata and their folds."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,6 +21,9 @@ from ..validation.quantiles import (
     stratified_quantiles,
     stratum_sizes,
 )
+
+# A scheme is asked about at most so many pairs of rows, to see how much a hidden row shares with its own.
+_MOST_PAIRS = 2**22
 
 
 @dataclass(frozen=True)
@@ -125,8 +129,15 @@ class CalibrationRows:
     def independence(self) -> float:
         """What a row is worth beside an independent one: 1 / (1 + (m − 1)ρ), after Kish (1965).
 
-        m is the size of a random row's group, and ρ the `group_correlation`.
+        m is the size of a random row's group, and ρ the `group_correlation`. Under a user's scheme, the rows
+        that are hidden from a row take the place of its group.
         """
+        if self._output.scheme.rule is not None:
+            rows, scores = self.is_kept.nonzero()[:, 0], ranked_scores((self.z / self.scales)[self.is_kept])
+            some = slice(None, None, math.ceil(len(rows) ** 2 / _MOST_PAIRS))
+            hidden = self._output.scheme.withheld(rows[some, None], rows).double()
+            effect = scores[some] @ hidden @ scores / scores[some].square().sum()
+            return 1 / effect.nan_to_num(1).clamp(1, hidden.sum(1).mean().item()).item()
         sizes = self._output.groups.labels[self.is_kept].bincount().double()
         others = (sizes.square().sum() / sizes.sum()).item() - 1
         return 1 / (1 + others * (self.group_correlation() or 0)) if others else 1.0

@@ -35,8 +35,10 @@ def test_near_copies_of_residuals_cover_only_if_they_count_as_fewer():
 def test_rows_in_groups_are_worth_what_their_shared_error_leaves(shared):
     labels = torch.arange(3000) // 6
     z = (shared**0.5 * torch.randn(500)[labels] + (1 - shared) ** 0.5 * torch.randn(3000)).double()
-    output = SimpleNamespace(features=z[:, None], groups=Groups(labels))
-    assert CalibrationRows(output, z, None).independence == pytest.approx(1 / (1 + 5 * shared), rel=0.15)
+    for rule in (None, "a scheme that hides the same groups"):
+        scheme = SimpleNamespace(rule=rule, withheld=lambda rows, others: labels[rows] == labels[others])
+        output = SimpleNamespace(features=z[:, None], groups=Groups(labels), scheme=scheme)
+        assert CalibrationRows(output, z, None).independence == pytest.approx(1 / (1 + 5 * shared), rel=0.15)
 
 
 def test_few_residuals_give_steadier_quantiles_than_their_ranks():
