@@ -5,6 +5,7 @@ floor under a warp), test_lightning.py (training and checkpoints) and test_sever
 """
 
 import warnings
+from dataclasses import replace
 
 import problems
 import pytest
@@ -89,6 +90,9 @@ def test_a_support_is_never_guessed():
 def test_the_rounded_median_is_always_in_an_interval_of_counts(coverage):
     x, y = data(60)
     model = matern(x, (2 * y).clamp_min(0).round(), noise=0.3)
-    median = rpie.calibrate(model, method="scale", support=(0, None)).quantile(x, 0.5).round()
-    lower, upper = rpie.calibrate(model, method="scale", support="counts").interval(x, coverage)
+    calibrated = rpie.calibrate(model, method="scale", support="counts")
+    lower, upper = calibrated.interval(x, coverage)
+    # The same band without rounding. Another calibration would learn another chance of a zero.
+    calibrated._result = replace(calibrated._result, support=[0.0, None])
+    median = calibrated.quantile(x, 0.5).round()
     assert ((lower <= median) & (median <= upper)).all()
