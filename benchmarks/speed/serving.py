@@ -79,6 +79,11 @@ def many(calibrated, own, x):
     return ours / theirs
 
 
+def twenty_times(call):
+    for _ in range(20):
+        call()
+
+
 def measure(name, calibrated, own, x):
     with tempfile.TemporaryDirectory() as folder:
         export_times, functions = exported(calibrated, folder)
@@ -86,8 +91,8 @@ def measure(name, calibrated, own, x):
         own(x[:1])
         traced = torch.jit.trace(own, x[:1], check_trace=False)
     calls = [partial(call, x[:1]) for call in (own, traced, calibrated.interval, *functions)]
-    with torch.no_grad():
-        cached, *others = median_times(calls, 300)
+    with torch.no_grad():  # runs of twenty take turns, so each is mostly warm, as in a server
+        cached, *others = median_times([partial(twenty_times, call) for call in calls], 25) / 20
     times = [name, f"{1e3 * cached:.2f} ms", *(f"{each / cached:.2f}" for each in others)]
     times.append(f"{many(calibrated, own, x):.2f}")
     errors = [f"{worst_error(function, calibrated, x):.0e}" for function in functions]

@@ -14,6 +14,7 @@ from torch import Tensor, fx
 from torch.export import Dim, ExportedProgram
 
 from ..errors import needs_extra
+from ..runtime.memory import chunks
 from .recording import Examples, Replacements, aten
 
 # The name under which a file holds its description, as JSON.
@@ -22,6 +23,8 @@ DESCRIPTION = "description.json"
 _TABLE_SIZE = 16384
 # Beyond this condition number, as without noise, a product with an inverse needs a step of refinement.
 _WELL_CONDITIONED = 1e3
+# From this size on, a triangular matrix is stored in four blocks.
+_LARGE = 200
 # The operators in which a Python number can stand for a tensor.
 _WITH_NUMBERS = (
     *("add", "sub", "rsub", "mul", "div", "pow", "lerp", "masked_fill"),
@@ -108,6 +111,7 @@ class OnnxModel(Format):
             aten.div.Tensor: lambda a, b: torch.div(_exact(a), _hidden(b, a)),
             # ONNX Runtime's optimiser gets the product of a transposed matrix and a vector wrong.
             aten.mv.default: lambda matrix, vector: torch.mm(matrix, vector[:, None])[:, 0],
+            aten.pow.Tensor_Scalar: lambda x, power: x * x if power == 2 else x ** _exact(power),
             aten.searchsorted.Tensor: _places,
             aten.sinh.default: lambda x: (x.exp() - (-x).exp()) / 2,
             aten.asinh.default: lambda x: x.sign() * (x.abs() + (x.square() + 1).sqrt()).log(),
@@ -175,10 +179,18 @@ def _solve_by_inverse(A: Tensor, B: Tensor, *, left: bool = True, **options: boo
     if not left:
         return _solve_by_inverse(A.mT, B.mT, **options | {"upper": not options["upper"]}).mT
     inverse = torch.linalg.solve_triangular(A, torch.eye(A.shape[-1], dtype=A.dtype), **options)
-    solution = torch.matmul(inverse, B)
+    solution = _times_triangle(inverse, B, options["upper"])
     if A.numel() and A.abs().max() * inverse.abs().max() > _WELL_CONDITIONED:
         solution = solution + torch.matmul(inverse, B - torch.matmul(A, solution))
     return solution
+
+
+def _times_triangle(T: Tensor, B: Tensor, upper: bool) -> Tensor:
+    """T · B. For a few points, reading T takes most of the time, so a large lower T loses its zeros."""
+    if upper or T.ndim > 2 or len(T) < _LARGE:
+        return torch.matmul(T, B)
+    parts = chunks(len(T), math.ceil(len(T) / 4))
+    return torch.cat([torch.matmul(T[rows, : rows.stop], B[: rows.stop]) for rows in parts])
 
 
 def _with_diagonal(matrix: Tensor, diagonal: Tensor, *_: int) -> Tensor:

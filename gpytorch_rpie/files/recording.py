@@ -5,6 +5,7 @@ on real points, at two sizes. Both runs must agree on every operator and every c
 that differs between them is the straight line in m through its two values.
 """
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -154,6 +155,23 @@ def _joined(ours: Any, theirs: Any, extra_points: Any) -> Any:
     return ours
 
 
+class _Stack(NamedTuple):
+    """The rows of a constant `head` (..., n, d), followed by those of a `tail` (..., m, d)."""
+
+    head: Tensor
+    tail: fx.Proxy
+
+
+def _is_row_by_row(operator: Any, arguments: Sequence[Any], heads: Sequence[Any]) -> bool:
+    """Whether an operator treats each row of its stacks alike. `heads` has their heads in their place."""
+    if torch.Tag.pointwise in operator.tags:
+        return all(each.shape[-2:-1].numel() == 1 for each in _leaves(arguments, Tensor))
+    if operator in (aten.slice.Tensor, aten.index_select.default):
+        return heads[1] in (-1, heads[0].ndim - 1)
+    place = {aten.mm.default: 0, aten.addmm.default: 1}.get(operator)
+    return [i for i, each in enumerate(arguments) if isinstance(each, fx.Proxy)] == [place]
+
+
 class _Builder(fx.proxy.GraphAppendingTracer):
     """Makes a graph of the operators on proxies, and at once computes those on constants alone."""
 
@@ -161,6 +179,7 @@ class _Builder(fx.proxy.GraphAppendingTracer):
         super().__init__(fx.Graph())
         self._replacements, self._store = replacements, torch.nn.Module()
         self._nodes: dict[str, fx.Node] = {}
+        self._stacks: dict[Any, _Stack] = {}
 
     def apply(self, operator: Any, *arguments: Any, **options: Any) -> Any:
         """The result of an operator: a proxy, or a constant."""
@@ -168,9 +187,43 @@ class _Builder(fx.proxy.GraphAppendingTracer):
             return operator(*arguments, **options)
         if operator in _COPIES:
             return arguments[0]
+        if operator is aten.slice.Tensor and (part := self._part_of_stack(*arguments)) is not None:
+            return part
         if operator in self._replacements:
-            return self._replacements[operator](*arguments, **options)
-        return self.create_proxy("call_function", operator, arguments, options)
+            result = self._replacements[operator](*arguments, **options)
+        else:
+            result = self.create_proxy("call_function", operator, arguments, options)
+        self._follow_stack(result.node, operator, arguments, options)
+        return result
+
+    def _follow_stack(self, node: fx.Node, operator: Any, arguments: Any, options: Any) -> None:
+        """Note if `node` is a stack of constant rows on the new points' rows, and work out both parts.
+
+        A model is called on its training rows and the new points together. So all that it does to the former
+        row by row, such as scaling or a feature network, is done once, now.
+        """
+        if operator is aten.cat.default:
+            (head, *tail), dim = arguments[0], arguments[1] if len(arguments) > 1 else 0
+            is_constant_matrix = isinstance(head, Tensor) and head.ndim > 1
+            if is_constant_matrix and len(tail) == 1 and dim in (-2, head.ndim - 2):
+                self._stacks[node] = _Stack(head, tail[0])
+        elif all(proxy.node in self._stacks for proxy in _leaves(arguments, fx.Proxy)):
+            heads = map_tensors(lambda proxy: self._stacks[proxy.node].head, arguments, fx.Proxy)
+            tails = map_tensors(lambda proxy: self._stacks[proxy.node].tail, arguments, fx.Proxy)
+            if _is_row_by_row(operator, arguments, heads):
+                self._stacks[node] = _Stack(
+                    operator(*heads, **options), self.apply(operator, *tails, **options)
+                )
+
+    def _part_of_stack(self, whole: Any, dim: int = 0, start: Any = 0, end: Any = None, step: int = 1) -> Any:
+        """The head or the tail of a stack, if that is what a slice takes."""
+        stack = self._stacks.get(getattr(whole, "node", None))
+        if stack is None or dim not in (-2, stack.head.ndim - 2) or step != 1 or isinstance(start, fx.Proxy):
+            return None
+        count = stack.head.shape[-2]
+        if isinstance(end, int) and end < sys.maxsize:
+            return stack.head if (start, end) == (0, count) else None
+        return stack.tail if start == count else None
 
     def module(self, result: Any) -> fx.GraphModule:
         """The graph that ends in `result`, with the constants that it needs."""

@@ -17,7 +17,7 @@ from botorch.models.transforms import Log, Normalize
 from botorch.models.transforms.input import Log10
 from gpytorch import kernels
 from torch.testing import assert_close
-from zoo import GP, QUICK, as_graph, data, matern, series, series_model, state
+from zoo import GP, QUICK, Largest, as_graph, data, matern, series, series_model, state
 
 import gpytorch_rpie as rpie
 from gpytorch_rpie.files import programs
@@ -26,6 +26,7 @@ from gpytorch_rpie.files.recording import record
 pytestmark = pytest.mark.filterwarnings("ignore")  # far points and gross errors are meant
 (X, Y), (HELD, HELD_Y) = data(90, noise=0.3), data(150, seed=1, noise=0.3)
 SITES, HELD_SITES = (torch.column_stack([x, torch.arange(len(x)) % 3]) for x in (X, HELD))
+TRIANGLE = torch.eye(210).double() + data(210, 210)[0].tril() / 210
 NOISE = 0.02 + 0.1 * X[:, 0]
 
 
@@ -120,6 +121,17 @@ def test_the_graph_gives_the_bounds_for_any_number_of_points(name):
     for m in (1, 2, 3, 25, len(X), 2100):
         x = near_and_far(m, columns) * (100 if name == "a forecast" else 1)
         assert_same(graph(x), predictor, x)
+
+
+def test_a_network_runs_on_the_training_rows_only_once():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 300), torch.nn.Tanh(), torch.nn.Linear(300, 2))
+    model = GP(X, Y, kernels.RBFKernel(), features=network).double()
+    predictor, x = rpie.calibrate(model, method=QUICK), near_and_far(3)
+    graph = as_graph(predictor)
+    with Largest() as largest:
+        results = graph(x)
+    assert_same(results, predictor, x)
+    assert largest.size < 300 * len(X)
 
 
 def test_levels_and_shapes_are_those_of_quantile():
@@ -269,6 +281,7 @@ def test_nothing_changes_and_the_predictor_still_warns_of_outside_points():
         lambda x: torch.special.ndtri(torch.special.ndtr(x).clamp(1e-200, 1 - 1e-12)),
         lambda x: torch.bucketize(x.round(), torch.tensor([-1.0, 0, 2]).double()),
         lambda x: torch.linalg.solve_triangular(X[:2].triu(), x, upper=True, left=False),
+        lambda x: torch.linalg.solve_triangular(TRIANGLE, x.repeat(1, 105).T, upper=False),
     ],
 )
 def test_what_stands_in_for_an_operator_in_onnx_is_that_operator(function):
