@@ -38,7 +38,7 @@ BREAKS = [
     ("estimation/dense", " + log_slope.sum(1))", ")", CORRECTION),
     ("validation/widths", "twice.error + shift", "0*twice.error + plain.error[rows]", SAFEGUARDS),
     ("calibration/plus/stages", "sd * width.factors", "sd", PLUS),
-    ("validation/quantiles", "ranks / (n + 1)", "ranks / (n + 0.2)", QUANTILES),
+    ("validation/quantiles", "1 / ((worth or n) + 1)", "0.2 / ((worth or n) + 1)", QUANTILES),
     ("validation/quantiles", "spread * _student(scores, degrees)", "spread * scores", QUANTILES),
     ("validation/quantiles", "(rows + borrowed)).exp()", "(rows + 2 * borrowed)).exp()", QUANTILES),
     ("calibration/plus/band", "floor.maximum(scores).where", "floor.where", SAFEGUARDS),
