@@ -28,8 +28,9 @@ _RECORDED_RUNS = ((0, 37), (37, 38))
 _CHECKED_POINTS, _CHECKED_RUNS = 300, (1, 1, 2, 7, 64, 225)
 # How far the checked points lie from a row, in standard deviations of each column.
 _DISTANCES = (0.0, 0.03, 0.3, 1.0, 3.0, 30.0)
-# A file may be off by this many times what the predictor's own rounding changes between batches.
-_ROUNDINGS = 10
+# A file may be off by this many times what the predictor's own rounding changes between batches, but never
+# by more than this share of the width for that reason.
+_ROUNDINGS, _MOST_ROUNDING = 10, 0.01
 
 
 class Exporter:
@@ -86,9 +87,8 @@ class Exporter:
     def _expected(self, x: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The predictor's quantiles at the exported and then the calibrated levels, and `outside`."""
         inputs, predictor = self._layout.split(x), self._predictor
-        return predictor.quantile(inputs, self._levels + predictor.levels, noise=noise), predictor.outside(
-            inputs
-        )
+        quantiles = predictor.quantile(inputs, self._levels + predictor.levels, noise=noise)
+        return quantiles, predictor.outside(inputs)
 
     def _probes(self) -> list[Tensor]:
         """The file's arguments for points on the rows, near them and as far off as the model takes."""
@@ -136,7 +136,7 @@ class Exporter:
         own_rounding = (wanted.diff(dim=0).abs() / width).nan_to_num(0, 0).max()
         errors = ((found - wanted).abs() - 2 * torch.finfo(self._dtype).eps * wanted.abs()) / width
         worst = errors.where(found != wanted, 0).max()
-        if not worst <= tolerance + _ROUNDINGS * own_rounding:
+        if not worst <= tolerance + min(_ROUNDINGS * own_rounding.item(), _MOST_ROUNDING):
             raise RecordingError(
                 f"the file's bounds would be off by up to {worst:.2g} of the interval's width"
             )

@@ -118,10 +118,9 @@ class PlusBand(Band, kind="plus"):
         if self.errors is None:
             return Curve(lambda scores: self.model.uncleaned(clean.at(scores)), clean.outside)
         clean_scores = self.errors.clean_scores(points.noise)
-        near = self._nearness(output, points) if self.all_rows else torch.zeros_like(points.noise)
-        floor = (
-            self.all_rows.curve(output, points) if self.all_rows and rows_needing(near) is not None else None
-        )
+        floor = None
+        if self.all_rows and rows_needing(near := self._nearness(output, points)) is not None:
+            floor = self.all_rows.curve(output, points)
 
         def at(scores: Tensor) -> Tensor:
             bounds = self.model.uncleaned(clean.at(clean_scores.at(scores)))
@@ -167,10 +166,8 @@ class PlusBand(Band, kind="plus"):
 
     def _nearness(self, output: Output, points: Points) -> Tensor:
         """A weight (m,) that is 1 where an error is the nearest row, and fades as more rows come between."""
-        is_dropped, standardise = (
-            self.model.is_dropped(output),
-            Anchors.of(output.features, output.scheme, 0).standardise,
-        )
+        is_dropped = self.model.is_dropped(output)
+        standardise = Anchors.of(output.features, output.scheme, 0).standardise
         errors, others = standardise(output.features[is_dropped]), standardise(output.features[~is_dropped])
         weights = []
         for rows in chunks(max(len(points.noise), 1), chunk_size(output.n)):
