@@ -217,14 +217,10 @@ class CalibratedGP(Predictor):
             A boolean tensor in the shape of a prediction.
         """
         points, shape = read_bare_points(self._family, x)
+        flags = self._empty_result(points, 1)
         with torch.no_grad():
-            found = self._over_curves(
-                points,
-                self._empty_result(points, 1),
-                lambda _, curve: _outside_of(curve)[:, None],
-                count=False,
-            )
-            return self._present(found[..., 0], shape) > 0
+            self._over_curves(points, flags, lambda _, curve: _outside_of(curve)[:, None], count=False)
+            return self._present(flags[..., 0], shape) > 0
 
     def export(
         self,
@@ -300,11 +296,9 @@ class CalibratedGP(Predictor):
     def _in_one_pass(self, x: InputsLike, noise: Tensor | None, levels: list[float]) -> tuple[Tensor, Tensor]:
         """`quantile` and `outside` together, with no chunks and no warning."""
         points, shape = read_points(self._family, x, noise)
-        scores, each = (
-            self._scores_of(levels, points[0].noise),
-            (self._result.bands, self._family.outputs, points),
-        )
-        curves = [band.curve(output, new) for band, output, new in zip(*each, strict=True)]
+        scores = self._scores_of(levels, points[0].noise)
+        each = zip(self._result.bands, self._family.outputs, points, strict=True)
+        curves = [band.curve(output, new) for band, output, new in each]
         bounds = torch.stack([self._in_support(i, curve.at)(scores) for i, curve in enumerate(curves)])
         outside = torch.stack(list(map(_outside_of, curves)))
         return self._present_each(bounds, shape, -1), self._family.layout.present(outside, shape)

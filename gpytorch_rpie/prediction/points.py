@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 from ..families.base import Family, Output, Points
 from ..runtime.arguments import warn_if_reordered
@@ -52,7 +53,7 @@ def read_typical_points(family: Family, x: object, name: str = "x") -> tuple[lis
 
 def read_bare_points(family: Family, x: object, name: str = "x") -> tuple[list[Points], torch.Size]:
     """The points without any noise, which a mean does not need."""
-    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
+    if torch.jit.is_tracing() or isinstance(x, FakeTensor):
         raise RuntimeError(
             "A predictor cannot be traced: a trace would keep the branches of these points, and give wrong "
             'bounds at others. Use its own export("bounds.pt2"), or save() and load() to move it.'
@@ -89,9 +90,9 @@ def _with_noise(
 def needs_noise(output: Output) -> bool:
     """Whether the model was given a noise that differs between rows, in its own units and in the user's."""
     known = output.known_noise
-    return not (
-        known is None or _constant(known) or _constant(known * output.units.slope(output.targets) ** 2)
-    )
+    if known is None or _constant(known):
+        return False
+    return not _constant(known * output.units.slope(output.targets).square())
 
 
 def _constant(values: Tensor) -> bool:

@@ -4,6 +4,7 @@ import functools
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import gpytorch
 import numpy as np
@@ -262,6 +263,19 @@ def test_bad_arguments(tmp_path):
     with pytest.raises(Exception, match=r"its own export\("):
         torch.export.export(case("rpie"), (X,))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_predictor_answers_while_another_model_is_being_exported():
+    predictor, answers = case("rpie"), []
+
+    class Other(torch.nn.Module):
+        def forward(self, x):
+            with ThreadPoolExecutor() as pool:
+                answers.append(pool.submit(predictor.quantile, X, 0.95).result())
+            return x + 1
+
+    torch.export.export(Other(), (torch.ones(2),), strict=False)
+    assert answers[0].equal(predictor.quantile(X, 0.95))
 
 
 def test_nothing_changes_and_the_predictor_still_warns_of_outside_points():
