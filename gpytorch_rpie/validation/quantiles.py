@@ -126,8 +126,10 @@ def quantile_function(z: Tensor, finite_sample: bool = True, independence: float
     """
     if not finite_sample:
         return empirical_quantiles(z, finite_sample=False)
-    scores, size, worth = knots(len(z), z), _capped(z.abs()).mean(), independence * len(z)
-    return Multipliers.smooth(scores, _shrunk(z, scores, size, worth, True, independence))
+    scores, size = knots(len(z), z), _capped(z.abs()).mean()
+    return Multipliers.smooth(
+        scores, _shrunk(z, scores, size, _degrees(len(z), independence), True, independence)
+    )
 
 
 def stratified_quantiles(
@@ -137,7 +139,7 @@ def stratified_quantiles(
     if strata is None:
         return quantile_function(z, finite_sample, independence)
     scores, (sizes, rows) = knots(len(z), z), stratum_sizes(z, strata, count)
-    degrees = (independence * rows).clamp_min(_FEWEST_DEGREES).minimum(rows)
+    degrees = [_degrees(each, independence) for each in rows.tolist()]
     table = torch.cat(
         [
             _shrunk(z[strata == k], scores, sizes[k], degrees[k], finite_sample, independence)
@@ -193,6 +195,11 @@ def stratum_sizes(z: Tensor, strata: Tensor, count: int) -> tuple[Tensor, Tensor
     spread = ((logs - centre).square().nansum() / max(count - 1, 1) - chance).clamp_min(_TINY)
     borrowed = (_LOG_SIZE_VARIANCE / spread).clamp(1, thresholds.MOST_BORROWED_ROWS)
     return ((rows * logs.nan_to_num(0) + borrowed * centre) / (rows + borrowed)).exp(), rows + borrowed
+
+
+def _degrees(rows: float, independence: float) -> float:
+    """The degrees of freedom of so many `rows`. Dependence does not take them below `_FEWEST_DEGREES`."""
+    return max(independence * rows, min(rows, _FEWEST_DEGREES))
 
 
 def _capped(sizes: Tensor) -> Tensor:

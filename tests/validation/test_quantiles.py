@@ -31,6 +31,13 @@ def test_near_copies_of_residuals_cover_only_if_they_count_as_fewer():
     assert coverage(1.0) < 0.885 and coverage(1 / 7.3) == pytest.approx(0.9, abs=0.012)
 
 
+def test_one_group_that_holds_nearly_all_rows_keeps_two_degrees_of_freedom():
+    z = torch.randn(200).double()
+    assert (
+        quantile_function(z, independence=1 / 200).at(ENDS)[0, 1] < 1.2 * scipy.stats.t.ppf(0.95, 2) * z.std()
+    )
+
+
 @pytest.mark.parametrize("shared", [0.0, 0.5, 0.9])
 def test_rows_in_groups_are_worth_what_their_shared_error_leaves(shared):
     labels = torch.arange(3000) // 6
