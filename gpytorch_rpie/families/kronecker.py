@@ -19,7 +19,8 @@ from ..kriging.left_out import Residuals
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Joint, Points, Prediction, Request
 from .data_warnings import warn_about_repeats
-from .exact import Exact, restore_problems, state_of
+from .exact import Exact
+from .exact_state import restore_problems, state_of
 from .system import System
 
 

@@ -23,7 +23,8 @@ from ..runtime.memory import chunk_size, require_matrices
 from ..runtime.workers import Workers
 from .base import Correctable, Covariances, Family, Joint, Points, Prediction, Request, Resampleable
 from .data_warnings import warn_about_repeats
-from .exact import Exact, ExactOutput, restore_problems, state_of
+from .exact import Exact, ExactOutput
+from .exact_state import restore_problems, state_of
 from .system import System
 
 

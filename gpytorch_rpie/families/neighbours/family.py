@@ -45,7 +45,7 @@ from ..base import (
     why_not_to_warp,
 )
 from ..data_warnings import PROBED_ROWS, warn_about_repeats, warn_about_scales
-from ..exact import require_same_trend, saved_trend, state_of
+from ..exact_state import require_same_trend, saved_trend, state_of
 from ..system import System
 from .blocks import BlockModel, freeze_for_blocks, require_block_room
 from .metric import is_of_tasks, is_unknown
