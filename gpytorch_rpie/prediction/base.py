@@ -1,28 +1,25 @@
 """The interface of a predictor, around a subclass's quantiles in the model's units."""
 
-import copy
 import os
-from collections.abc import Callable, Iterable
-from importlib import import_module
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..adapter.copying.replicas import without_priors
 from ..data.series import number_groups
 from ..data.types import ArrayLike, InputsLike, Labels, Probabilities
-from ..errors import FileFormatError, warn
+from ..errors import warn
 from ..families.base import Family, Points
-from ..files.format import Record, State, from_bytes, header, on_host, to_bytes, write
+from ..files.format import Record, write
 from ..runtime.arguments import require_count, warn_if_reordered
 from ..runtime.memory import require_bytes
-from ..runtime.tensors import algebra_device, map_tensors, median, own_autograd
+from ..runtime.tensors import median
 from ..validation.levels import read_probabilities, tails
 from .draws import generator_for
 from .points import read_bare_points, read_points, read_typical_points
+from .portable import Portable
 
-_STATE_KEY = "contents"
 # A result with fewer numbers than this is not worth asking the system about.
 _SMALL_RESULT = 2**22
 # Rounding to the results' dtype may move a bound by this share of its distance from the targets.
@@ -36,7 +33,7 @@ class Interval(NamedTuple):
     upper: Tensor
 
 
-class Predictor(torch.nn.Module):
+class Predictor(Portable):
     """Bounds for a new observation, in the user's units, on the model's device and in its dtype.
 
     `x` is (m, d), as a tensor or an array; a model with several inputs takes a tuple. A batch model puts its
@@ -44,8 +41,6 @@ class Predictor(torch.nn.Module):
     and hold a graph only if `x` requires a gradient. Its `state_dict` holds all that `save` writes.
     """
 
-    _kind: ClassVar[str]
-    _like: Tensor
     _is_latent = False
 
     def __init__(self, family: Family, result: Record, like: Tensor) -> None:
@@ -261,29 +256,6 @@ class Predictor(torch.nn.Module):
             )
         return super().__getattr__(name)
 
-    def __reduce__(self) -> tuple[Callable[..., "Predictor"], tuple[object, ...]]:
-        trend = self._family.trend if callable(self._family.trend) else None
-        return _compat().unpickle, (
-            self._contents(),
-            without_priors(self._family.architecture),
-            trend,
-            self._like,
-        )
-
-    def __setstate__(self, state: State) -> None:
-        # Only the first release pickled a predictor's attributes.
-        vars(self).update(vars(_compat().from_attributes(self._kind, state)))
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "Predictor":
-        # The family and the result never change, so copies can share them.
-        return type(self)(self._family, self._result, copy.deepcopy(self._like, memo))
-
-    def _contents(self) -> State:
-        """What `save` writes: tensors on the CPU and builtins."""
-        with own_autograd():
-            family = {"family": self._family.kind, **self._family.state()}
-            return on_host({**header(self._kind, self._like.dtype), **family, "state": self._result.state()})
-
     def _read(
         self, x: InputsLike, noise: object, latent: bool
     ) -> tuple["Predictor", list[Points], torch.Size]:
@@ -423,56 +395,3 @@ class Predictor(torch.nn.Module):
         return self._family.as_calibrated.present_rows(
             [output.units.to_user(column) for output, column in pairs], self._like
         )
-
-    def _save_to_state_dict(self, destination: State, prefix: str, keep_vars: bool) -> None:
-        # One tensor of bytes passes through any code that clones, moves or stores the values of a state.
-        destination[prefix + _STATE_KEY] = to_bytes(self._contents())
-
-    def _load_from_state_dict(
-        self,
-        state_dict: State,
-        prefix: str,
-        metadata: State,
-        strict: bool,
-        missing: list[str],
-        unexpected: list[str],
-        errors: list[str],
-    ) -> None:  # type: ignore[override]
-        unexpected += [key for key in state_dict if key.startswith(prefix) and key != prefix + _STATE_KEY]
-        if prefix + _STATE_KEY not in state_dict:
-            warn(
-                "This state holds no calibration, as none from the first release does, so the predictor "
-                "keeps its own. Calibrate again, or use load() on a file that save() wrote."
-            )
-            return
-        trend = self._family.trend if callable(self._family.trend) else None
-        loaded = _compat().unpickle(
-            from_bytes(state_dict[prefix + _STATE_KEY]), self._family.architecture, trend, self._like
-        )
-        if loaded._kind != self._kind:
-            raise FileFormatError(f"The state is that of a {type(loaded).__name__}. Load it into one.")
-        self._take(loaded._family, loaded._result)
-
-    def _take(self, family: Family, result: Record) -> None:
-        """Become another predictor of the same kind."""
-        self._family, self._result = family, result
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Predictor":
-        before = self._like.device, self._like.dtype
-        super()._apply(fn, recurse)
-        if self._like.dtype != before[1]:
-            self._warn_if_too_coarse()
-        if self._like.device == before[0]:
-            return self
-        device, family = algebra_device(self._like.device), self._family
-        if device != family.device:
-            with own_autograd():
-                state, result = map_tensors(lambda tensor: tensor.to(device), (family.state(), self._result))
-                moved = family.restore(state, family.architecture, family.trend, device)
-            self._family, self._result = moved, result
-        return self
-
-
-def _compat():  # type: ignore[no-untyped-def]
-    """Imported on use, because a pickle is read by `loading`, which knows every predictor."""
-    return import_module(".._compat", __package__)
