@@ -110,11 +110,11 @@ class BayesianGP(Predictor):
     def _centres(self, points: list[Points]) -> list[Tensor]:
         return self._reduce(points, lambda index, rows, mean, sd: mean.mean(0))
 
-    def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
+    def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
         def quantiles(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:
             return torch.stack([mixture_quantile(mean, sd, level) for level in levels], -1)
 
-        return self._reduce(points, quantiles, len(levels))
+        return self._in_user_units(self._reduce(points, quantiles, len(levels)))
 
     def _cdf(self, points: list[Points], y: Tensor) -> Tensor:
         def levels(index: int, rows: slice, mean: Tensor, sd: Tensor) -> Tensor:

@@ -98,8 +98,10 @@ class _Tape(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, arguments = operator(*args, **(kwargs or {})), (args, kwargs or {})
-        is_dependent = self._depends(arguments) and not _reads_only_shapes(operator)
-        if is_dependent and operator not in _HARMLESS and self._branches(operator, args):
+        is_dependent = self._depends(arguments) and not (
+            operator in _HARMLESS or _reads_only_shapes(operator)
+        )
+        if is_dependent and self._branches(operator, args):
             raise RecordingError("some of its code branches on the values of x, as the traceback above shows")
         if made := _leaves(result, Tensor):
             count = None if isinstance(result, Tensor) else len(made)
@@ -107,7 +109,7 @@ class _Tape(TorchDispatchMode):
         for tensor in made:
             self._slots[id(tensor)] = _Slot(len(self._tensors))
             self._tensors.append(tensor)
-            if is_dependent and operator not in _HARMLESS and tensor.numel():
+            if is_dependent and tensor.numel():
                 self._dependent.add(_memory_of(tensor))
         return result
 

@@ -340,10 +340,6 @@ class Predictor(Portable):
     def _only_coverage(self) -> float:
         raise NotImplementedError
 
-    def _quantiles(self, points: list[Points], levels: list[float]) -> list[Tensor]:
-        """(m, L) for each output, in the model's units."""
-        raise NotImplementedError
-
     def _calibration_rows(self) -> list[int]:
         """For each output, the number of rows that its tails rest on."""
         return [output.n for output in self._family.outputs]
@@ -372,7 +368,7 @@ class Predictor(Portable):
 
     def _bounds(self, points: list[Points], levels: list[float]) -> Tensor:
         """The quantiles (B, m, L) in the user's units."""
-        return self._in_user_units(self._quantiles(points, levels))
+        raise NotImplementedError
 
     def _centres(self, points: list[Points]) -> list[Tensor]:
         """(m,) for each output, in the model's units."""

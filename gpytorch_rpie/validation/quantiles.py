@@ -167,16 +167,8 @@ def quantiles_by_lead(z: Tensor, scores: Tensor, finite_sample: bool) -> Tensor:
                 _capped(real.abs()).mean().clamp_min(_TINY).log(), worth / (worth + borrowed)
             )
         errors = column[~column.isnan()].clamp(real.min(), real.max()) if len(real) else real
-        table.append(
-            _shrunk(
-                errors,
-                scores,
-                log_size.exp(),
-                max(worth + borrowed, _FEWEST_DEGREES),
-                finite_sample,
-                worth / max(len(errors), 1),
-            )
-        )
+        degrees, independence = max(worth + borrowed, _FEWEST_DEGREES), worth / max(len(errors), 1)
+        table.append(_shrunk(errors, scores, log_size.exp(), degrees, finite_sample, independence))
         borrowed = thresholds.MOST_BORROWED_ROWS
     return torch.cat(table)
 
@@ -223,7 +215,7 @@ def knots(n: int, like: Tensor) -> Tensor:
     return like.new_tensor([*(-score for score in reversed(upper)), 0.0, *upper])
 
 
-def _student(scores: Tensor, degrees: Tensor | float) -> Tensor:
+def _student(scores: Tensor, degrees: float) -> Tensor:
     """Student's quantiles, by Wallace's (1959) formula. It is within 1% from five degrees of freedom on."""
 
     def formula(sizes: Tensor) -> Tensor:
@@ -238,7 +230,7 @@ def _shrunk(
     z: Tensor,
     scores: Tensor,
     size: Tensor,
-    degrees: Tensor | float,
+    degrees: float,
     finite_sample: bool,
     independence: float,
 ) -> Tensor:
