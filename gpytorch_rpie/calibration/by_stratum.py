@@ -8,7 +8,7 @@ from ..errors import CalibrationError
 from ..families.base import Need, Output, Points, Resampleable
 from ..prediction.band import Band, Curve, Evidence
 from ..runtime.branches import rows_needing, with_rows
-from ..validation.levels import outer_share, too_few
+from ..validation.levels import is_enough
 from .calibrator import Calibrator, Goal, Solution
 from .rows import Strata, describe_strata
 
@@ -77,7 +77,7 @@ def solve_by_stratum(calibrator: Calibrator, output: Output, goal: Goal) -> Solu
     )
     for stratum in range(len(strata)):
         members, solution = rows == stratum, None
-        if not any(too_few(outer_share(level), int(members.sum()), level, "") for level in goal.levels):
+        if is_enough(int(members.sum()), goal.levels):
             try:
                 solution = calibrator.solve(output.only(members), goal)
             except CalibrationError as error:

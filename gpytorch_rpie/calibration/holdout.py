@@ -15,7 +15,14 @@ from ..prediction.points import read_points
 from ..prediction.result import Summary
 from ..runtime.arguments import require_finite
 from ..runtime.tensors import seeded
-from ..validation.levels import conformal_ranks, normal_quantile, normal_scores, outer_share, too_few
+from ..validation.levels import (
+    conformal_ranks,
+    is_enough,
+    normal_quantile,
+    normal_scores,
+    outer_share,
+    too_few,
+)
 from ..validation.widths import Anchors, LocalWidth, Width
 from .calibrator import Calibrator, Goal, Solution, describe_level
 from .novelty import NoveltyCheck, describe_design, fit_novelty_check
@@ -148,7 +155,7 @@ def conformalise(output: Output, solution: Solution, holdout: Holdout, goal: Goa
         rows, short = goal.strata.of(holdout.points.features), []
         for stratum in range(len(goal.strata)):
             ordered = scores[rows == stratum].sort().values
-            enough = _is_enough(len(ordered), goal)
+            enough = is_enough(len(ordered), goal.levels)
             tables.append(ordered if enough else None)
             if not enough:
                 short.append(goal.strata.label(stratum))
@@ -209,13 +216,10 @@ def split_holdout(output: Output, goal: Goal) -> tuple[Tensor, Tensor] | None:
     counts += zip(
         strata.bincount().tolist(), strata[fresh].bincount(minlength=output.n).tolist(), strict=False
     )
-    is_too_costly = any(_is_enough(before, goal) and not _is_enough(after, goal) for before, after in counts)
+    is_too_costly = any(
+        is_enough(before, goal.levels) and not is_enough(after, goal.levels) for before, after in counts
+    )
     return None if size < thresholds.LEARNING_ROWS or is_too_costly else (learning, fresh)
-
-
-def _is_enough(count: int, goal: Goal) -> bool:
-    """Whether so many holdout points have a conformal rank for every level."""
-    return not any(too_few(outer_share(level), count, level, "") for level in goal.levels)
 
 
 @dataclass(frozen=True)

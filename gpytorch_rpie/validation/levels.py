@@ -48,6 +48,11 @@ def too_few(share: float, n: int, level: float, what: str) -> str | None:
     return f"Level {level:g} needs at least {needed} {what}, got {n}. Ask for less coverage, or add data."
 
 
+def is_enough(n: int, levels: list[float]) -> bool:
+    """Whether n scores have a conformal rank for every level."""
+    return all(conformal_rank(outer_share(level), n) <= n for level in levels)
+
+
 def read_probabilities(given: object, name: str) -> tuple[list[float], bool]:
     """The numbers in `given`, each strictly between 0 and 1, and whether it was a single number."""
     items: list[Any] = given if isinstance(given, list) else [given]
