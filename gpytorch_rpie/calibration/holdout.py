@@ -240,8 +240,9 @@ class OwnDistribution(Calibrator):
         residuals, novelty = output.left_out(), fit_novelty_check(output, goal.seed)
         notes = describe_design(output, novelty, goal)
         bounds = [describe_level(residuals, level, normal_quantile(level)) for level in goal.levels]
-        summary, parts = Summary(bounds, residuals.z, notes=notes), split_holdout(output, goal)
-        if parts is None or not self.local_width:
+        summary = Summary(bounds, residuals.z, notes=notes)
+        parts = split_holdout(output, goal) if self.local_width else None
+        if parts is None:
             note = "No local width: the holdout has too few points to spare." if self.local_width else None
             return Solution(NormalBand(novelty), summary.saying([note], []))
         learning, fresh = parts
