@@ -19,7 +19,7 @@ from ..errors import FactorisationError
 from ..kriging.factor import Factor
 from ..kriging.left_out import Residuals
 from ..kriging.variant import Cleaning, Variant, Warps
-from ..runtime.tensors import median
+from ..runtime.tensors import first_with_label, median
 from .coordinates import Coordinates, PoolingPrior
 from .correction import FittedParameters
 from .minimise import Minimum, minimise
@@ -191,8 +191,7 @@ def _to_refit(problem: Problem, pooling: float) -> Problem:
         return problem
     place = torch.column_stack([problem.features, problem.targets]).unique(dim=0, return_inverse=True)[1]
     rows = torch.arange(problem.n, device=problem.device)
-    first = rows.scatter_reduce(0, place, rows, "amin", include_self=False)[place]
-    return problem.on((first == rows).nonzero()[:, 0])
+    return problem.on((first_with_label(place) == rows).nonzero()[:, 0])
 
 
 def refit_afresh(problem: Problem, pooling: float = 0.0) -> Refit:

@@ -16,6 +16,7 @@ from ..errors import FactorisationError, warn
 from ..estimation.dense import refit_afresh
 from ..kriging.variant import Variant
 from ..runtime.arguments import list_rows
+from ..runtime.tensors import first_with_label
 from .base import Output
 from .system import System
 
@@ -47,7 +48,7 @@ def warn_about_repeats(output: Output, times: Tensor | None = None, fills: list[
     labels = output.groups.labels if times is None else times.unique(return_inverse=True)[1]
     if output.scheme.rule is not None:
         rows = torch.arange(n, device=output.device)
-        first = rows.scatter_reduce(0, place, rows, "amin", include_self=False)[place]
+        first = first_with_label(place)
         labels = labels[first].where(output.scheme.withheld(rows, first), labels)
     repeats = len(torch.unique(place * n + labels)) - len(torch.unique(place))
     if repeats >= thresholds.MANY_REPEATS * n:

@@ -21,6 +21,12 @@ def to_double(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.double() if tensor.is_floating_point() else tensor
 
 
+def first_with_label(labels: Tensor) -> Tensor:
+    """For `labels` (n,) from 0 to n − 1: the first row that has the label of each row, (n,)."""
+    rows = torch.arange(len(labels), device=labels.device)
+    return rows.scatter_reduce(0, labels, rows, "amin", include_self=False)[labels]
+
+
 def has_float64(device: torch.device) -> bool:
     """Whether `device` can hold float64."""
     try:
